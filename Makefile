@@ -1,0 +1,23 @@
+# Each target makes its own environment. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+
+.PHONY: demo test lint
+
+demo: .venv-demo/ready
+	.venv-demo/bin/jaxpop basins conflict-migration
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+.venv-demo/ready: EXTRAS =
+.venv-test/ready: EXTRAS = [test,lint]
+
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".$(EXTRAS)"
+	touch $@

@@ -1,0 +1,1 @@
+"""One module or folder per question. Each returns an `xarray.Dataset`."""

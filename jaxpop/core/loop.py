@@ -1,0 +1,165 @@
+"""The one time loop, written for one member."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpop.core.fusion import together
+from jaxpop.core.layout import Leaves
+from jaxpop.core.observers import Observer
+from jaxpop.core.solvers import Tsit5
+from jaxpop.core.solvers.base import FixedStepSolver
+from jaxpop.core.status import OK
+from jaxpop.core.system import Dynamics, Pace, System, to_coordinates
+
+Tree = TypeVar("Tree")
+
+_CHEAP_STEP = 120
+
+
+class Traits(NamedTuple):
+    """What belongs to a member and never changes."""
+
+    swept: Mapping[str, Any]
+    absent: Leaves
+
+
+class Member(NamedTuple):
+    """What changes as a member moves. After a failure, `t` is its time and `y` means nothing."""
+
+    y: Leaves
+    t: Any
+    status: Any
+    memory: Any  # the solver's
+    seen: Any = ()  # the observer's
+
+
+class Allowance(NamedTuple):
+    """A slice of a run, so that the host can look up between slices without changing the result."""
+
+    done: Any  # steps that earlier slices were allowed
+    steps: Any
+
+
+def dynamics_of(system: System, traits: Traits) -> Dynamics:
+    return Dynamics(system, traits.swept, traits.absent)
+
+
+def start(system: System, x: Leaves, swept: Mapping[str, Array], t: Array) -> tuple[Traits, Member]:
+    """A member at state `x`."""
+    y, absent = to_coordinates(system.form, x)
+    traits = Traits(swept, absent)
+    return traits, start_at(dynamics_of(system, traits), y, t)
+
+
+def start_at(dynamics: Dynamics, y: Leaves, t: Array) -> Member:
+    """A member at coordinates `y`."""
+    y = dynamics.wrapped(y)
+    return Member(y, t, dynamics.status(y), dynamics.solver.init(dynamics, y, t))
+
+
+def select(condition: Array, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def fixed_step(dynamics: Dynamics, observer: Observer, member: Member, t: Array, h: Array) -> Member:
+    """One step of a map or a fixed-step solver. A failed member steps on, since holding it costs more."""
+    assert isinstance(dynamics.solver, FixedStepSolver)
+    step = dynamics.solver.step(dynamics, member.y, t, h)
+    y, running = dynamics.wrapped(step.y_after), member.status == OK
+    status = jnp.where(running, dynamics.status(y), member.status)
+    if not step.continuous and dynamics.form.layout.split:
+        *leaves, status = together([*y, status], dynamics.reads + 4)
+        y = tuple(leaves)
+    seen = observer.update(member.seen, step)
+    return Member(y, jnp.where(running, t + h, member.t), status, member.memory, seen)
+
+
+def adaptive_step(dynamics: Dynamics, observer: Observer, member: Member, stop: Array) -> Member:
+    """One attempt at a step towards `stop`. If it is rejected, only the solver's memory changes."""
+    solver = dynamics.solver
+    assert isinstance(solver, Tsit5)
+    step, end = solver.attempt(dynamics, member.y, member.t, member.memory, stop)
+    seen = observer.update(member.seen, step)
+    verdict = solver.judge(step, member.memory, observer.error(seen))
+    y, t, seen = select(verdict.accepted, (dynamics.wrapped(verdict.y), end, seen), (member.y, member.t, member.seen))
+    return Member(y, t, verdict.status, verdict.memory, seen)
+
+
+def under_way(member: Member, stop: Array) -> Array:
+    return (member.status == OK) & (member.t < stop)
+
+
+def _repeat(room: Callable[[Tree, int], Array], step: Callable[[Tree], Tree], carry: Tree, pace: Pace) -> Tree:
+    """Step while there is `room` for a block. A block has a fixed length, so it never waits for the host."""
+
+    def block(carry: Tree) -> Tree:
+        return lax.fori_loop(0, pace.block, lambda _, carry: step(carry), carry, unroll=pace.unroll)
+
+    return lax.while_loop(lambda carry: room(carry, pace.block), block if pace.block > 1 else step, carry)
+
+
+def advance(
+    dynamics: Dynamics, observer: Observer, member: Member, begin: Array, stop: Array, allowance: Allowance
+) -> tuple[Member, Allowance, Array]:
+    """Move from `begin` to `stop`, or as far as the allowance goes.
+
+    Returns the member, what is left of the allowance, and whether the member now stands at `stop`.
+    """
+    solver, pace = dynamics.solver, dynamics.form.pace
+    if isinstance(solver, FixedStepSolver):
+        if pace.block == 1 and dynamics.cost * solver.evaluations * observer.cost() <= _CHEAP_STEP:
+            pace = Pace(2, 2)  # the second step writes where the first one read, which saves copying back
+        count, h = solver.plan(stop - begin)
+        first = jnp.minimum(allowance.done, count)
+        last = jnp.minimum(first + allowance.steps, count)
+
+        def step(carry: tuple[Array, Member]) -> tuple[Array, Member]:
+            index, member = carry
+            return index + 1, fixed_step(dynamics, observer, member, begin + index * h, h)
+
+        carry = (first, member)
+        for size in dict.fromkeys((pace, Pace())):  # whole blocks, then what remains
+            carry = _repeat(lambda carry, steps: carry[0] + steps <= last, step, carry, size)
+        left = Allowance(allowance.done - first, allowance.steps - (last - first))
+        arrived = (last == count) & (allowance.done <= count) & (allowance.steps > 0)
+        return carry[1], left, arrived
+
+    limit = member.memory.attempts + allowance.steps
+
+    def active(member: Member, _: int = 1) -> Array:
+        return under_way(member, stop) & (member.memory.attempts < limit)
+
+    def attempt(member: Member) -> Member:
+        moved = adaptive_step(dynamics, observer, member, stop)
+        return select(active(member), moved, member) if pace.block > 1 else moved
+
+    member = _repeat(active, attempt, member, pace._replace(unroll=1))
+    return member, allowance._replace(steps=limit - member.memory.attempts), member.t == stop
+
+
+def visit(
+    dynamics: Dynamics, observer: Observer, member: Member, times: Array, legs: Array, allowance: Allowance
+) -> tuple[Member, Leaves, Array]:
+    """Advance from `times[0]` through the next `legs` times, and record the coordinates at each.
+
+    Returns the member, the record, and whether the run is over. What this slice of the run did not see,
+    or what follows a failure, is NaN in the record.
+    """
+
+    def leg(index: Array, carry: tuple[Member, Allowance, Leaves, Array]) -> tuple[Member, Allowance, Leaves, Array]:
+        member, allowance, record, _ = carry
+        member, allowance, arrived = advance(dynamics, observer, member, times[index], times[index + 1], allowance)
+        valid = arrived & (member.status == OK)
+        record = tuple(
+            lax.dynamic_update_index_in_dim(rows, jnp.where(valid, value, jnp.nan), index, 0)
+            for rows, value in zip(record, member.y)
+        )
+        return member, allowance, record, arrived
+
+    empty = tuple(jnp.full((len(times) - 1, *value.shape), jnp.nan, value.dtype) for value in member.y)
+    member, _, record, arrived = lax.fori_loop(0, legs, leg, (member, allowance, empty, jnp.asarray(False)))
+    return member, record, arrived | (member.status != OK)

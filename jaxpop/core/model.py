@@ -1,0 +1,351 @@
+"""Maps and flows: a rule, with named state and parameters."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.core.layout import Layout, element_name, field_name, parse_name
+from jaxpop.core.program import Program, trace
+from jaxpop.core.solvers import Iterate, Solver, Tsit5
+from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
+
+Rule = Callable[..., Any]
+Period = float | str | Callable[[Any], Any] | None
+
+# Time, and the dimensions that results share with an ensemble's own.
+RESERVED_NAMES = ("t", "time", "member", "variable", "attractor", "index", "wrt", "status", "seed")
+
+_LARGEST_SPLIT_STATE = 24
+
+
+def as_numbers(name: str, value: Any) -> np.ndarray:
+    """`value` as a read-only float64 array, or an error that names it."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name!r} must be a real number or an array of them, not {value!r:.60}.") from None
+    if array.size == 0:
+        raise InputError(f"{name!r} is empty. Give it at least one value.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name!r} holds NaN or infinity. Give it finite numbers only.")
+    array.flags.writeable = False
+    return array
+
+
+def _entries(title: str, given: Any) -> dict[str, np.ndarray]:
+    if not isinstance(given, Mapping):
+        raise InputError(f'{title} must be a dict of names and values, such as {{"x": 0.5}}, not {given!r:.60}.')
+    for name in given:
+        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+            raise InputError(f"{name!r} cannot be a name. Use letters, digits and _, starting with a letter.")
+        if name in RESERVED_NAMES:
+            raise InputError(f"The name {name!r} is reserved. Rename it, for example to {name + '0'!r}.")
+    return {name: as_numbers(name, value) for name, value in given.items()}
+
+
+def _subset(title: str, names: str | Iterable[str], known: Iterable[str]) -> tuple[str, ...]:
+    chosen = (names,) if isinstance(names, str) else tuple(names)
+    for name in chosen:
+        if name not in known:
+            raise unknown_name(name, known, title)
+    return tuple(name for name in known if name in chosen)
+
+
+class Model:
+    """What `Map` and `Flow` share. Models are immutable; `replace` makes a changed copy."""
+
+    kind: ClassVar[str]
+    rule: Rule
+    state: Mapping[str, np.ndarray]
+    params: Mapping[str, np.ndarray]
+    positive: tuple[str, ...]
+    angles: tuple[str, ...]
+    discrete: tuple[str, ...]
+    ranges: Mapping[str, tuple[float, float]]
+    forcing_period: Period
+    name: str
+    solver: Solver
+    layout: Layout
+    parameter_layout: Layout
+    _programs: dict[Any, Program]
+
+    def __init__(
+        self,
+        rule: Rule,
+        state: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        *,
+        positive: str | Iterable[str] = (),
+        angles: str | Iterable[str] = (),
+        discrete: str | Iterable[str] = (),
+        forcing_period: Period = None,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not callable(rule):
+            raise InputError(f"The rule must be a function rule(s, p, t), not {rule!r:.60}.")
+        state, params = _entries("state", state), _entries("params", {} if params is None else params)
+        if not state:
+            raise InputError('The state is empty. Give it at least one entry, such as state={"x": 0.5}.')
+        fields = [field_name(entry) for entry in (*state, *params)]
+        for entry, attribute in zip((*state, *params), fields):
+            if fields.count(attribute) > 1:
+                raise InputError(f"The name {entry!r} is used twice in the state and parameters. Rename one.")
+        split = sum(value.size for value in state.values()) <= _LARGEST_SPLIT_STATE
+        self._set(
+            rule=rule,
+            state=state,
+            params=params,
+            positive=_subset("state entry in positive=", positive, state),
+            angles=_subset("state entry in angles=", angles, state),
+            discrete=_subset("parameter in discrete=", discrete, params),
+            forcing_period=forcing_period,
+            ranges={key: (float(low), float(high)) for key, (low, high) in (ranges or {}).items()},
+            name=name or getattr(rule, "__name__", "model").strip("<>_"),
+            layout=Layout("State", tuple(state), tuple(value.shape for value in state.values()), split),
+            parameter_layout=Layout("Parameter", tuple(params), tuple(value.shape for value in params.values())),
+            _programs={},
+        )
+        for entry in set(self.positive) & set(self.angles):
+            raise InputError(f"{entry!r} is in both positive= and angles=. An angle wraps round: keep one.")
+        for entry, value in {**state, **params}.items():
+            self.check_values(entry, value)
+        for key in self.ranges:
+            self.locate(key)
+        self.period()
+        self.program(np.float64)
+
+    def _set(self, **attributes: Any) -> None:
+        for name, value in attributes.items():
+            read_only = name in ("state", "params", "ranges")
+            self.__dict__[name] = MappingProxyType(dict(value)) if read_only else value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Models are immutable. Use model.replace(...) to get a copy, not model.{name} = ...")
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        plain = {k: dict(v) if isinstance(v, MappingProxyType) else v for k, v in self.__dict__.items()}
+        return {**plain, "_programs": {}}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        self._set(**attributes)
+
+    def __repr__(self) -> str:
+        state, params = ({k: v.tolist() for k, v in group.items()} for group in (self.state, self.params))
+        return f"{type(self).__name__}({self.name}, state={state}, params={params})"
+
+    def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with other parameters or default state: `replace(a=1.2)`, `replace({"N[0]": 3})`."""
+        entries = {**self.state, **self.params}
+        for key, given in {**(values or {}), **more}.items():
+            name, index = self.locate(key)
+            value, shape = as_numbers(key, given), entries[name][index].shape
+            if value.shape not in (shape, ()):
+                raise InputError(f"{key!r} has shape {shape}, but was given shape {value.shape}. Match it.")
+            self.check_values(name, value)
+            updated = entries[name].copy()
+            updated[index] = value
+            entries[name] = as_numbers(name, updated)
+        twin = copy.copy(self)
+        twin._set(state={k: entries[k] for k in self.state}, params={k: entries[k] for k in self.params})
+        twin.period()
+        return twin
+
+    def locate(self, key: str) -> tuple[str, tuple[int, ...]]:
+        """The entry and index that a name such as "a" or "A[0,1]" stands for."""
+        name, index = parse_name(str(key))
+        entry = self.state.get(name, self.params.get(name))
+        if entry is None:
+            raise unknown_name(name, (*self.state, *self.params))
+        if len(index) > entry.ndim or any(i >= length for i, length in zip(index, entry.shape)):
+            last = element_name(name, [length - 1 for length in entry.shape])
+            raise InputError(f"{key!r} does not exist: {name!r} has shape {entry.shape}, and ends at {last!r}.")
+        return name, index
+
+    def check_values(self, name: str, values: np.ndarray) -> None:
+        """Refuse values that the entry cannot take."""
+        if name in self.positive and (values < 0).any():
+            raise InputError(
+                f"{name!r} is declared positive, but starts at {values.min():g}. Start it at 0 or above, or "
+                "remove it from positive=."
+            )
+        if name in self.discrete and (values != np.round(values)).any():
+            raise InputError(f"{name!r} is discrete. Give it whole numbers only.")
+
+    def period(self, params: Mapping[str, Any] | None = None) -> Any:
+        """The forcing period, or None. `params` overrides parameters, with members on the first axis."""
+        period: Any = self.forcing_period
+        values = {**self.params, **(params or {})}
+        if isinstance(period, str):
+            period = values[_subset("parameter in forcing_period=", period, self.params)[0]]
+        elif callable(period):
+            with jax.enable_x64(True):
+                period = np.asarray(period(self.parameter_layout.record(values[name] for name in self.params)))
+        if period is None:
+            return None
+        check = whole_number if self.kind == "map" else positive_number
+        for value in np.unique(period):
+            check("forcing_period", value.item())
+        return np.asarray(period, np.float64)[()]
+
+    @property
+    def uses_time(self) -> bool:
+        return len(self.layout.leaf_shapes) not in self.program(np.float64).structure.unused
+
+    def program(self, dtype: Any) -> Program:
+        """The rule, traced in this precision."""
+        dtype = np.dtype(dtype)
+        if dtype not in self._programs:
+            self._programs[dtype] = self._trace(self._checked_rule, dtype, f"The rule of {self.name!r}")
+        return self._programs[dtype]
+
+    def quantity(self, function: Callable[[Any, Any], Any] | str, dtype: Any, title: str) -> Program:
+        """A function `(s, p) -> array`, or the name of a state entry or element, traced like the rule."""
+        if not callable(function):
+            name, index = self.locate(function)
+            _subset("state entry", name, self.state)
+            return self._trace(lambda s, p, t: [getattr(s, field_name(name))[index]], dtype, title)
+        return self._trace(lambda s, p, t: [jnp.asarray(function(s, p))], dtype, title)
+
+    def _trace(self, function: Callable[..., Sequence[Any]], dtype: Any, title: str) -> Program:
+        integer = np.int64 if dtype == np.float64 else np.int32
+
+        def with_names(params: Sequence[Any], state: Sequence[Any], t: Any) -> list[Any]:
+            typed = [p.astype(integer) if name in self.discrete else p for name, p in zip(self.params, params)]
+            s, p = self.layout.record(state), self.parameter_layout.record(typed)
+            results = function(s, p, t.astype(integer) if self.kind == "map" else t)
+            if any(jnp.iscomplexobj(result) for result in results):
+                raise InputError(f"{title} returns a complex number. Return its .real and .imag separately.")
+            return [result.astype(dtype) for result in results]
+
+        params = [jax.ShapeDtypeStruct(value.shape, dtype) for value in self.params.values()]
+        return trace(with_names, self.layout, params, [jax.ShapeDtypeStruct((), dtype)], dtype, title, self.rule)
+
+    def _checked_rule(self, s: Any, p: Any, t: Any) -> list[Any]:
+        names, shapes = self.layout.names, self.layout.shapes
+        expected = f"Return one value per state entry, in order: {', '.join(names)}."
+        try:
+            result = self.rule(s, p, t)
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next is None:
+                raise InputError(f"The rule must take three arguments, rule(s, p, t): {error}.") from None
+            raise
+        if isinstance(result, Mapping) and set(result) == set(names):
+            result = [result[name] for name in names]
+        if result is None or isinstance(result, Mapping | str):
+            raise InputError(f"The rule of {self.name!r} returns {result!r:.40}. {expected}")
+        if not isinstance(result, tuple | list):
+            result = list(result) if jnp.ndim(result) > len(shapes[0]) else [result]
+        if len(result) != len(names):
+            raise InputError(
+                f"The rule of {self.name!r} returns {len(result)} values for {len(names)} entries. {expected}"
+            )
+        arrays = [jnp.asarray(value) for value in result]
+        for name, shape, array in zip(names, shapes, arrays):
+            if array.shape != shape:
+                raise InputError(
+                    f"The rule of {self.name!r} returns shape {array.shape} for {name!r}, which has shape "
+                    f"{shape}. {expected}"
+                )
+        return arrays
+
+    def describe(self) -> dict[str, Any]:
+        """Everything but the rule, as plain data."""
+        period = self.period()
+        return {
+            "name": self.name,
+            "kind": self.kind,
+            "state": {name: value.tolist() for name, value in self.state.items()},
+            "params": {name: value.tolist() for name, value in self.params.items()},
+            "positive": list(self.positive),
+            "angles": list(self.angles),
+            "forcing_period": None if period is None else float(period),
+            "solver": self.solver.describe(),
+        }
+
+
+class Map(Model):
+    """A discrete-time model: `rule(s, p, t)` returns the next value of each state entry, in order.
+
+    Args:
+        rule: pure JAX, for one member. `s` and `p` are named tuples, and `t` counts steps from 0.
+        state: the entries' names and default starts; scalars or arrays.
+        params: the parameters' names and values; scalars or arrays.
+        positive: entries that have left the domain if they turn negative.
+        angles: entries with period 2π. They are kept in [-π, π].
+        discrete: parameters that take whole numbers. The rule receives them as integers.
+        forcing_period: the period of a rule that uses `t`: a number, a parameter's name or a function of `p`.
+        ranges: the (low, high) of the starts that a basin map covers by default.
+        name: for tables and figures; by default the rule's.
+
+    Example:
+        >>> logistic = Map(lambda s, p, t: p.r * s.x * (1 - s.x), state={"x": 0.2}, params={"r": 3.2})
+    """
+
+    kind = "map"
+    solver = Iterate()
+
+
+class Flow(Model):
+    """A continuous-time model: `rule(s, p, t)` returns the derivative of each state entry, in order.
+
+    Takes the arguments of `Map`, and `solver`: `Tsit5()`, which is adaptive, or `RK4(dt)`.
+
+    A positive entry whose derivative vanishes with it is integrated as its logarithm. It then cannot turn
+    negative and recovers from 1e-1000, while an exact 0 stays 0.
+    """
+
+    kind = "flow"
+
+    def __init__(
+        self,
+        rule: Rule,
+        state: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        *,
+        solver: Solver | None = None,
+        **declarations: Any,
+    ) -> None:
+        self._set(solver=Tsit5() if solver is None else _checked_solver(solver))
+        super().__init__(rule, state, params, **declarations)
+
+    def with_solver(self, solver: Solver) -> Self:
+        """A copy that is integrated by another solver."""
+        twin = copy.copy(self)
+        twin._set(solver=_checked_solver(solver))
+        return twin
+
+
+def _checked_solver(solver: Any) -> Solver:
+    if not isinstance(solver, Solver) or isinstance(solver, Iterate):
+        raise InputError(f"solver must be a solver such as jp.RK4(0.01) or jp.Tsit5(), not {solver!r}.")
+    return solver
+
+
+def checked_span(model: Model, time: Any, transient: Any = 0) -> tuple[float, float]:
+    """The observed interval (start, stop), from the `time` and `transient` that an analysis was given."""
+    if not isinstance(model, Model):
+        hint = " Call it to build one." if callable(model) else ""
+        raise InputError(f"The first argument must be a jp.Map or jp.Flow, not {model!r:.60}.{hint}")
+    if model.kind == "map":
+        start, length = (
+            whole_number("transient (in steps)", transient, 0),
+            whole_number("time (in steps)", time),
+        )
+        return float(start), float(start + length)
+    start_time = positive_number("transient", transient, or_zero=True)
+    return start_time, math.fsum((start_time, positive_number("time", time)))

@@ -1,0 +1,36 @@
+"""The least and greatest value of each variable."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.core.layout import Leaves
+from jaxpop.core.observers.base import Observer, pytree
+from jaxpop.core.solvers import Step
+from jaxpop.core.system import Dynamics
+
+
+@pytree
+class Extrema(Observer):
+    """For a flow, turning points inside a step count too."""
+
+    def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> tuple[Leaves, Leaves]:
+        return x, x
+
+    def update(self, seen: tuple[Leaves, Leaves], step: Step) -> tuple[Leaves, Leaves]:
+        low, high = seen
+        for x in step.extreme_states():
+            low = tuple(jnp.where(new < old, new, old) for new, old in zip(x, low))
+            high = tuple(jnp.where(new > old, new, old) for new, old in zip(x, high))
+        return low, high
+
+    def finish(self, seen: tuple[Leaves, Leaves], dynamics: Dynamics) -> dict[str, Array]:
+        form = dynamics.form
+        low, high = (form.layout.flatten(leaves) for leaves in seen)
+        # An angle that passed ±π has been at both ends of its range.
+        around = form.layout.per_variable(form.angle) & ((low < -jnp.pi) | (high > jnp.pi))
+        return {"min": jnp.where(around, -jnp.pi, low), "max": jnp.where(around, jnp.pi, high)}
+
+    def cost(self) -> int:
+        return 2

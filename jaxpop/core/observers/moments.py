@@ -1,0 +1,85 @@
+"""Time averages of the state, and of a user's quantity."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.core import vector_math
+from jaxpop.core.layout import Leaves
+from jaxpop.core.observers.base import Observer, pytree
+from jaxpop.core.program import Program
+from jaxpop.core.solvers import Step
+from jaxpop.core.system import Dynamics, wrap
+
+
+class Sums(NamedTuple):
+    origin: Leaves  # subtracted first, so that a small spread about a large mean keeps its digits
+    first: Leaves
+    second: Leaves
+    duration: Array
+
+
+@pytree
+class Moments(Observer):
+    """The mean and standard deviation of each variable; for an angle, the circular ones."""
+
+    def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> Sums:
+        zeros = tuple(jnp.zeros(value.shape, t.dtype) for value in x)
+        return Sums(x, zeros, zeros, jnp.zeros_like(t))
+
+    def update(self, seen: Sums, step: Step) -> Sums:
+        first, second = list(seen.first), list(seen.second)
+        for weight, _, x in step.nodes():
+            for leaf, angle in enumerate(step.dynamics.form.angle):
+                offset = (x[leaf] - seen.origin[leaf]).astype(weight.dtype)
+                if angle:
+                    first[leaf] += weight * vector_math.sin(offset)
+                    second[leaf] += weight * 2 * vector_math.sin(0.5 * offset) ** 2  # 1 - cos
+                else:
+                    first[leaf] += weight * offset
+                    second[leaf] += weight * offset**2
+        return Sums(seen.origin, tuple(first), tuple(second), seen.duration + step.h)
+
+    def finish(self, seen: Sums, dynamics: Dynamics) -> dict[str, Array]:
+        means, deviations = [], []
+        for origin, first, second, angle in zip(seen.origin, seen.first, seen.second, dynamics.form.angle):
+            first, second, origin = first / seen.duration, second / seen.duration, origin.astype(first.dtype)
+            if angle:
+                means.append(wrap(origin + jnp.arctan2(first, 1 - second)))
+                variance = -jnp.log1p(first**2 - second * (2 - second))
+            else:
+                means.append(origin + first)
+                variance = second - first**2
+            spread = variance > 0
+            deviations.append(jnp.where(spread, jnp.sqrt(jnp.where(spread, variance, 1)), 0))
+        flatten = dynamics.form.layout.flatten
+        return {"mean": flatten(tuple(means)), "std": flatten(tuple(deviations))}
+
+    def cost(self) -> int:
+        return 2
+
+
+@pytree
+class Average(Observer):
+    """The time average of a quantity from `Model.quantity`, in the quantity's shape."""
+
+    quantity: Program
+
+    def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> tuple[Leaves, Array]:
+        values = dynamics.measure(self.quantity)(x, t)
+        return tuple(jnp.zeros(value.shape, t.dtype) for value in values), jnp.zeros_like(t)
+
+    def update(self, seen: tuple[Leaves, Array], step: Step) -> tuple[Leaves, Array]:
+        totals, duration = seen
+        measure = step.dynamics.measure(self.quantity)
+        for weight, t, x in step.nodes():
+            totals = tuple(total + weight * v.astype(total.dtype) for total, v in zip(totals, measure(x, t)))
+        return totals, duration + step.h
+
+    def finish(self, seen: tuple[Leaves, Array], dynamics: Dynamics) -> Array:
+        totals, duration = seen
+        return jnp.stack(totals).reshape(self.quantity.structure.shapes[0]) / duration
+
+    def cost(self) -> int:
+        return 2

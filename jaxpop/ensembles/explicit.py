@@ -1,0 +1,74 @@
+"""Ensembles whose values are listed: grids and tables."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpop.core.model import Model, as_numbers
+from jaxpop.ensembles.base import Axis, Ensemble, Shapes, check_column, named
+from jaxpop.errors import InputError
+
+
+class Listed(Axis):
+    def __init__(self, dimension: str, columns: Mapping[str, np.ndarray]) -> None:
+        self.dimension, self.columns, self.names = dimension, columns, tuple(columns)
+        self.size = len(next(iter(columns.values())))
+
+    def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
+        return {name: column[positions] for name, column in self.columns.items()}
+
+    def check(self, model: Model, shapes: Shapes) -> None:
+        for name, column in self.columns.items():
+            check_column(model, name, column, shapes[name], self.size)
+
+    def describe(self) -> dict[str, Any]:
+        columns = {
+            name: {
+                "min": float(c.min()),
+                "max": float(c.max()),
+                "sha256": hashlib.sha256(c.tobytes()).hexdigest(),
+            }
+            for name, c in self.columns.items()
+        }
+        return {"dimension": self.dimension, "size": self.size, "values": columns}
+
+
+def _columns(title: str, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    if not given:
+        raise InputError(f"The ensemble is empty. Name at least one entry, as in jp.{title}(x=[0.1, 0.2]).")
+    return {name: np.atleast_1d(as_numbers(name, values)) for name, values in given.items()}
+
+
+def grid(values: Mapping[str, Any] | None = None, /, **more: Any) -> Ensemble:
+    """Every combination of the values, with one dimension per name.
+
+    Name one element of an array entry in a dict: `grid({"N[0]": values})`. For a whole array entry, give
+    one array per grid point, or one number to fill it with.
+
+    Example:
+        >>> grid(x=[0.1, 0.2, 0.3], r=[2.5, 3.5]).shape
+        (3, 2)
+    """
+    columns = _columns("grid", named(values, more))
+    return Ensemble(tuple(Listed(name, {name: column}) for name, column in columns.items()))
+
+
+def table(values: Mapping[str, Any] | None = None, /, **more: Any) -> Ensemble:
+    """Explicit rows along one dimension, `member`: a column per name, from keywords, a dict or a DataFrame.
+
+    Example:
+        >>> table(x=[0.1, 0.2, 0.3], r=[2.5, 3.0, 3.5]).shape
+        (3,)
+    """
+    given = named(values, more)
+    columns = _columns("table", given)
+    lengths = {name: len(column) for name, column in columns.items() if np.ndim(given[name]) > 0}
+    if len(set(lengths.values())) > 1:
+        raise InputError(
+            f"The columns of a table must have one length, but they have {lengths}. Use jp.grid for every combination."
+        )
+    rows = max(lengths.values(), default=1)
+    full = {name: np.broadcast_to(column, (rows, *column.shape[1:])) for name, column in columns.items()}
+    return Ensemble((Listed("member", full),))

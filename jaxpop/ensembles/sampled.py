@@ -1,0 +1,162 @@
+"""Random and quasi-random ensembles, in which a member depends on its number and the seed alone."""
+
+import functools
+import hashlib
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpop.core.layout import element_name, parse_name
+from jaxpop.core.model import Model, as_numbers
+from jaxpop.ensembles.base import Axis, Ensemble, Shapes, named
+from jaxpop.errors import InputError, unknown_name, whole_number
+
+METHODS = ("random", "sobol")
+
+_SOBOL_BITS = 30
+
+
+def _scramble(bits: np.ndarray) -> np.ndarray:
+    """The output function of SplitMix64 (Steele, Lea and Flood, "Fast splittable pseudorandom number generators")."""
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> 31)
+
+
+def uniform(seed: int, stream: str, positions: np.ndarray) -> np.ndarray:
+    """Numbers in (0, 1), each a function of the seed, the stream's name and its position."""
+    offset, mask = np.frombuffer(hashlib.sha256(f"{seed}/{stream}".encode()).digest()[:16], "<u8")
+    bits = _scramble(_scramble(positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset) ^ mask)
+    return ((bits >> 12).astype(np.int64) + 0.5) * 2.0**-52
+
+
+@functools.lru_cache(maxsize=8)
+def _sobol_generators(dimensions: int, seed: int, bits: int) -> np.ndarray:
+    """The first point and the scrambled direction numbers, read off SciPy's sequence where its Gray code carries."""
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=seed)
+
+    def next_point() -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):  # SciPy wants whole powers of two
+            return (engine.random(1)[0] * 2**_SOBOL_BITS).astype(np.int64)
+
+    rows = [previous := next_point()]
+    for bit in range(bits):
+        if bit > 1:
+            engine.fast_forward(2**bit - 1 - engine.num_generated)
+            previous = next_point()
+        rows.append(previous ^ (previous := next_point()))
+    return np.array(rows)
+
+
+def sobol(dimensions: int, seed: int, size: int, positions: np.ndarray) -> np.ndarray:
+    """These points of a scrambled Sobol sequence of `size` points, in (0, 1) ** dimensions."""
+    first, *directions = _sobol_generators(dimensions, seed, (size - 1).bit_length())
+    code, points = positions ^ (positions >> 1), np.tile(first, (len(positions), 1))
+    for bit, direction in enumerate(directions):
+        points ^= ((code >> bit) & 1)[:, None] * direction
+    return (points + 0.5) * 2.0**-_SOBOL_BITS
+
+
+class Sampled(Axis):
+    dimension = "member"
+    seed: int
+
+    def __init__(self, size: int, distributions: Mapping[str, Any], seed: int, method: str) -> None:
+        self.size, self.distributions, self.seed, self.method = size, distributions, seed, method
+        self.names = tuple(distributions)
+
+    def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
+        streams = [
+            element_name(entry, (*index, *element))
+            for name, (entry, index) in zip(self.names, map(parse_name, self.names))
+            for element in np.ndindex(shapes[name])
+        ]
+        if self.method == "sobol":
+            columns = iter(sobol(len(streams), self.seed, self.size, positions).T)
+        else:
+            columns = (uniform(self.seed, stream, positions) for stream in streams)
+        values = {}
+        for name, distribution in self.distributions.items():
+            shape = shapes[name]
+            levels = np.stack([next(columns) for _ in range(math.prod(shape))], axis=-1).reshape(-1, *shape)
+            values[name] = quantiles(distribution, levels)
+        return values
+
+    def check(self, model: Model, shapes: Shapes) -> None:
+        for name, distribution in self.distributions.items():
+            entry, shape = parse_name(name)[0], shapes[name]
+            levels = np.array([2.0**-53, 0.3, 0.6, 1 - 2.0**-53]).reshape(-1, *[1] * len(shape))
+            given = np.shape(quantiles(distribution, np.float64(0.5)))
+            if given not in ((), shape):
+                raise InputError(f"{name!r} has shape {shape} in the model, but its range has shape {given}.")
+            model.check_values(entry, as_numbers(name, quantiles(distribution, levels)))
+
+    def describe(self) -> dict[str, Any]:
+        levels = (0.01, 0.25, 0.5, 0.75, 0.99)
+        values = {
+            name: {"low": d[0].tolist(), "high": d[1].tolist()}
+            if isinstance(d, tuple)
+            else {"quantiles": {str(level): quantiles(d, np.float64(level)).tolist() for level in levels}}
+            for name, d in self.distributions.items()
+        }
+        return {
+            "dimension": "member",
+            "size": self.size,
+            "seed": self.seed,
+            "method": self.method,
+            "values": values,
+        }
+
+
+def quantiles(distribution: Any, levels: Any) -> np.ndarray:
+    if isinstance(distribution, tuple):
+        low, high = distribution
+        return low + (high - low) * levels
+    return np.asarray((getattr(distribution, "ppf", None) or distribution.icdf)(levels), float)
+
+
+def _checked_distribution(name: str, given: Any) -> Any:
+    if hasattr(given, "ppf") or hasattr(given, "icdf"):
+        return given
+    if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
+        raise InputError(
+            f"{name!r} needs a range (low, high) or a SciPy distribution, not {given!r:.60}. To fix its value, "
+            "use model.replace."
+        )
+    low, high = (as_numbers(name, end) for end in given)
+    if (low.ndim and high.ndim and low.shape != high.shape) or (low > high).any():
+        raise InputError(f"The range of {name!r} must be (low, high) with low <= high, not {given!r:.60}.")
+    return low, high
+
+
+def sample(
+    n: int | None = None,
+    distributions: Mapping[str, Any] | None = None,
+    /,
+    *,
+    seed: int = 0,
+    method: str = "random",
+    **more: Any,
+) -> Ensemble:
+    """`n` random members along one dimension, `member`.
+
+    Each name takes a uniform range `(low, high)` or a frozen SciPy distribution; the elements of an array
+    entry are drawn independently. `method="sobol"` spreads the members evenly. A larger `n` keeps the
+    earlier members.
+
+    Example:
+        >>> sample(10**9, x=(0, 1), seed=3).size
+        1000000000
+    """
+    size = whole_number("The number of members, n,", more.pop("n", None) if n is None else n)
+    if method not in METHODS:
+        raise unknown_name(method, METHODS, "sampling method")
+    if method == "sobol" and size > 2**_SOBOL_BITS:
+        raise InputError(f'Sobol points are limited to 2**{_SOBOL_BITS} members. Use method="random" for more.')
+    checked = {name: _checked_distribution(name, given) for name, given in named(distributions, more).items()}
+    return Ensemble((Sampled(size, checked, whole_number("seed", seed, 0), method),))

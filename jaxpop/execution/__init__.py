@@ -1,0 +1,1 @@
+"""Running members in bulk: compiled kernels, chunks, threads and devices."""

@@ -1,0 +1,56 @@
+"""A progress bar for long runs, on standard error or in a notebook."""
+
+import sys
+import time
+from typing import Any, Self
+
+_QUIET_SECONDS = 1.0
+
+
+class Progress:
+    """Appears only once a run has lasted a second. `show=None` means: on a terminal or in a notebook."""
+
+    def __init__(self, title: str, show: bool | None) -> None:
+        self._title, self._started = title, time.monotonic()
+        self._show = (_is_terminal() or _in_notebook()) if show is None else show
+        self._bar: Any = None
+        self._printed = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        elif self._printed and _in_notebook():
+            print(file=sys.stderr)
+
+    def update(self, fraction: float) -> None:
+        elapsed = time.monotonic() - self._started
+        if not self._show or elapsed < _QUIET_SECONDS:
+            return
+        if _is_terminal():
+            self._bar = self._bar or self._start_bar()
+            self._bar.update(self._bar.task_ids[0], completed=fraction)
+        elif elapsed - self._printed >= (0.5 if _in_notebook() else 10) or not self._printed:
+            # A notebook redraws a line that starts with a carriage return; a log file wants whole lines.
+            line = f"{self._title}: {fraction:4.0%} after {elapsed:.0f} s"
+            sys.stderr.write(f"\r{line}" if _in_notebook() else f"{line}\n")
+            sys.stderr.flush()
+            self._printed = elapsed
+
+    def _start_bar(self) -> Any:
+        from rich import console, markup, progress
+
+        bar = progress.Progress(console=console.Console(stderr=True), transient=True, redirect_stdout=False)
+        bar.add_task(markup.escape(self._title), total=1)
+        bar.start()
+        return bar
+
+
+def _is_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules

@@ -1,0 +1,48 @@
+"""Where, and in what precision, the present thread computes."""
+
+import contextlib
+import contextvars
+import dataclasses
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxpop.core.model import Model
+from jaxpop.core.system import System
+from jaxpop.execution.tuning import Target
+
+
+class Cancelled(Exception):
+    """The run that this work belongs to has stopped."""
+
+
+@dataclass(frozen=True)
+class Scope:
+    target: Target
+    dtype: np.dtype
+    threads: int = 1  # that one kernel call may spread over
+    stopped: threading.Event = dataclasses.field(default_factory=threading.Event)
+    report: Callable[[float], None] = lambda fraction: None  # how much of the present chunk is done
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        """JAX's settings are per thread, so every worker enters its own scope and the caller's stay as they are."""
+        token = _current.set(self)
+        try:
+            with jax.enable_x64(True):
+                yield
+        finally:
+            _current.reset(token)
+
+    def system(self, model: Model) -> System:
+        return System.of(model, self.dtype, self.target.pace)
+
+
+_current: contextvars.ContextVar[Scope] = contextvars.ContextVar("jaxpop_scope")
+
+
+def current() -> Scope:
+    return _current.get()

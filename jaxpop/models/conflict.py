@@ -1,0 +1,55 @@
+"""Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two complex systems: cyclic migration"."""
+
+from typing import Any
+
+from jaxpop.core.model import Map
+
+
+def _lotka_volterra_step(prey: Any, predator: Any, p: Any) -> tuple[Any, Any]:
+    return (
+        prey + prey * (p.a - p.b * predator - p.c * prey),
+        predator + predator * (-p.d + p.e * prey - p.f * predator),
+    )
+
+
+def _migration(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+    P1, P2 = _lotka_volterra_step(s.P1, s.P2, p)
+    R1, R2 = _lotka_volterra_step(s.R1, s.R2, p)
+    # (3.1) on p = P / sum(P) and r = R / sum(R), scaled back, with the normalisations cancelled.
+    P, R = P1 + P2, R1 + R2
+    per_z = 1 / (P * R - p.alpha * (P1 * R1 + P2 * R2))
+    return (
+        P1 * (R - p.alpha * R1) * (P * per_z),
+        P2 * (R - p.alpha * R2) * (P * per_z),
+        R1 * (P - p.alpha * P1) * (R * per_z),
+        R2 * (P - p.alpha * P2) * (R * per_z),
+    )
+
+
+def conflict_migration(*, printed: bool = False, **overrides: Any) -> Map:
+    """Two predator-prey regions, P and R, coupled by the conflict composition (section 4).
+
+    Each step applies (2.5) within both regions, where 1 is the prey and 2 the predator:
+
+        P1 <- P1 + P1 (a - b P2 - c P1)
+        P2 <- P2 + P2 (-d + e P1 - f P2)
+
+    then (3.1) to the shares p = P / (P1 + P2) and r = R / (R1 + R2), keeping each region's total:
+
+        p_i <- p_i (1 - alpha r_i) / (1 - alpha (p, r))
+
+    The default rates are five times those in print, since these give the paper's own equilibria and
+    cycles. `printed=True` takes the printed ones.
+
+    Source: Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two complex systems:
+    cyclic migration".
+    """
+    rates = (0.2, 0.006, 0.002, 0.008, 0.002, 0.0) if printed else (1.0, 0.03, 0.01, 0.04, 0.01, 0.0)
+    return Map(
+        _migration,
+        state={"P1": 3.0, "P2": 5.0, "R1": 7.0, "R2": 10.0},
+        params={"alpha": 0.05, **dict(zip("abcdef", rates))},
+        positive=("P1", "P2", "R1", "R2"),
+        ranges={"P1": (0.5, 40), "P2": (0.5, 60)},
+        name="conflict_migration",
+    ).replace(**overrides)

@@ -1,0 +1,80 @@
+"""What all figures share: colours, axes and checks. Nothing here changes Matplotlib's settings."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, to_hex
+from matplotlib.patches import Patch
+
+from jaxpop.core.status import DIVERGED, LEFT_DOMAIN, NOT_ATTRACTING, SOLVER_FAILED, UNRESOLVED
+from jaxpop.errors import InputError
+
+# Okabe and Ito's colour-blind-safe set, continued with four of Paul Tol's muted colours.
+PALETTE = (
+    "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442",
+    "#332288", "#882255", "#999933", "#44AA99",
+)  # fmt: skip
+# Greys, so that colour always means an attractor.
+OUTCOME_COLOURS = {
+    DIVERGED: "#F2F2F2",
+    LEFT_DOMAIN: "#C8C8C8",
+    UNRESOLVED: "#8F8F8F",
+    NOT_ATTRACTING: "#555555",
+    SOLVER_FAILED: "#111111",
+}
+
+
+def colour(label: int) -> str:
+    """The colour of an attractor or a negative outcome: the same in every figure and report."""
+    if label < 0:
+        return OUTCOME_COLOURS[label]
+    return PALETTE[label] if label < len(PALETTE) else to_hex(colormaps["viridis"](label * 0.381966 % 1))
+
+
+def literal(text: object) -> str:
+    """A user's text, escaped so that Matplotlib does not read it as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def require(result: Any, analysis: str, *names: str) -> xr.Dataset:
+    """Refuse anything but a Dataset with these variables, as `jp.<analysis>` returns."""
+    missing = [name for name in names if not isinstance(result, xr.Dataset) or name not in result.variables]
+    if missing:
+        raise InputError(f"This figure needs a result of jp.{analysis} that holds {missing[0]!r}.")
+    return result
+
+
+def model_name(result: xr.Dataset) -> str:
+    return literal(json.loads(result.attrs.get("model", "{}")).get("name", ""))
+
+
+def legend_beside(ax: Axes, **options: Any) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, borderaxespad=0, **options)
+
+
+def draw_categories(ax: Axes, codes: xr.DataArray, legend: Sequence[tuple[int, str, str]]) -> None:
+    """A map of `codes` with its first dimension across. `legend` has a (code, colour, text) for each."""
+    across, up = codes.dims
+    codes = codes.sortby([across, up])
+    places = np.zeros(codes.shape, int)
+    for place, (code, _, _) in enumerate(legend):
+        places[codes.values == code] = place
+    colours = ListedColormap([shade for _, shade, _ in legend])
+    limits: dict[str, Any] = {"vmin": -0.5, "vmax": len(legend) - 0.5}
+    ax.pcolormesh(codes[across], codes[up], places.T, cmap=colours, shading="nearest", rasterized=True, **limits)
+    ax.set(xlabel=literal(across), ylabel=literal(up))
+    shown = legend if len(legend) <= 16 else [*legend[:11], *legend[-5:]]
+    legend_beside(ax, handles=[Patch(facecolor=c, edgecolor="0.4", lw=0.5, label=text) for _, c, text in shown])
