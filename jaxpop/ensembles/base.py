@@ -138,7 +138,7 @@ class Ensemble:
             values = values.reshape(count, *[1] * len(shapes[name])) if values.ndim == 1 else values
             if index:
                 entries[entry] = entries[entry] if entries[entry].flags.writeable else entries[entry].copy()
-                entries[entry][(slice(None), *index)] = values
+                np.moveaxis(entries[entry], 0, len(index))[index] = values
             else:
                 entries[entry] = np.broadcast_to(values, entries[entry].shape)
             changed.add(entry)
