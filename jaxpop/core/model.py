@@ -76,6 +76,7 @@ class Model:
     solver: Solver
     layout: Layout
     parameter_layout: Layout
+    noise: Mapping[str, tuple[int, ...]] = MappingProxyType({})
     _programs: dict[Any, Program]
 
     def __init__(
@@ -201,6 +202,18 @@ class Model:
         for value in np.unique(period):
             check("forcing_period", value.item())
         return np.asarray(period, np.float64)[()]
+
+    @property
+    def noisy(self) -> bool:
+        return bool(self.noise)
+
+    def require_deterministic(self, analysis: str) -> None:
+        """Refuse a noisy model, for an analysis that follows one orbit from each start."""
+        if self.noisy:
+            raise InputError(
+                f"{analysis} needs a deterministic model, and {self.name!r} has noise. Pass model.without_noise(), "
+                "or study the noisy model with jp.simulate or jp.monte_carlo."
+            )
 
     @property
     def uses_time(self) -> bool:
