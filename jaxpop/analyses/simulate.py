@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.results import STATUS_FIELDS, Field, collect, provenance
+from jaxpop.core.draws import member_keys
 from jaxpop.core.model import Model, as_numbers, checked_span
 from jaxpop.core.observers.summary import KEEP, checked_keep, summary_observer
 from jaxpop.ensembles import Ensemble
@@ -29,6 +30,7 @@ def simulate(
     keep: str | Iterable[str] = ("final",),
     every: float | None = None,
     times: Any = None,
+    seed: int | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """Discard `transient`, then observe each member for `time`: steps of a map, time units of a flow.
@@ -38,6 +40,7 @@ def simulate(
             states at t = transient, ..., transient + time - 1, and "final" is the next one.
         every: the trajectory's spacing. By default every step of a map, and 1,001 times of a flow.
         times: the trajectory's times instead, between `transient` and `transient + time`.
+        seed: of a noisy model's draws; by default the ensemble's. `jp.sample(n)` repeats one start n times.
 
     Returns:
         What `keep` names, by `variable`, and each member's `status` and `failure_time`. A member that
@@ -57,10 +60,10 @@ def simulate(
         coords["time"] = _output_times(model, ensemble, begin, stop, every, times)
     elif every is not None or times is not None:
         raise InputError('every= and times= space the trajectory. Add "trajectory" to keep=, or leave them out.')
-    observer = summary_observer(kept)
+    observer, noise_seed = summary_observer(kept), checked_seed(ensemble, seed)
 
     def work(span: range) -> dict[str, np.ndarray]:
-        batch = Batch.start(model, *ensemble.inputs(model, span), horizon=stop).advance(begin).watch(observer)
+        batch = start_members(model, ensemble, span, noise_seed, stop).advance(begin).watch(observer)
         results = {}
         if "trajectory" in kept:
             batch, points = batch.sample(coords["time"])
@@ -75,8 +78,18 @@ def simulate(
         for name in kept
     }
     settings = {"time": float(time), "transient": begin, "keep": list(kept)}
-    attrs = provenance("simulate", model, ensemble, runner, settings)
+    attrs = provenance("simulate", model, ensemble, runner, settings) | {"seed": noise_seed}
     return collect(model, ensemble, runner, work, {**fields, **STATUS_FIELDS}, coords, attrs)
+
+
+def checked_seed(ensemble: Ensemble, seed: Any) -> int:
+    return (ensemble.seed or 0) if seed is None else whole_number("seed", seed, 0)
+
+
+def start_members(model: Model, ensemble: Ensemble, members: range | np.ndarray, seed: int, horizon: float) -> Batch:
+    """These members of the ensemble at time 0, each with its own noise if the model has any."""
+    keys = member_keys(seed, members) if model.noisy else None
+    return Batch.start(model, *ensemble.inputs(model, members), horizon=horizon, keys=keys)
 
 
 def _output_times(model: Model, ensemble: Ensemble, begin: float, stop: float, every: Any, times: Any) -> np.ndarray:
@@ -95,6 +108,10 @@ def _output_times(model: Model, ensemble: Ensemble, begin: float, stop: float, e
         count = math.ceil((stop - begin) / spacing)
     else:
         spacing = (stop - begin) / _FLOW_INTERVALS if every is None else positive_number("every", every)
+        if every is None and model.noisy:
+            # Outputs between the solver's steps would shorten them, and so change the path.
+            dt = model.solver.describe()["dt"]
+            spacing = dt * math.ceil(spacing / dt - 1e-9)
         count = math.floor((stop - begin) / spacing + 1e-9) + 1
     if count > 2**24:  # the times alone may be too many to list
         require_room(

@@ -25,6 +25,7 @@ class Traits(NamedTuple):
 
     swept: Mapping[str, Any]
     absent: Leaves
+    key: Any = None  # of its noise
 
 
 class Member(NamedTuple):
@@ -45,7 +46,7 @@ class Allowance(NamedTuple):
 
 
 def dynamics_of(system: System, traits: Traits) -> Dynamics:
-    return Dynamics(system, traits.swept, traits.absent)
+    return Dynamics(system, traits.swept, traits.absent, traits.key)
 
 
 def start(system: System, x: Leaves, swept: Mapping[str, Array], t: Array) -> tuple[Traits, Member]:
@@ -68,7 +69,8 @@ def select(condition: Array, new: Tree, old: Tree) -> Tree:
 def fixed_step(dynamics: Dynamics, observer: Observer, member: Member, t: Array, h: Array) -> Member:
     """One step of a map or a fixed-step solver. A failed member steps on, since holding it costs more."""
     assert isinstance(dynamics.solver, FixedStepSolver)
-    step = dynamics.solver.step(dynamics, member.y, t, h)
+    solver = dynamics.solver
+    step = solver.step(dynamics.drawn(solver.tick(t, h)) if dynamics.form.noise else dynamics, member.y, t, h)
     y, running = dynamics.wrapped(step.y_after), member.status == OK
     status = jnp.where(running, dynamics.status(y), member.status)
     if not step.continuous and dynamics.form.layout.split:

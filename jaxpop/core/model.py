@@ -10,54 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.core.diffusion import Diffusion, trace_diffusion
+from jaxpop.core.entries import as_numbers, checked_entries, checked_noise, expected_values, subset, value_per_entry
 from jaxpop.core.layout import Layout, element_name, field_name, parse_name
 from jaxpop.core.program import Program, trace
-from jaxpop.core.solvers import Iterate, Solver, Tsit5
+from jaxpop.core.solvers import EulerMaruyama, Iterate, Solver, Tsit5
 from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
 
 Rule = Callable[..., Any]
 Period = float | str | Callable[[Any], Any] | None
 
-# Time, and the dimensions that results share with an ensemble's own.
-RESERVED_NAMES = ("t", "time", "member", "variable", "attractor", "index", "wrt", "status", "seed")
-
 _LARGEST_SPLIT_STATE = 24
-
-
-def as_numbers(name: str, value: Any) -> np.ndarray:
-    """`value` as a read-only float64 array, or an error that names it."""
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{name!r} must be a real number or an array of them, not {value!r:.60}.") from None
-    if array.size == 0:
-        raise InputError(f"{name!r} is empty. Give it at least one value.")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name!r} holds NaN or infinity. Give it finite numbers only.")
-    array.flags.writeable = False
-    return array
-
-
-def _entries(title: str, given: Any) -> dict[str, np.ndarray]:
-    if not isinstance(given, Mapping):
-        raise InputError(f'{title} must be a dict of names and values, such as {{"x": 0.5}}, not {given!r:.60}.')
-    for name in given:
-        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
-            raise InputError(f"{name!r} cannot be a name. Use letters, digits and _, starting with a letter.")
-        if name in RESERVED_NAMES:
-            raise InputError(f"The name {name!r} is reserved. Rename it, for example to {name + '0'!r}.")
-    return {name: as_numbers(name, value) for name, value in given.items()}
-
-
-def _subset(title: str, names: str | Iterable[str], known: Iterable[str]) -> tuple[str, ...]:
-    chosen = (names,) if isinstance(names, str) else tuple(names)
-    for name in chosen:
-        if name not in known:
-            raise unknown_name(name, known, title)
-    return tuple(name for name in known if name in chosen)
 
 
 class Model:
@@ -76,8 +39,9 @@ class Model:
     solver: Solver
     layout: Layout
     parameter_layout: Layout
-    noise: Mapping[str, tuple[int, ...]] = MappingProxyType({})
-    _programs: dict[Any, Program]
+    noise: Mapping[str, tuple[int, ...]]
+    diffusion: Rule | None = None
+    _programs: dict[Any, Any]
 
     def __init__(
         self,
@@ -90,11 +54,12 @@ class Model:
         discrete: str | Iterable[str] = (),
         forcing_period: Period = None,
         ranges: Mapping[str, tuple[float, float]] | None = None,
+        noise: str | Iterable[str] | Mapping[str, Any] = (),
         name: str | None = None,
     ) -> None:
         if not callable(rule):
             raise InputError(f"The rule must be a function rule(s, p, t), not {rule!r:.60}.")
-        state, params = _entries("state", state), _entries("params", {} if params is None else params)
+        state, params = checked_entries("state", state), checked_entries("params", {} if params is None else params)
         if not state:
             raise InputError('The state is empty. Give it at least one entry, such as state={"x": 0.5}.')
         fields = [field_name(entry) for entry in (*state, *params)]
@@ -106,10 +71,11 @@ class Model:
             rule=rule,
             state=state,
             params=params,
-            positive=_subset("state entry in positive=", positive, state),
-            angles=_subset("state entry in angles=", angles, state),
-            discrete=_subset("parameter in discrete=", discrete, params),
+            positive=subset("state entry in positive=", positive, state),
+            angles=subset("state entry in angles=", angles, state),
+            discrete=subset("parameter in discrete=", discrete, params),
             forcing_period=forcing_period,
+            noise=checked_noise(noise),
             ranges={key: (float(low), float(high)) for key, (low, high) in (ranges or {}).items()},
             name=name or getattr(rule, "__name__", "model").strip("<>_"),
             layout=Layout("State", tuple(state), tuple(value.shape for value in state.values()), split),
@@ -127,7 +93,7 @@ class Model:
 
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
-            read_only = name in ("state", "params", "ranges")
+            read_only = name in ("state", "params", "ranges", "noise")
             self.__dict__[name] = MappingProxyType(dict(value)) if read_only else value
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -192,7 +158,7 @@ class Model:
         period: Any = self.forcing_period
         values = {**self.params, **(params or {})}
         if isinstance(period, str):
-            period = values[_subset("parameter in forcing_period=", period, self.params)[0]]
+            period = values[subset("parameter in forcing_period=", period, self.params)[0]]
         elif callable(period):
             with jax.enable_x64(True):
                 period = np.asarray(period(self.parameter_layout.record(values[name] for name in self.params)))
@@ -205,7 +171,25 @@ class Model:
 
     @property
     def noisy(self) -> bool:
-        return bool(self.noise)
+        return bool(self.noise) or self.diffusion is not None
+
+    @property
+    def noise_layout(self) -> Layout | None:
+        """Of the draws that the rule takes."""
+        if not self.noise:
+            return None
+        split = self.layout.split and sum(map(math.prod, self.noise.values())) <= 2 * _LARGEST_SPLIT_STATE
+        return Layout("Noise", tuple(self.noise), tuple(self.noise.values()), split)
+
+    def without_noise(self) -> Self:
+        """The deterministic skeleton: every draw is 0, and a flow has no diffusion."""
+        twin, rule, layout = copy.copy(self), self.rule, self.noise_layout
+        if layout:
+            twin._set(rule=lambda s, p, t: rule(s, p, t, layout.record(map(np.zeros, layout.shapes))))
+        if isinstance(self.solver, EulerMaruyama):
+            twin._set(solver=Tsit5())
+        twin._set(noise={}, diffusion=None, _programs={})
+        return twin
 
     def require_deterministic(self, analysis: str) -> None:
         """Refuse a noisy model, for an analysis that follows one orbit from each start."""
@@ -223,56 +207,59 @@ class Model:
         """The rule, traced in this precision."""
         dtype = np.dtype(dtype)
         if dtype not in self._programs:
-            self._programs[dtype] = self._trace(self._checked_rule, dtype, f"The rule of {self.name!r}")
+            title = f"The rule of {self.name!r}"
+            self._programs[dtype] = self.trace(self._checked_rule, dtype, title, self.noise_layout)
         return self._programs[dtype]
+
+    def diffusion_program(self, dtype: Any) -> Diffusion | None:
+        key = ("diffusion", np.dtype(dtype))
+        if self.diffusion is not None and key not in self._programs:
+            self._programs[key] = trace_diffusion(self, self.diffusion, key[1])
+        return self._programs.get(key)
 
     def quantity(self, function: Callable[[Any, Any], Any] | str, dtype: Any, title: str) -> Program:
         """A function `(s, p) -> array`, or the name of a state entry or element, traced like the rule."""
         if not callable(function):
             name, index = self.locate(function)
-            _subset("state entry", name, self.state)
-            return self._trace(lambda s, p, t: [getattr(s, field_name(name))[index]], dtype, title)
-        return self._trace(lambda s, p, t: [jnp.asarray(function(s, p))], dtype, title)
+            subset("state entry", name, self.state)
+            return self.trace(lambda s, p, t: [getattr(s, field_name(name))[index]], dtype, title)
+        return self.trace(lambda s, p, t: [jnp.asarray(function(s, p))], dtype, title)
 
-    def _trace(self, function: Callable[..., Sequence[Any]], dtype: Any, title: str) -> Program:
+    def trace(
+        self,
+        function: Callable[..., Sequence[Any]],
+        dtype: Any,
+        title: str,
+        noise: Layout | None = None,
+        written: Rule | None = None,
+    ) -> Program:
+        """`function(s, p, t)`, which returns a list of arrays. With `noise`, it also takes those draws."""
         integer = np.int64 if dtype == np.float64 else np.int32
 
-        def with_names(params: Sequence[Any], state: Sequence[Any], t: Any) -> list[Any]:
+        def with_names(params: Sequence[Any], state: Sequence[Any], t: Any, *draws: Any) -> list[Any]:
             typed = [p.astype(integer) if name in self.discrete else p for name, p in zip(self.params, params)]
             s, p = self.layout.record(state), self.parameter_layout.record(typed)
-            results = function(s, p, t.astype(integer) if self.kind == "map" else t)
+            w = [noise.to_entries(draws)] if noise else []
+            results = function(s, p, t.astype(integer) if self.kind == "map" else t, *w)
             if any(jnp.iscomplexobj(result) for result in results):
                 raise InputError(f"{title} returns a complex number. Return its .real and .imag separately.")
             return [result.astype(dtype) for result in results]
 
         params = [jax.ShapeDtypeStruct(value.shape, dtype) for value in self.params.values()]
-        return trace(with_names, self.layout, params, [jax.ShapeDtypeStruct((), dtype)], dtype, title, self.rule)
+        extras = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), *(noise.leaf_shapes if noise else ()))]
+        return trace(with_names, self.layout, params, extras, dtype, title, written or self.rule)
 
-    def _checked_rule(self, s: Any, p: Any, t: Any) -> list[Any]:
-        names, shapes = self.layout.names, self.layout.shapes
-        expected = f"Return one value per state entry, in order: {', '.join(names)}."
-        try:
-            result = self.rule(s, p, t)
-        except TypeError as error:
-            if error.__traceback__ and error.__traceback__.tb_next is None:
-                raise InputError(f"The rule must take three arguments, rule(s, p, t): {error}.") from None
-            raise
-        if isinstance(result, Mapping) and set(result) == set(names):
-            result = [result[name] for name in names]
-        if result is None or isinstance(result, Mapping | str):
-            raise InputError(f"The rule of {self.name!r} returns {result!r:.40}. {expected}")
-        if not isinstance(result, tuple | list):
-            result = list(result) if jnp.ndim(result) > len(shapes[0]) else [result]
-        if len(result) != len(names):
-            raise InputError(
-                f"The rule of {self.name!r} returns {len(result)} values for {len(names)} entries. {expected}"
-            )
-        arrays = [jnp.asarray(value) for value in result]
-        for name, shape, array in zip(names, shapes, arrays):
+    def _checked_rule(self, *arguments: Any) -> list[Any]:
+        title = f"The rule of {self.name!r}"
+        usage = "The rule must take three arguments, rule(s, p, t), unless the model declares noise="
+        if self.noise:
+            usage = "With noise=, the rule must take four arguments, rule(s, p, t, w)"
+        arrays = value_per_entry(self.rule, arguments, self.layout, title, usage)
+        for name, shape, array in zip(self.layout.names, self.layout.shapes, arrays):
             if array.shape != shape:
                 raise InputError(
-                    f"The rule of {self.name!r} returns shape {array.shape} for {name!r}, which has shape "
-                    f"{shape}. {expected}"
+                    f"{title} returns shape {array.shape} for {name!r}, which has shape {shape}. "
+                    + expected_values(self.layout)
                 )
         return arrays
 
@@ -288,6 +275,8 @@ class Model:
             "angles": list(self.angles),
             "forcing_period": None if period is None else float(period),
             "solver": self.solver.describe(),
+            "noise": {name: list(shape) for name, shape in self.noise.items()},
+            "diffusion": self.diffusion is not None,
         }
 
 
@@ -303,6 +292,8 @@ class Map(Model):
         discrete: parameters that take whole numbers. The rule receives them as integers.
         forcing_period: the period of a rule that uses `t`: a number, a parameter's name or a function of `p`.
         ranges: the (low, high) of the starts that a basin map covers by default.
+        noise: names of random draws, or a dict of their names and shapes. The rule is then `rule(s, p, t, w)`,
+            where `w` is a named tuple of independent standard normals, new at every step. See `jp.noise`.
         name: for tables and figures; by default the rule's.
 
     Example:
@@ -320,6 +311,11 @@ class Flow(Model):
 
     A positive entry whose derivative vanishes with it is integrated as its logarithm. It then cannot turn
     negative and recovers from 1e-1000, while an exact 0 stays 0.
+
+    `diffusion(s, p, t)` makes the flow an Itô equation, dx = rule dt + diffusion dW, for `EulerMaruyama(dt)`.
+    It returns one amplitude per state entry, and every element has a Wiener process of its own. Amplitudes
+    with a further last axis load on processes that the entries share. The draws of `noise=` are instead held
+    over each `dt` of a fixed-step solver.
     """
 
     kind = "flow"
@@ -331,22 +327,32 @@ class Flow(Model):
         params: Mapping[str, Any] | None = None,
         *,
         solver: Solver | None = None,
+        diffusion: Rule | None = None,
         **declarations: Any,
     ) -> None:
-        self._set(solver=Tsit5() if solver is None else _checked_solver(solver))
+        if diffusion is not None and not callable(diffusion):
+            raise InputError(f"diffusion must be a function diffusion(s, p, t), not {diffusion!r:.60}.")
+        self._set(diffusion=diffusion)
         super().__init__(rule, state, params, **declarations)
+        self._set(solver=self._checked_solver(Tsit5() if solver is None else solver))
+        self.diffusion_program(np.float64)
 
     def with_solver(self, solver: Solver) -> Self:
         """A copy that is integrated by another solver."""
         twin = copy.copy(self)
-        twin._set(solver=_checked_solver(solver))
+        twin._set(solver=self._checked_solver(solver))
         return twin
 
-
-def _checked_solver(solver: Any) -> Solver:
-    if not isinstance(solver, Solver) or isinstance(solver, Iterate):
-        raise InputError(f"solver must be a solver such as jp.RK4(0.01) or jp.Tsit5(), not {solver!r}.")
-    return solver
+    def _checked_solver(self, solver: Any) -> Solver:
+        if not isinstance(solver, Solver) or isinstance(solver, Iterate):
+            raise InputError(f"solver must be a solver such as jp.RK4(0.01) or jp.Tsit5(), not {solver!r}.")
+        if self.diffusion is not None and not isinstance(solver, EulerMaruyama):
+            raise InputError("A flow with diffusion= needs a stochastic solver. Give solver=jp.EulerMaruyama(dt).")
+        if self.noise and solver.adaptive:
+            raise InputError(
+                "A flow holds its noise= over each step, so the step must be fixed. Give solver=jp.RK4(dt)."
+            )
+        return solver
 
 
 def checked_span(model: Model, time: Any, transient: Any = 0) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """A model as the time loop sees it: numbers as arrays, and everything else as one hashable form."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -12,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.core import vector_math
+from jaxpop.core import draws, vector_math
+from jaxpop.core.diffusion import Diffusion
 from jaxpop.core.layout import Layout, Leaves
 from jaxpop.core.program import Program
 from jaxpop.core.status import DIVERGED, LEFT_DOMAIN, OK
+from jaxpop.errors import InputError
 
 if TYPE_CHECKING:
     from jaxpop.core.model import Model
@@ -41,6 +44,8 @@ class Form:
     proportional: tuple[bool, ...]  # the rule gives 0 wherever the leaf is 0, as for a closed population
     logged: tuple[bool, ...]  # carried as a logarithm
     pace: Pace
+    noise: Layout | None = None  # of the draws that the rule takes
+    stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +55,7 @@ class System:
     params: tuple[Any, ...]
     solver: "Solver"
     form: Form = dataclasses.field(metadata={"static": True})
+    diffusion: Diffusion | None = None
 
     @classmethod
     def of(cls, model: "Model", dtype: Any = np.float64, pace: Pace = Pace()) -> "System":  # noqa: B008
@@ -57,6 +63,11 @@ class System:
         positive = layout.leaves_in(model.positive)
         # Only flows need the probe in order to run, and it costs a small compilation.
         proportional = proportional_leaves(model) if model.kind == "flow" else (False,) * len(positive)
+        stopped: tuple[bool, ...] = ()
+        if model.diffusion is not None:
+            vanishing, linear = _diffusion_near_zero(model)
+            proportional = tuple(a and b for a, b in zip(proportional, linear))
+            stopped = tuple(a and b and not c for a, b, c in zip(positive, vanishing, proportional))
         form = Form(
             layout=layout,
             parameter_names=tuple(model.params),
@@ -66,12 +77,15 @@ class System:
             proportional=proportional,
             logged=tuple(a and b for a, b in zip(positive, proportional)),
             pace=pace,
+            noise=model.noise_layout,
+            stopped=stopped,
         )
         params = tuple(value.astype(dtype) for value in model.params.values())
-        return cls(model.program(dtype), params, model.solver, form)
+        return cls(model.program(dtype), params, model.solver, form, model.diffusion_program(dtype))
 
 
 _PROBES = 96
+_DRAW_COST = 80
 
 
 def proportional_leaves(model: "Model") -> tuple[bool, ...]:
@@ -79,33 +93,52 @@ def proportional_leaves(model: "Model") -> tuple[bool, ...]:
 
     Parameters are random too, so that an inflow whose rate defaults to 0 is still seen.
     """
-    program = model.program(np.float64)
+    state, results = _probe(model, model.program(np.float64), model.noise_layout, 0.0)
+    return tuple(not (np.abs(r[x == 0]) > 0).any() for x, r in zip(state, results))
+
+
+def _diffusion_near_zero(model: "Model") -> tuple[list[bool], list[bool]]:
+    """For each leaf, whether its noise vanishes with it, and whether it does so at least in proportion."""
+    diffusion, small = model.diffusion_program(np.float64), 1e-120
+    assert diffusion is not None
+
+    def variance_below(floor: float, bound: float) -> list[bool]:
+        state, results = _probe(model, diffusion.program, diffusion.processes, floor)
+        return [not (r[x == floor] > bound).any() for x, r in zip(state, results[len(state) :])]
+
+    return variance_below(0.0, 0.0), variance_below(small, 1e24 * small**2)
+
+
+def _probe(model: "Model", program: Program, noise: Layout | None, floor: float) -> tuple[Any, Any]:
+    """Random states, a quarter of whose elements are `floor`, and the program's results there."""
     discrete = model.parameter_layout.leaves_in(model.discrete)
-    key = (program.structure, program.fingerprint(), discrete)
-    if key not in _proportional:
+    key = (program.structure, program.fingerprint(), discrete, floor)
+    if key not in _probed:
         random = np.random.default_rng(0)
 
         def draw(shape: tuple[int, ...]) -> np.ndarray:
             spread = np.linspace(0.3, 5, _PROBES).reshape(-1, *[1] * len(shape))
             return np.exp(spread * random.normal(size=(_PROBES, *shape)))
 
-        state = [draw(shape) * (random.random((_PROBES, *shape)) > 0.25) for shape in model.layout.leaf_shapes]
+        shapes = model.layout.leaf_shapes
+        state = [np.maximum(draw(shape) * (random.random((_PROBES, *shape)) > 0.25), floor) for shape in shapes]
         params = [
             random.integers(0, 8, (_PROBES, *shape)).astype(float) if whole else draw(shape)
             for shape, whole in zip(model.parameter_layout.shapes, discrete)
         ]
+        t = 10 * draw(())
+        normals = [random.normal(size=(_PROBES, *shape)) for shape in (noise.leaf_shapes if noise else ())]
         with jax.core.eval_context(), jax.enable_x64(True):
-            results = jax.device_get(_evaluate(program, params, state, 10 * draw(())))
-        _proportional[key] = tuple(not (np.abs(r[x == 0]) > 0).any() for x, r in zip(state, results))
-    return _proportional[key]
+            _probed[key] = state, jax.device_get(_evaluate(program, params, state, t, *normals))
+    return _probed[key]
 
 
-_proportional: dict[Any, tuple[bool, ...]] = {}
+_probed: dict[Any, tuple[Any, Any]] = {}
 
 
 @jax.jit
-def _evaluate(program: Program, params: Any, state: Any, t: Any) -> Leaves:
-    return lax.map(lambda probe: program.bind(probe[0])(*probe[1:]), (params, state, t))
+def _evaluate(program: Program, params: Any, state: Any, *extras: Any) -> Leaves:
+    return lax.map(lambda probe: program.bind(probe[0])(*probe[1:]), (params, state, *extras))
 
 
 def wrap(angle: Any) -> Any:
@@ -126,14 +159,40 @@ class Dynamics:
     where y = log x. A logged element that starts at exactly 0 is `absent`, and keeps y = x.
     """
 
-    def __init__(self, system: System, swept: Mapping[str, Array], absent: Leaves) -> None:
+    def __init__(self, system: System, swept: Mapping[str, Array], absent: Leaves, key: Array | None = None) -> None:
         self.form, self.solver, self.absent = system.form, system.solver, absent
         self.params = tuple(swept.get(name, value) for name, value in zip(self.form.parameter_names, system.params))
         self.reads, self.cost = system.program.structure.reads, system.program.structure.cost
         self._rule = system.program.bind(self.params)
+        self.diffusion, self._key = system.diffusion, key
+        self._held: Leaves = ()
+        if key is None and (self.form.noise or self.diffusion):
+            raise InputError(
+                "This calculation needs a deterministic model. Pass model.without_noise(), or study the noisy "
+                "model with jp.simulate or jp.monte_carlo."
+            )
+        if self.diffusion:
+            self._kicks = self.diffusion.program.bind(self.params)
+            self.cost += self.diffusion.program.structure.cost + _DRAW_COST * self.diffusion.processes.size
+        if self.form.noise:
+            self.cost += _DRAW_COST * self.form.noise.size
 
     def rule(self, x: Leaves, t: Array) -> Leaves:
-        return self._rule(x, jnp.asarray(t).astype(self.form.dtype))
+        return self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._held)
+
+    def drawn(self, tick: Array) -> "Dynamics":
+        """The equations with the rule's noise held at its values for this tick."""
+        assert self._key is not None and self.form.noise
+        twin = copy.copy(self)
+        twin._held = draws.normals(self._key, tick, self.form.noise, self.form.dtype)
+        return twin
+
+    def kicks(self, x: Leaves, t: Array, tick: Array) -> tuple[Leaves, Leaves]:
+        """The diffusion's random change in each leaf over a unit of time, and its variance."""
+        assert self._key is not None and self.diffusion
+        normals = draws.normals(self._key, tick, self.diffusion.processes, self.form.dtype)
+        results = self._kicks(x, t.astype(self.form.dtype), *normals)
+        return results[: len(x)], results[len(x) :]
 
     def measure(self, quantity: Program) -> Callable[[Leaves, Array], Leaves]:
         """A traced quantity as a function of state and time."""

@@ -47,10 +47,14 @@ class Batch:
         *,
         time: float = 0.0,
         horizon: float | None = None,
+        keys: np.ndarray | None = None,
     ) -> "Batch":
-        """Members at `state`, of shape (members, variables), with their own values of `swept` parameters."""
+        """Members at `state`, of shape (members, variables), with their own values of `swept` parameters.
+
+        A noisy model needs `keys`, from `draws.member_keys`.
+        """
         system = scopes.current().system(model)
-        return cls._from_points(system, to_points(system, state), swept, time, horizon)
+        return cls._from_points(system, to_points(system, state), swept, time, horizon, keys)
 
     @classmethod
     def from_points(
@@ -64,13 +68,15 @@ class Batch:
         return cls._from_points(scopes.current().system(model), points, swept, time, None)
 
     @classmethod
-    def _from_points(cls, system: System, points: np.ndarray, swept: Any, time: float, horizon: Any) -> "Batch":
+    def _from_points(
+        cls, system: System, points: np.ndarray, swept: Any, time: float, horizon: Any, keys: Any = None
+    ) -> "Batch":
         form = system.form
         with np.errstate(over="ignore"):
             leaves = form.layout.unflatten(points.astype(form.dtype, copy=False))
         absent = tuple(leaf == -np.inf if logged else None for leaf, logged in zip(leaves, form.logged))
         y = tuple(leaf if gone is None else np.where(gone, 0, leaf) for leaf, gone in zip(leaves, absent))
-        traits = Traits({name: np.asarray(value, form.dtype) for name, value in (swept or {}).items()}, absent)
+        traits = Traits({name: np.asarray(value, form.dtype) for name, value in (swept or {}).items()}, absent, keys)
         return cls(system, traits, call(_start, (traits, y), (system, float(time))), float(time), horizon=horizon)
 
     def __len__(self) -> int:

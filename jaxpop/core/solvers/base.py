@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.core.layout import Leaves
 from jaxpop.core.system import Dynamics
+from jaxpop.errors import positive_number
 
 # Maps a tangent vector at the start of a step to one at its end, and to that one's error if it is estimated.
 Pushforward = Callable[[Leaves], tuple[Leaves, Leaves | None]]
@@ -67,6 +69,29 @@ class FixedStepSolver(Solver, ABC):
 
     @abstractmethod
     def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array) -> Step: ...
+
+    def tick(self, t: Array, h: Array) -> Array:
+        """The number of the interval over which this step's noise is held."""
+        return t
+
+
+@dataclasses.dataclass(frozen=True)
+class EvenSteps(FixedStepSolver):
+    """A flow's steps of `dt`, shortened evenly where `dt` does not divide the time to the next output."""
+
+    dt: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dt", positive_number("dt", self.dt))
+
+    def plan(self, duration: Array) -> tuple[Array, Array]:
+        steps = duration / self.dt
+        # Round-off in the two times must not add a step.
+        count = jnp.where(duration > 0, jnp.maximum(jnp.ceil(steps - 1e-4), 1), 0)
+        return count, duration / jnp.maximum(count, 1)
+
+    def tick(self, t: Array, h: Array) -> Array:
+        return jnp.floor((t + 0.5 * h) / self.dt)
 
 
 SolverType = TypeVar("SolverType", bound=type)
