@@ -2,7 +2,21 @@
 
 from typing import Any
 
-from jaxpop.core.model import Map
+import jax.numpy as jnp
+
+from jaxpop.core.model import Flow, Map
+
+# A region with fewer inhabitants has no shares to fight with. At this size derivatives are still finite.
+_EMPTY = 1e-100
+
+
+def _rates(printed: bool) -> dict[str, float]:
+    rates = (0.2, 0.006, 0.002, 0.008, 0.002, 0.0) if printed else (1.0, 0.03, 0.01, 0.04, 0.01, 0.0)
+    return dict(zip("abcdef", rates))
+
+
+def _lotka_volterra(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+    return s.P * (p.a - p.b * s.R - p.c * s.P), s.R * (-p.d + p.e * s.P - p.f * s.R)
 
 
 def _lotka_volterra_step(prey: Any, predator: Any, p: Any) -> tuple[Any, Any]:
@@ -12,11 +26,16 @@ def _lotka_volterra_step(prey: Any, predator: Any, p: Any) -> tuple[Any, Any]:
     )
 
 
+def _one_region(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+    return _lotka_volterra_step(s.P1, s.P2, p)
+
+
 def _migration(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     P1, P2 = _lotka_volterra_step(s.P1, s.P2, p)
     R1, R2 = _lotka_volterra_step(s.R1, s.R2, p)
     # (3.1) on p = P / sum(P) and r = R / sum(R), scaled back, with the normalisations cancelled.
     P, R = P1 + P2, R1 + R2
+    P, R = jnp.where(P > _EMPTY, P, 1), jnp.where(R > _EMPTY, R, 1)
     per_z = 1 / (P * R - p.alpha * (P1 * R1 + P2 * R2))
     return (
         P1 * (R - p.alpha * R1) * (P * per_z),
@@ -24,6 +43,49 @@ def _migration(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
         R1 * (P - p.alpha * P1) * (R * per_z),
         R2 * (P - p.alpha * P2) * (R * per_z),
     )
+
+
+def lotka_volterra(*, printed: bool = False, **overrides: Any) -> Flow:
+    """Prey P and predator R in continuous time, each with crowding.
+
+        P' = P (a - b R - c P)
+        R' = R (-d + e P - f R)
+
+    The inner equilibrium is (af + bd, ae - cd) / (be + cf). With c = f = 0 every orbit is closed. The rates
+    and `printed` are those of `conflict_migration`.
+
+    Source: equation (2.4) of Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two
+    complex systems: cyclic migration".
+    """
+    return Flow(
+        _lotka_volterra,
+        state={"P": 3.0, "R": 5.0},
+        params=_rates(printed),
+        positive=("P", "R"),
+        ranges={"P": (0.5, 40), "R": (0.5, 60)},
+        name="lotka_volterra",
+    ).replace(**overrides)
+
+
+def lotka_volterra_map(*, printed: bool = False, **overrides: Any) -> Map:
+    """Prey P1 and predator P2 in discrete time: one region of `conflict_migration`.
+
+        P1 <- P1 + P1 (a - b P2 - c P1)
+        P2 <- P2 + P2 (-d + e P1 - f P2)
+
+    The rates and `printed` are those of `conflict_migration`.
+
+    Source: equation (2.5) of Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two
+    complex systems: cyclic migration".
+    """
+    return Map(
+        _one_region,
+        state={"P1": 3.0, "P2": 5.0},
+        params=_rates(printed),
+        positive=("P1", "P2"),
+        ranges={"P1": (0.5, 150), "P2": (0.5, 80)},
+        name="lotka_volterra_map",
+    ).replace(**overrides)
 
 
 def conflict_migration(*, printed: bool = False, **overrides: Any) -> Map:
@@ -39,16 +101,15 @@ def conflict_migration(*, printed: bool = False, **overrides: Any) -> Map:
         p_i <- p_i (1 - alpha r_i) / (1 - alpha (p, r))
 
     The default rates are five times those in print, since these give the paper's own equilibria and
-    cycles. `printed=True` takes the printed ones.
+    cycles. `printed=True` takes the printed ones. An empty region (a total below 1e-100) leaves the other alone.
 
     Source: Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two complex systems:
     cyclic migration".
     """
-    rates = (0.2, 0.006, 0.002, 0.008, 0.002, 0.0) if printed else (1.0, 0.03, 0.01, 0.04, 0.01, 0.0)
     return Map(
         _migration,
         state={"P1": 3.0, "P2": 5.0, "R1": 7.0, "R2": 10.0},
-        params={"alpha": 0.05, **dict(zip("abcdef", rates))},
+        params={"alpha": 0.05, **_rates(printed)},
         positive=("P1", "P2", "R1", "R2"),
         ranges={"P1": (0.5, 40), "P2": (0.5, 60)},
         name="conflict_migration",

@@ -1,0 +1,167 @@
+"""Tebaldi and Lacitignola, "Complex features in Lotka-Volterra systems with behavioral adaptation".
+
+The memories a are not declared positive: they cannot change sign, but decay far below any solver's tolerance.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.core.model import Flow
+from jaxpop.errors import whole_number
+from jaxpop.models.arguments import count
+
+_RATES = {"c": 0.35, "c1": 0.01, "r1": 0.2, "T": 28.9}
+_START = {"X1": 0.03, "X2": 2.5, "Xh": 0.15}
+_CONTACTS = {"a12": ("X1", "X2"), "a1h": ("X1", "Xh"), "a2h": ("X2", "Xh"), "ahh": ("Xh", "Xh")}
+
+
+def _full(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+    n = len(s.N)
+    first = np.arange(n) == 0
+    r, crowding = jnp.where(first, p.r1, 1), jnp.where(first, p.r1 * p.c1, p.c)
+    competition = (jnp.where(np.eye(n, dtype=bool), crowding[:, None], s.a) * s.N).sum(axis=1)
+    return s.N * (r - competition), (s.N[:, None] * s.N - s.a) * (1 / p.T)
+
+
+def _reduced(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+    per_T, others = 1 / p.T, (p.n - 2) * s.Xh
+    return (
+        s.X1 * (p.r1 - p.r1 * p.c1 * s.X1 - s.a12 * s.X2 - s.a1h * others),
+        s.X2 * (1 - p.c * s.X2 - s.a12 * s.X1 - s.a2h * others),
+        s.Xh * (1 - (p.c + (p.n - 3) * s.ahh) * s.Xh - s.a1h * s.X1 - s.a2h * s.X2),
+        (s.X1 * s.X2 - s.a12) * per_T,
+        (s.X1 * s.Xh - s.a1h) * per_T,
+        (s.X2 * s.Xh - s.a2h) * per_T,
+        (s.Xh * s.Xh - s.ahh) * per_T,
+    )
+
+
+def _symmetric(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+    per_T = 1 / p.T
+    return (
+        s.X * (1 - p.c * s.X - (p.n - 1) * s.a * s.H),
+        s.H * (1 - p.c * s.H - s.a * s.X - (p.n - 2) * s.g * s.H),
+        (s.X * s.H - s.a) * per_T,
+        (s.H * s.H - s.g) * per_T,
+    )
+
+
+def _transverse(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+    # Two of the h species at Xh (1 ± u), with their memories of species 1, 2 and the other h split likewise.
+    u, v1, v2, vh = s.split
+    per_T, shift = 1 / p.T, s.Xh * u
+    change = jnp.stack(
+        [
+            (s.ahh - p.c) * shift - v1 * s.X1 - v2 * s.X2 - (p.n - 4) * vh * s.Xh,
+            (s.X1 * shift - v1) * per_T,
+            (s.X2 * shift - v2) * per_T,
+            (s.Xh * shift - vh) * per_T,
+        ]
+    )
+    rate = (s.split * change).sum() / (s.split**2).sum()
+    return *_reduced(s, p, t), change - rate * s.split, rate
+
+
+def _with_memories(model: Flow, contacts: Mapping[str, tuple[str, str]], overrides: Mapping[str, Any]) -> Flow:
+    """Apply the overrides. Memories that they do not set start as the products of the densities."""
+    state = model.replace(**overrides).state
+    return model.replace({name: state[i] * state[j] for name, (i, j) in contacts.items()}).replace(**overrides)
+
+
+def adaptive_competition(n: int | None = None, **overrides: Any) -> Flow:
+    """n competitors N, whose competition a[i,j] is a fading memory of their contacts.
+
+        N_i' = N_i (r_i (1 - c_i N_i) - sum_{j != i} a_ij N_j)
+        T a_ij' = N_i N_j - a_ij
+
+    The first species, N[0], has (r1, c1), and the others (1, c). The diagonal of a has no effect. n follows from
+    N or a if one is given, and is 4 otherwise. Unless given, a starts at N_i N_j; in an ensemble, ask for that
+    with `.derive(a=lambda v: v.N[:, :, None] * v.N[:, None, :])`.
+
+    See also `adaptive_lift`, `adaptive_equilibria`, `adaptive_loops` and `adaptive_transverse`.
+
+    Source: system (3) of Tebaldi and Lacitignola, "Complex features in Lotka-Volterra systems with behavioral
+    adaptation".
+    """
+    n = count("n", n, overrides, ("N", "a"), default=4, least=2)
+    model = Flow(
+        _full,
+        state={"N": [_START["X1"], _START["X2"], *[_START["Xh"]] * (n - 2)], "a": np.zeros((n, n))},
+        params=_RATES,
+        positive="N",
+        # Two of the equal species first, since they mirror each other.
+        ranges={f"N[{i}]": (0.01, 3) for i in (*range(1, n), 0)},
+        name="adaptive_competition",
+    )
+    N = model.replace(**overrides).state["N"]
+    return model.replace(a=np.outer(N, N)).replace(**overrides)
+
+
+def _reduced_flow(rule: Callable[..., Any], name: str, n: int, more: dict[str, Any], overrides: dict[str, Any]) -> Flow:
+    model = Flow(
+        rule,
+        state={**_START, **dict.fromkeys(_CONTACTS, 0.0), **more},
+        params={"n": n, **_RATES},
+        positive=tuple(_START),
+        ranges={"X1": (0.01, 3), "X2": (0.01, 3), "Xh": (0.01, 3)},
+        name=name,
+    )
+    return _with_memories(model, _CONTACTS, overrides)
+
+
+def adaptive_competition_reduced(n: int = 4, **overrides: Any) -> Flow:
+    """`adaptive_competition` in seven variables, when all species but the first two move as one, Xh.
+
+        X1' = X1 (r1 (1 - c1 X1) - a12 X2 - (n - 2) a1h Xh)
+        X2' = X2 (1 - c X2 - a12 X1 - (n - 2) a2h Xh)
+        Xh' = Xh (1 - c Xh - a1h X1 - a2h X2 - (n - 3) ahh Xh)
+        T a12' = X1 X2 - a12      T a1h' = X1 Xh - a1h
+        T a2h' = X2 Xh - a2h      T ahh' = Xh² - ahh
+
+    n is a parameter, and can be swept. Each a starts at its product unless given. The defaults give the cycle
+    of order 7. The paper uses this model without printing it; it is system (3) on an invariant subspace.
+
+    Source: Tebaldi and Lacitignola, "Complex features in Lotka-Volterra systems with behavioral adaptation".
+    """
+    return _reduced_flow(_reduced, "adaptive_competition_reduced", whole_number("n", n, 3), {}, overrides)
+
+
+def adaptive_competition_symmetric(n: int = 4, **overrides: Any) -> Flow:
+    """`adaptive_competition` of identical species in four variables: one at X, and all the others at H.
+
+        X' = X (1 - c X - (n - 1) a H)          T a' = X H - a
+        H' = H (1 - c H - a X - (n - 2) g H)    T g' = H² - g
+
+    n is a parameter, and can be swept. a and g start at their products unless given. The paper uses this model
+    without printing it; it is system (3) with r1 = 1 and c1 = c, on an invariant subspace.
+
+    Source: Tebaldi and Lacitignola, "Complex features in Lotka-Volterra systems with behavioral adaptation".
+    """
+    model = Flow(
+        _symmetric,
+        state={"X": 2.5, "H": 0.15, "a": 0.0, "g": 0.0},
+        params={"n": whole_number("n", n, 2), "c": _RATES["c"], "T": 8.0},
+        positive=("X", "H"),
+        ranges={"X": (0.01, 3), "H": (0.01, 3)},
+        name="adaptive_competition_symmetric",
+    )
+    return _with_memories(model, {"a": ("X", "H"), "g": ("H", "H")}, overrides)
+
+
+def adaptive_transverse(n: int = 4, **overrides: Any) -> Flow:
+    """`adaptive_competition_reduced`, carrying a small difference between two of its synchronised species.
+
+    `split` is the direction of that difference and `stretch` the logarithm of its growth. The slope of `stretch`
+    against time is the transverse exponent: where it is negative, the full model keeps the synchrony.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> run = jp.simulate(adaptive_transverse(), time=20_000, keep="trajectory", times=[5_000, 20_000])
+        >>> round(run.trajectory.sel(variable="stretch").diff("time").item() / 15_000, 3)
+        -0.026
+    """
+    more = {"split": np.full(4, 0.5), "stretch": 0.0}
+    return _reduced_flow(_transverse, "adaptive_transverse", whole_number("n", n, 4), more, overrides)
