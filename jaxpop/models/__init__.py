@@ -4,7 +4,8 @@
 
 - Conflict composition: `conflict_repulsive_limit`, `conflict_attractive_limit` and `conflict_eliminated`.
 - Adaptive competition: `adaptive_equilibria` by name, `adaptive_lift` from a reduced model to the full one,
-  `adaptive_loops` to count a cycle's order, and `adaptive_transverse` for the transverse exponent.
+  `adaptive_contacts` for its memories at rest, `adaptive_loops` to count a cycle's order, and
+  `adaptive_transverse` for the transverse exponent.
 - Kolmogorov systems: the analyses `jp.kolmogorov_bounds` and `jp.block_bounds`.
 - Reflexive migration: the analysis `jp.compare`.
 """
@@ -18,7 +19,7 @@ from jaxpop.models.adaptive import (
     adaptive_competition_symmetric,
     adaptive_transverse,
 )
-from jaxpop.models.adaptive_structure import adaptive_equilibria, adaptive_lift, adaptive_loops
+from jaxpop.models.adaptive_structure import adaptive_contacts, adaptive_equilibria, adaptive_lift, adaptive_loops
 from jaxpop.models.composition import (
     conflict_attractive_limit,
     conflict_composition,
@@ -53,8 +54,8 @@ CATALOG: dict[str, Callable[..., Model]] = {
 
 __all__ = [
     "CATALOG", "adaptive_competition", "adaptive_competition_reduced", "adaptive_competition_symmetric",
-    "adaptive_equilibria", "adaptive_lift", "adaptive_loops", "adaptive_transverse", "conflict_attractive_limit",
-    "conflict_composition", "conflict_eliminated", "conflict_migration", "conflict_repulsive_limit", "defense",
-    "flour_beetle", "generalised_lotka_volterra", "kolmogorov", "lotka_volterra", "lotka_volterra_map", "malthus",
-    "reflexive_migration", "ricker", "rosenzweig_macarthur", "verhulst",
+    "adaptive_contacts", "adaptive_equilibria", "adaptive_lift", "adaptive_loops", "adaptive_transverse",
+    "conflict_attractive_limit", "conflict_composition", "conflict_eliminated", "conflict_migration",
+    "conflict_repulsive_limit", "defense", "flour_beetle", "generalised_lotka_volterra", "kolmogorov",
+    "lotka_volterra", "lotka_volterra_map", "malthus", "reflexive_migration", "ricker", "rosenzweig_macarthur", "verhulst",
 ]  # fmt: skip

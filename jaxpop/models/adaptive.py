@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpop.core.model import Flow
 from jaxpop.errors import whole_number
+from jaxpop.models.adaptive_structure import adaptive_contacts
 from jaxpop.models.arguments import count
 
 _RATES = {"c": 0.35, "c1": 0.01, "r1": 0.2, "T": 28.9}
@@ -20,10 +21,14 @@ _CONTACTS = {"a12": ("X1", "X2"), "a1h": ("X1", "Xh"), "a2h": ("X2", "Xh"), "ahh
 
 def _full(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
     n = len(s.N)
+    i, j = np.triu_indices(n, 1)
     first = np.arange(n) == 0
     r, crowding = jnp.where(first, p.r1, 1), jnp.where(first, p.r1 * p.c1, p.c)
-    competition = (jnp.where(np.eye(n, dtype=bool), crowding[:, None], s.a) * s.N).sum(axis=1)
-    return s.N * (r - competition), (s.N[:, None] * s.N - s.a) * (1 / p.T)
+    # The matrix with crowding on its diagonal and each pair's memory on both sides of it.
+    places = np.diag(np.arange(n))
+    places[i, j] = places[j, i] = n + np.arange(len(i))
+    competition = (jnp.concatenate([crowding, s.a])[places] * s.N).sum(axis=1)
+    return s.N * (r - competition), (s.N[i] * s.N[j] - s.a) * (1 / p.T)
 
 
 def _reduced(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
@@ -72,32 +77,31 @@ def _with_memories(model: Flow, contacts: Mapping[str, tuple[str, str]], overrid
 
 
 def adaptive_competition(n: int | None = None, **overrides: Any) -> Flow:
-    """n competitors N, whose competition a[i,j] is a fading memory of their contacts.
+    """n competitors N, whose competition a is a fading memory of their contacts.
 
         N_i' = N_i (r_i (1 - c_i N_i) - sum_{j != i} a_ij N_j)
         T a_ij' = N_i N_j - a_ij
 
-    The first species, N[0], has (r1, c1), and the others (1, c). The diagonal of a has no effect. n follows from
-    N or a if one is given, and is 4 otherwise. Unless given, a starts at N_i N_j; in an ensemble, ask for that
-    with `.derive(a=lambda v: v.N[:, :, None] * v.N[:, None, :])`.
+    The first species, N[0], has (r1, c1), and the others (1, c). n follows from N if it is given, and is 4
+    otherwise. a_ij = a_ji, so `a` has one element per pair, in the order of `np.triu_indices(n, 1)`. Unless given,
+    it starts at N_i N_j; in an ensemble, ask for that with `.derive(a=lambda v: adaptive_contacts(v.N))`.
 
     See also `adaptive_lift`, `adaptive_equilibria`, `adaptive_loops` and `adaptive_transverse`.
 
     Source: system (3) of Tebaldi and Lacitignola, "Complex features in Lotka-Volterra systems with behavioral
     adaptation".
     """
-    n = count("n", n, overrides, ("N", "a"), default=4, least=2)
+    n = count("n", n, overrides, ("N",), default=4, least=2)
     model = Flow(
         _full,
-        state={"N": [_START["X1"], _START["X2"], *[_START["Xh"]] * (n - 2)], "a": np.zeros((n, n))},
+        state={"N": [_START["X1"], _START["X2"], *[_START["Xh"]] * (n - 2)], "a": np.zeros(n * (n - 1) // 2)},
         params=_RATES,
         positive="N",
         # Two of the equal species first, since they mirror each other.
         ranges={f"N[{i}]": (0.01, 3) for i in (*range(1, n), 0)},
         name="adaptive_competition",
     )
-    N = model.replace(**overrides).state["N"]
-    return model.replace(a=np.outer(N, N)).replace(**overrides)
+    return model.replace(a=adaptive_contacts(model.replace(**overrides).state["N"])).replace(**overrides)
 
 
 def _reduced_flow(rule: Callable[..., Any], name: str, n: int, more: dict[str, Any], overrides: dict[str, Any]) -> Flow:

@@ -10,6 +10,18 @@ from jaxpop.core.model import as_numbers
 from jaxpop.errors import InputError, positive_number, whole_number
 
 
+def adaptive_contacts(N: Any) -> np.ndarray:
+    """N_i N_j for each pair i < j, with species on the last axis: the `a` of `adaptive_competition` at rest.
+
+    Example:
+        >>> adaptive_contacts([1, 2, 3]).tolist()
+        [2.0, 3.0, 6.0]
+    """
+    densities = np.atleast_1d(as_numbers("N", N))
+    i, j = np.triu_indices(densities.shape[-1], 1)
+    return densities[..., i] * densities[..., j]
+
+
 def adaptive_lift(reduced: Any, n: int = 4, species: int = 1) -> dict[str, np.ndarray]:
     """The state {"N", "a"} of `adaptive_competition` that a state of a reduced model stands for.
 
@@ -17,8 +29,6 @@ def adaptive_lift(reduced: Any, n: int = 4, species: int = 1) -> dict[str, np.nd
         reduced: (X1, X2, Xh, a12, a1h, a2h, ahh) or, for identical species, (X, H, a, g), on the last axis.
         n: the number of species.
         species: the index in N of the one that plays X2, from 1 up, or X, from 0 up. Each gives a copy.
-
-    The diagonal of a, which has no effect, is set to N².
 
     Example:
         >>> adaptive_lift([1, 2, 3, 2, 3, 6, 9], species=2)["N"].tolist()
@@ -37,8 +47,8 @@ def adaptive_lift(reduced: Any, n: int = 4, species: int = 1) -> dict[str, np.nd
     else:
         roles, pairs = np.ones(n, int), np.array([[0, 2], [2, 3]])
     roles[species] = int(differentiated)
-    N = values[..., roles]
-    return {"N": N, "a": np.where(np.eye(n), N[..., None] ** 2, values[..., pairs[np.ix_(roles, roles)]])}
+    i, j = np.triu_indices(n, 1)
+    return {"N": values[..., roles], "a": values[..., pairs[roles[i], roles[j]]]}
 
 
 def _roots(function: Callable[[Any], Any], low: float, high: float) -> list[float]:
