@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Flow": "core.model",
     "Map": "core.model",
+    "EulerMaruyama": "core.solvers",
     "RK4": "core.solvers",
     "Tsit5": "core.solvers",
     "grid": "ensembles",
