@@ -1,0 +1,99 @@
+"""The operators and functions that an expression may use. Each is written for NumPy or jax.numpy, `xp`."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.scipy.special
+import numpy as np
+
+import jaxpop
+
+OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "%": operator.mod,
+    "@": operator.matmul,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "and": operator.and_,
+    "or": operator.or_,
+}
+
+
+class Function(NamedTuple):
+    apply: Callable[..., Any]  # of xp and the arguments
+    least: int = 1
+    most: int | None = 1
+    elementwise: bool = True
+
+
+def _same(name: str, count: int = 1, elementwise: bool = True) -> Function:
+    return Function(lambda xp, *arguments: getattr(xp, name)(*arguments), count, count, elementwise)
+
+
+def _special(name: str) -> Function:
+    def apply(xp: Any, x: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special if xp is np else jax.scipy.special, name)(x)
+
+    return Function(apply)
+
+
+def _random(name: str, count: int) -> Function:
+    return Function(lambda xp, *arguments: getattr(jaxpop.noise, name)(*arguments), count, count)
+
+
+def _extreme(of_array: str, of_pair: str) -> Function:
+    def apply(xp: Any, *arguments: Any) -> Any:
+        if len(arguments) == 1:
+            return getattr(xp, of_array)(arguments[0])
+        return functools.reduce(getattr(xp, of_pair), arguments)
+
+    return Function(apply, most=None)
+
+
+_ELEMENTARY = (
+    "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "abs", "sign", "floor", "ceil", "round",
+    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
+)  # fmt: skip
+
+FUNCTIONS = {
+    **{name: _same(name) for name in _ELEMENTARY},
+    **{name: _same(name, 2) for name in ("atan2", "hypot", "mod")},
+    **{name: _same(name, elementwise=False) for name in ("sum", "prod", "mean")},
+    "dot": _same("dot", 2, elementwise=False),
+    "clip": _same("clip", 3),
+    "min": _extreme("min", "minimum"),
+    "max": _extreme("max", "maximum"),
+    "erf": _special("erf"),
+    "sigmoid": _special("expit"),
+    "heaviside": Function(lambda xp, x: x >= 0),
+    # The last argument of these is one of the model's draws.
+    "uniform": _random("uniform", 1),
+    "lognormal": _random("lognormal", 2),
+    "poisson": _random("poisson", 2),
+    "binomial": _random("binomial", 3),
+    # These two become the forms `a if condition else b` and `a^b`.
+    "where": _same("where", 3),
+    "pow": _same("power", 2),
+}
+
+SYNONYMS = {
+    "ln": "log",
+    "√": "sqrt",
+    "minimum": "min",
+    "maximum": "max",
+    "if": "where",
+    "ifelse": "where",
+    "arctan2": "atan2",
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+}
