@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.core import vector_math
 from jaxpop.core.fusion import together
 from jaxpop.core.layout import Leaves
 from jaxpop.core.observers.base import Observer, pytree
-from jaxpop.core.solvers import Step
+from jaxpop.core.solvers import Step, Tsit5
 from jaxpop.core.system import Dynamics
 
-_LARGEST_UNROLLED = 25  # elements of all the vectors; more are carried as one matrix, which compiles sooner
+# Elements of all the vectors times the stages of a step. More are carried as one matrix, which compiles sooner.
+_LARGEST_UNROLLED = 64
+_MOST_DOUBLINGS = 12  # of a vector's length in one adaptive step, up or down
 
 
 class Frame(NamedTuple):
     vectors: Any  # in units of `scale`: a list of leaves per vector, or a matrix with a row per vector
-    growth: Any  # twice the logarithm of how much each vector has been stretched
+    doublings: Any  # the powers of two that have been taken out of each vector
     scale: Any
+    per_scale: Any
     error: Array
 
 
@@ -34,7 +37,8 @@ class Tangent(Observer):
 
     With `orthonormal`, Gram-Schmidt follows every step and the stretching is summed (Benettin, Galgani,
     Giorgilli and Strelcyn, "Lyapunov characteristic exponents for smooth dynamical systems and for
-    Hamiltonian systems"). Without it the vectors start as the axes, and end as the columns of the run's
+    Hamiltonian systems"). Lengths are only kept between 1 and 2, by powers of two, so that a step takes
+    no root and no logarithm. Without it the vectors start as the axes, and end as the columns of the run's
     Jacobian. The flag is traced, so both uses share one compilation.
 
     `given` may hold the size of each variable, which sets the metric.
@@ -45,77 +49,94 @@ class Tangent(Observer):
 
     def _unrolled(self, dynamics: Dynamics) -> bool:
         layout = dynamics.form.layout
-        return layout.split and self.count * layout.size <= _LARGEST_UNROLLED
+        return layout.split and self.count * layout.size * max(dynamics.solver.evaluations, 2) <= _LARGEST_UNROLLED
 
     def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> Frame:
         layout, dtype = dynamics.form.layout, dynamics.form.dtype
         # In general position, since an axis may lie in an invariant subspace and never leave it.
         oblique = np.linalg.qr(np.random.default_rng(0).normal(size=(layout.size, self.count)))[0].T
         vectors = jnp.where(self.orthonormal, oblique.astype(dtype), np.eye(self.count, layout.size, dtype=dtype))
-        growth, error = jnp.zeros(self.count, t.dtype), jnp.zeros((), dtype)
+        doublings, error = jnp.zeros(self.count, t.dtype), jnp.zeros((), dtype)
         scale = None if given is None else layout.unflatten(given.astype(dtype))
+        per_scale = None if scale is None else tuple(1 / leaf for leaf in scale)
         if self._unrolled(dynamics):
-            return Frame([layout.unflatten(vector) for vector in vectors], list(growth), scale, error)
-        return Frame(vectors, growth, scale, error)
+            return Frame([layout.unflatten(vector) for vector in vectors], list(doublings), scale, per_scale, error)
+        return Frame(vectors, doublings, scale, per_scale, error)
 
     def update(self, seen: Frame, step: Step) -> Frame:
         push, layout = step.pushforward(), step.dynamics.form.layout
 
         def move(vector: Leaves) -> tuple[Leaves, Array]:
-            moved, error = push(_rescale(operator.mul, vector, seen.scale))
-            moved = _rescale(operator.truediv, moved, seen.scale)
+            moved, error = push(_times(vector, seen.scale))
+            moved = _times(moved, seen.per_scale)
             if error is None:
-                return moved, seen.error
-            error = _rescale(operator.truediv, error, seen.scale)
+                return moved, jnp.zeros_like(seen.error)
+            error = _times(error, seen.per_scale)
             return moved, _dot(error, error) / (_dot(moved, moved) + _tiny(seen.error))
 
+        vectors: Any
+        doublings: Any
         if self._unrolled(step.dynamics):
-            rows, row_errors = zip(*map(move, seen.vectors))
-            vectors, squares = self._orthonormalise(rows, seen.vectors)
-            growth = [total + _log(square, total) for total, square in zip(seen.growth, squares)]
-            error = functools.reduce(operator.add, row_errors) if step.continuous else seen.error
-            return Frame(vectors, growth, seen.scale, error)
-        leaves, errors = jax.vmap(move)(layout.unflatten(seen.vectors))
-        matrix, stretch = self._orthonormalise_rows(layout.flatten(leaves), seen.vectors)
-        return Frame(matrix, seen.growth + _log(stretch, seen.growth), seen.scale, jnp.sum(jnp.asarray(errors)))
+            rows, errors = zip(*map(move, seen.vectors))
+            vectors, powers = self._orthogonalise(rows, seen.vectors)
+            doublings = [total + power.astype(total.dtype) for total, power in zip(seen.doublings, powers)]
+        else:
+            leaves, stacked = jax.vmap(move)(layout.unflatten(seen.vectors))
+            vectors, power = self._orthogonalise_rows(layout.flatten(leaves), seen.vectors)
+            errors, powers = (stacked.sum(),), [power]
+            doublings = seen.doublings + power.astype(seen.doublings.dtype)
+        solver, error = step.dynamics.solver, seen.error
+        if isinstance(solver, Tsit5):
+            # A rare population's decay is integrated exactly, so nothing else keeps a step from crushing its vector.
+            crush = sum(((power * (1 / _MOST_DOUBLINGS)) ** 10).sum() for power in powers)
+            error = functools.reduce(operator.add, errors) + crush * (100 * solver.relative_tolerance(error.dtype)) ** 2
+        return seen._replace(vectors=vectors, doublings=doublings, error=error)
 
-    def _unit(self, vector: Leaves, old: Leaves) -> tuple[Leaves, Array]:
+    def _shrink(self, vector: Leaves, old: Leaves) -> tuple[Leaves, Array, Array]:
+        """The vector at a length between 1 and 2, that length squared, and the power of two taken out."""
         # A trace of the old vector stands in for one that a singular step has crushed.
         vector = together([new + _tiny(new) ** 0.5 * before for new, before in zip(vector, old)], 8 * len(old))
         square = jnp.where(self.orthonormal, _dot(vector, vector), 1)
-        shrink = 1 / jnp.sqrt(square)
-        return tuple(leaf * shrink for leaf in vector), square
+        info = jnp.finfo(square.dtype)
+        bias, integer = info.maxexp - 1, np.dtype(f"int{info.bits}")
+        power = (((lax.bitcast_convert_type(square, integer) >> info.nmant) & (2 * bias + 1)) - bias) >> 1
+        factor = lax.bitcast_convert_type((bias - power) << info.nmant, square.dtype)
+        return tuple(leaf * factor for leaf in vector), square * factor * factor, power.astype(square.dtype)
 
-    def _orthonormalise(self, moved: Sequence[Leaves], old: Sequence[Leaves]) -> tuple[list[Leaves], list[Array]]:
+    def _orthogonalise(self, moved: Sequence[Leaves], old: Sequence[Leaves]) -> tuple[list[Leaves], list[Array]]:
         vectors: list[Leaves] = []
-        squares = []
+        weights: list[Array] = []
+        powers = []
         for vector, before in zip(moved, old):
-            for unit in vectors:
-                overlap = jnp.where(self.orthonormal, _dot(vector, unit), 0)
-                vector = tuple(a - overlap * b for a, b in zip(vector, unit))
-            unit, square = self._unit(vector, before)
-            vectors.append(unit)
-            squares.append(square)
-        return vectors, squares
+            for other, weight in zip(vectors, weights):
+                overlap = jnp.where(self.orthonormal, _dot(vector, other) * weight, 0)
+                vector = tuple(a - overlap * b for a, b in zip(vector, other))
+            vector, square, power = self._shrink(vector, before)
+            vectors.append(vector)
+            weights.append(1 / square)
+            powers.append(power)
+        return vectors, powers
 
-    def _orthonormalise_rows(self, moved: Array, old: Array) -> tuple[Array, Array]:
+    def _orthogonalise_rows(self, moved: Array, old: Array) -> tuple[Array, Array]:
         rows = jnp.arange(self.count)
 
         def next_row(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            matrix, squares = carry
-            (unit,), square = self._unit((matrix[row],), (old[row],))
-            overlaps = jnp.where(self.orthonormal & (rows > row), (matrix * unit).sum(axis=1), 0)
-            matrix = jnp.where((rows == row)[:, None], unit, matrix - overlaps[:, None] * unit)
-            return matrix, jnp.where(rows == row, square, squares)
+            matrix, powers = carry
+            (vector,), square, power = self._shrink((matrix[row],), (old[row],))
+            overlaps = jnp.where(self.orthonormal & (rows > row), (matrix * vector).sum(axis=1) / square, 0)
+            matrix = jnp.where((rows == row)[:, None], vector, matrix - overlaps[:, None] * vector)
+            return matrix, jnp.where(rows == row, power, powers)
 
-        return lax.fori_loop(0, self.count, next_row, (moved, jnp.ones(self.count, moved.dtype)))
+        return lax.fori_loop(0, self.count, next_row, (moved, jnp.zeros(self.count, moved.dtype)))
 
     def finish(self, seen: Frame, dynamics: Dynamics) -> dict[str, Array]:
         """`growth` is the logarithm of each vector's stretching, and `vectors` has one per row."""
-        vectors, growth = seen.vectors, seen.growth
+        vectors, doublings = seen.vectors, seen.doublings
         if self._unrolled(dynamics):
-            vectors, growth = jnp.stack([dynamics.form.layout.flatten(v) for v in vectors]), jnp.stack(growth)
-        return {"growth": 0.5 * growth, "vectors": vectors}
+            vectors, doublings = jnp.stack([dynamics.form.layout.flatten(v) for v in vectors]), jnp.stack(doublings)
+        lengths = jnp.sqrt(jnp.where(self.orthonormal, (vectors * vectors).sum(axis=1), 1))
+        growth = math.log(2) * doublings + jnp.log(lengths).astype(doublings.dtype)
+        return {"growth": growth, "vectors": vectors / lengths[:, None]}
 
     def error(self, seen: Frame) -> Array:
         return seen.error
@@ -128,13 +149,9 @@ def _dot(a: Leaves, b: Leaves) -> Array:
     return functools.reduce(operator.add, [(x * y).sum() for x, y in zip(a, b)])
 
 
-def _rescale(operation: Any, vector: Leaves, scale: Leaves | None) -> Leaves:
-    return vector if scale is None else tuple(map(operation, vector, scale))
+def _times(vector: Leaves, factors: Leaves | None) -> Leaves:
+    return vector if factors is None else tuple(map(operator.mul, vector, factors))
 
 
 def _tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) * 1e6
-
-
-def _log(square: Array, like: Array) -> Array:
-    return vector_math.log(square).astype(like.dtype)
