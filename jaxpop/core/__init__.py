@@ -1,1 +1,13 @@
-"""The layer below the analyses: models, solvers, observers and the one time loop."""
+"""The layer below the analyses: pure functions from arrays to arrays, for your own `jit`, `vmap` and `grad`."""
+
+from typing import Any
+
+from jaxpop.lazy import resolve
+
+_HOMES = dict.fromkeys(("step", "simulate", "trajectory", "average"), "functional")
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    return resolve(__name__, _HOMES, name)

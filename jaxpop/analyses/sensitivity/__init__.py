@@ -1,0 +1,5 @@
+"""How outcomes depend on parameters and starts."""
+
+from jaxpop.analyses.sensitivity.pathwise import sensitivity
+
+__all__ = ["sensitivity"]

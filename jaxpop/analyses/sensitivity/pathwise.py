@@ -1,0 +1,96 @@
+"""The gradient of each member's own run."""
+
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.analyses.results import STATUS_FIELDS, Field, collect, provenance
+from jaxpop.analyses.sensitivity.chosen import Chosen, Names, elasticity_of, take
+from jaxpop.analyses.sensitivity.forward import Forward
+from jaxpop.analyses.sensitivity.question import Quantity, checked_outcome, settings_of
+from jaxpop.analyses.sensitivity.reliability import REASON_TYPE, REASONS, explanation, reasons
+from jaxpop.analyses.sensitivity.reverse import BLOCK, Reverse
+from jaxpop.core.model import Model
+from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import checked_ensemble
+from jaxpop.errors import unknown_name
+from jaxpop.execution.runner import Options, Runner
+
+MODES = ("auto", "forward", "reverse")
+
+_FREE_LANES = 64  # members that cost as much as one
+
+_FIELDS = {
+    "value": Field("the quantity"),
+    "gradient": Field("the derivative of the value to each input", ("wrt",)),
+    "elasticity": Field("the relative change of the value per relative change of each input", ("wrt",)),
+    "reliable": Field("whether the gradient predicts the effect of a small change", dtype=bool),
+    "reason": Field(" ".join(f"{name}: {text}" for name, text in REASONS.items()), dtype=REASON_TYPE),
+}
+
+
+def sensitivity(
+    model: Model,
+    ensemble: Ensemble | None = None,
+    *,
+    of: Quantity,
+    wrt: Names = None,
+    time: float,
+    transient: float = 0,
+    statistic: str = "mean",
+    mode: str = "auto",
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The gradient of a quantity to parameters and starts, by automatic differentiation of each member's run.
+
+    Every gradient is tested against one more run, with the inputs moved by about a millionth.
+
+    Args:
+        of: a function `of(s, p)` that gives one number, or a variable's name.
+        wrt: a name or names of parameters, starts or elements such as "A[0,1]". An array stands for all its
+            elements. By default, every parameter that is not discrete.
+        statistic: "mean" averages `of` over `time`, after `transient`. "final" takes it at the end. "tapered" is
+            a mean whose weights fade at both ends: on an oscillation, only its gradient tends to that of the
+            long-run mean.
+        mode: "forward" costs a run per input, and "reverse" a few runs in all. "auto" picks the cheaper.
+
+    Returns:
+        `value`; `gradient` and `elasticity` over `wrt`; `reliable`, with a `reason`; `status` and
+        `failure_time`. If any gradient is unreliable, `attrs["warning"]` says why and what to do.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> growth = jp.Map(lambda s, p, t: p.r * s.x, state={"x": 1.0}, params={"r": 2.0})
+        >>> jp.sensitivity(growth, of="x", wrt=["r", "x"], time=3, statistic="final").gradient.values
+        array([12.,  8.])
+    """
+    runner = Runner("sensitivity", **options)
+    outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
+    model.require_deterministic("jp.sensitivity")
+    ensemble, chosen = checked_ensemble(model, ensemble), Chosen.of(model, wrt)
+    if mode not in MODES:
+        raise unknown_name(mode, MODES, "mode")
+    if mode == "auto":
+        steps = BLOCK if model.solver.adaptive else min(outcome.stop / getattr(model.solver, "dt", 1.0), BLOCK)
+        runs = max(len(chosen) * ensemble.size, _FREE_LANES) / max(ensemble.size, _FREE_LANES)
+        mode = "reverse" if runs * steps > 2 * BLOCK else "forward"
+    method = Reverse(chosen, outcome) if mode == "reverse" else Forward(chosen, outcome)
+
+    def work(span: range) -> dict[str, np.ndarray]:
+        inputs = ensemble.inputs(model, span)
+        run = method.run(inputs)
+        reason = reasons(method, inputs, run)
+        # NaN may be 0 times infinity, from a branch that was not taken or from an absent population.
+        again = np.isfinite(run.value) & np.isnan(run.gradient).any(axis=1) & ~np.isin(reason, ("chaos", "transient"))
+        if again.any():
+            careful, rows = Forward(chosen, outcome, guard=True), take(inputs, again)
+            second = careful.run(rows)
+            run.gradient[again], reason[again] = second.gradient, reasons(careful, rows, second)
+        elasticity = elasticity_of(run.gradient, chosen.read(inputs), run.value)
+        return {**run._asdict(), "elasticity": elasticity, "reliable": reason == "ok", "reason": reason}
+
+    attrs = provenance("sensitivity", model, ensemble, runner, {**settings_of(outcome, of), "mode": mode})
+    result = collect(model, ensemble, runner, work, {**_FIELDS, **STATUS_FIELDS}, {"wrt": list(chosen.names)}, attrs)
+    warning = "" if options.get("store") else explanation(result["reason"].values)  # a store may not fit in memory
+    return result.assign_attrs(warning=warning) if warning else result

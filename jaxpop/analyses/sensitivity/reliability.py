@@ -1,0 +1,102 @@
+"""Test a gradient against what really happens when the inputs move a little, and say why it fails."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.analyses.sensitivity.chosen import sizes_of, take, uneven
+from jaxpop.analyses.sensitivity.forward import Forward
+from jaxpop.analyses.sensitivity.question import Run, is_step_function
+from jaxpop.analyses.sensitivity.reverse import Reverse
+from jaxpop.core.observers.stretch import Stretch
+from jaxpop.core.solvers import Tsit5
+from jaxpop.core.status import OK
+from jaxpop.ensembles.base import Inputs
+from jaxpop.execution import scope as scopes
+from jaxpop.execution.batch import Batch
+
+_RESPONSE = "Use jp.response, which compares ensembles."
+REASONS = {
+    "ok": "The gradient predicts the effect of a small change.",
+    "chaos": "Nearby runs separate exponentially, as in chaos or on an unstable orbit, so the gradient of one run "
+    f"explodes and says nothing of the long-run response. {_RESPONSE}",
+    "transient": "The run passes through chaos or close to a basin boundary before it settles, and that passage "
+    "swamps the gradient. Discard more with transient=, or use jp.attractor_sensitivity.",
+    "not smooth": "The value has a jump or a kink here, as when a flow crosses a threshold in its rule, and the "
+    f"gradient misses it. {_RESPONSE}",
+    "step function": f"of= only counts or compares, so its gradient along one run is 0. {_RESPONSE}",
+    "undefined": "The quantity or its derivative is infinite or NaN on this run, as that of log(x) is at 0.",
+    "failed": "The run did not reach the end: see status.",
+}
+REASON_TYPE = f"U{max(map(len, REASONS))}"
+
+_MISMATCH = 0.05  # of the predicted change
+_NEGLIGIBLE = 1e-3  # an elasticity, relative to the quantity's peak
+_EXPONENTIAL = 2.5  # growth over half the run; drift along a cycle gives log 2
+_AMPLIFIED = np.log(1e3)
+_RUNGS = (30.0, 1e3, 3e4, 1e6)
+
+
+class Resolution(NamedTuple):
+    nudge: float  # the relative change of the inputs
+    noise: float  # the relative error of a value
+
+
+def _resolution(method: Forward | Reverse) -> Resolution:
+    solver, single = method.chosen.model.solver, scopes.current().dtype == np.float32
+    noise = max(solver.rtol, 1e-5 * single) if isinstance(solver, Tsit5) else 1e-6 if single else 1e-12
+    return Resolution(float(np.clip(300 * noise, 1e-3 if single else 1e-6, 1e-2)), 10 * noise)
+
+
+@np.errstate(all="ignore")
+def _predicts(method: Forward | Reverse, inputs: Inputs, run: Run, nudge: float, noise: float) -> np.ndarray:
+    chosen = method.chosen
+    values = chosen.read(inputs)
+    # An absent population has no size of its own, and may invade: move it by what has a small effect.
+    sizes = np.where(chosen.positive & (values == 0), np.fmin(run.peak[:, None] / np.abs(run.gradient), 1), 1)
+    sizes = np.where(sizes > 0, sizes, 1) * sizes_of(values)
+    moved = (values + nudge * sizes * uneven(len(chosen))).astype(scopes.current().dtype)
+    terms = run.gradient * (moved - values.astype(moved.dtype))
+    change = method.values(chosen.write(inputs, moved)) - run.value
+    allowed = _MISMATCH * np.abs(terms).sum(axis=1) + (_NEGLIGIBLE * nudge + noise) * run.peak
+    return np.abs(change - terms.sum(axis=1)) <= allowed
+
+
+def reasons(method: Forward | Reverse, inputs: Inputs, run: Run) -> np.ndarray:
+    """One of `REASONS` for each member."""
+    model, outcome = method.chosen.model, method.outcome
+    verdict = np.where(run.status != OK, "failed", np.where(np.isfinite(run.value), "", "undefined")).astype(REASON_TYPE)
+    if is_step_function(model, outcome.quantity):
+        return np.where(verdict == "", "step function", verdict)
+    finite = np.isfinite(run.gradient).all(axis=1)
+    nudge, noise = _resolution(method)
+
+    def clear(candidates: np.ndarray, nudge: float, noise: float) -> None:
+        rows = np.flatnonzero(candidates & finite & (verdict == ""))
+        if len(rows):
+            passed = _predicts(method, take(inputs, rows), Run(*(field[rows] for field in run)), nudge, noise)
+            verdict[rows[passed]] = "ok"
+
+    clear(finite, nudge, noise)
+    doubtful = verdict == ""
+    if not doubtful.any():
+        return verdict
+    early, late = np.zeros((2, len(verdict)))
+    batch = Batch.start(model, *take(inputs, doubtful)).watch(Stretch(outcome.stop / 2))
+    early[doubtful], late[doubtful] = batch.advance(outcome.stop).report()
+    verdict[doubtful & (late - early > _EXPONENTIAL)] = "chaos"
+    amplified = early > _AMPLIFIED
+    verdict[(verdict == "") & amplified & (late - early < -_EXPONENTIAL)] = "transient"
+    # On a cycle the phase drifts in proportion to the time, so a longer run needs a smaller change. The
+    # solver's error gets no allowance here, or any gradient would pass.
+    for rung in _RUNGS:
+        if nudge / rung > 100 * np.finfo(scopes.current().dtype).eps:
+            clear((rung <= run.steps) | ~amplified & (rung <= _RUNGS[1]), nudge / rung, 0.0)
+    rest = np.where(amplified & ((early > 3 * _AMPLIFIED) | ~finite), "transient", np.where(finite, "not smooth", "undefined"))
+    return np.where(verdict == "", rest, verdict)
+
+
+def explanation(verdicts: np.ndarray) -> str:
+    """What went wrong and what to do, for each reason that occurs; empty if every gradient is reliable."""
+    counts = {reason: int((verdicts == reason).sum()) for reason in REASONS if reason != "ok"}
+    return " ".join(f"{count:,} of {verdicts.size:,} unreliable: {REASONS[r]}" for r, count in counts.items() if count)

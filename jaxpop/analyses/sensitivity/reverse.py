@@ -1,0 +1,254 @@
+"""Reverse mode: run forwards leaving checkpoints, then carry the derivative back from one to the next.
+
+A *stretch* is what one compiled call covers. With a fixed step its record holds the state at the start of each
+block of steps. With an adaptive solver it holds one state and the time after every attempt, so the way back
+repeats exactly the steps that were taken. Trip counts are traced, so a new `time` compiles nothing.
+"""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.analyses.sensitivity.chosen import Chosen, sizes_of, uneven
+from jaxpop.analyses.sensitivity.forward import Reading, Varied, differentiated, summary
+from jaxpop.analyses.sensitivity.question import Run
+from jaxpop.core import loop
+from jaxpop.core.fusion import together
+from jaxpop.core.layout import Leaves
+from jaxpop.core.loop import Allowance, Member
+from jaxpop.core.observers import Several
+from jaxpop.core.observers.outcome import Outcome, Tally
+from jaxpop.core.solvers.base import FixedStepSolver
+from jaxpop.core.solvers.runge_kutta import RungeKuttaStep
+from jaxpop.core.solvers.tsit5 import TABLEAU
+from jaxpop.core.system import Dynamics
+from jaxpop.ensembles.base import Inputs
+from jaxpop.execution import scope as scopes
+from jaxpop.execution.batch import Batch
+from jaxpop.execution.kernel import call
+
+BLOCK = 128  # steps whose states are held at once on the way back
+_BLOCKS = 32  # in a stretch of fixed steps
+_ATTEMPTS = 4 * BLOCK  # in a stretch of adaptive steps
+_RECORD_BYTES = 2**27  # of records, and again of places to restart from, for each chunk
+
+
+class Place(NamedTuple):
+    """Where the forward run stands, between two stretches."""
+
+    members: Member
+    leg: int  # 0 in the transient, 1 in the observed time, 2 at the end
+    done: float  # steps of this leg so far
+
+
+class Record(NamedTuple):
+    own: Any  # for each member
+    common: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Reverse:
+    chosen: Chosen
+    outcome: Outcome
+
+    def values(self, inputs: Inputs) -> np.ndarray:
+        """By the same arithmetic and step control as the value that `run` gives."""
+        batch, place = self._start(inputs)
+        while place.leg < 2:
+            place = self._stretch(batch, place)[0]
+        return self._end(batch, place)[0].value
+
+    def run(self, inputs: Inputs) -> Run:
+        batch, start = self._start(inputs)
+        records = backwards(lambda place: self._stretch(batch, place), start, lambda place: place.leg == 2)
+        run, adjoint = self._end(batch, next(records))
+        for own, common in records:
+            adjoint = call(_pull_back, (batch.traits, own, adjoint), (batch.system, self.outcome, common))
+        layout, (to_y, to_parameters) = batch.system.form.layout, adjoint
+        logged = layout.per_variable(batch.system.form.logged) & (inputs.state > 0)
+        with np.errstate(over="ignore"):
+            gradient = self.chosen.read(Inputs(layout.flatten(to_y) / np.where(logged, inputs.state, 1), to_parameters))
+        return run._replace(gradient=np.where(np.isnan(run.value)[:, None], np.nan, gradient))
+
+    def _start(self, inputs: Inputs) -> tuple[Batch, Place]:
+        model, inputs = self.chosen.model, self.chosen.spread(inputs)
+        if model.solver.adaptive:
+            # One forward derivative, to all the inputs at once, keeps the steps short enough for each.
+            direction = self.chosen.direction(sizes_of(self.chosen.read(inputs)) * uneven(len(self.chosen)))
+            batch: Batch = Varied.along(model, inputs, direction, Reading(self.outcome))
+        else:
+            batch = Batch.start(model, *inputs).watch(Several({"outcome": self.outcome}))
+        return batch, Place(batch.members, 0 if self.outcome.begin else 1, 0.0)
+
+    def _stretch(self, batch: Batch, place: Place) -> tuple[Place, Record]:
+        system, scope, outcome = batch.system, scopes.current(), self.outcome
+        begin, stop = (0.0, outcome.begin, outcome.stop)[place.leg : place.leg + 2]
+        work = 4 * system.program.structure.cost * system.solver.evaluations * max(len(batch), 64)
+        steps = max(min(scope.target.operations_per_call // work // BLOCK, _BLOCKS), 1) * BLOCK
+        if system.solver.adaptive:
+            steps = min(steps, _ATTEMPTS, place.done + 32)  # members that have arrived idle until the call ends
+            shared = (system, batch.observer, stop, int(steps))
+            members, times = call(_record_attempts, (batch.traits, place.members), shared)
+            record = Record((place.members.y, times), math.ceil(steps / BLOCK))
+            over = not loop.under_way(members, stop).any()
+        else:
+            plan = (begin, stop, place.done, int(steps // BLOCK))
+            members, rows, over = call(_record_blocks, (batch.traits, place.members), (system, outcome, plan))
+            record, over = Record(rows, plan), over.all()
+        scope.report(float(np.where(members.status == 0, members.t, outcome.stop).mean()) / outcome.stop)
+        return Place(members, place.leg + 1, 0.0) if over else Place(members, place.leg, place.done + steps), record
+
+    def _end(self, batch: Batch, place: Place) -> tuple[Run, Any]:
+        """The outcome, and its derivative to the final coordinates and to the parameters as they then are."""
+        batch = dataclasses.replace(batch, members=place.members)
+        seen = place.members.seen.seen if isinstance(batch, Varied) else place.members.seen
+        changed = {name: batch.traits.swept[name] for name in self.chosen.parameters}
+        members = (batch.traits, place.members.y, changed, seen["outcome"].total)
+        value, adjoint = call(_conclude, members, (batch.system, self.outcome))
+        return summary(batch, self.outcome, value, value), adjoint
+
+
+def backwards(
+    stretch: Callable[[Any], tuple[Any, Any]], place: Any, is_end: Callable[[Any], bool], budget: int = _RECORD_BYTES
+) -> Iterator[Any]:
+    """Run from `place` to the end. Yield the last place, and then every stretch's record, last first.
+
+    Records beyond `budget` bytes are dropped, and made again from places that are thinned to that budget too.
+    """
+
+    def size(tree: Any) -> int:
+        return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(tree))
+
+    def sweep(place: Any, limit: float) -> Iterator[Any]:
+        places, stride, count = [place], 1, 0
+        records: collections.deque[Any] = collections.deque()
+        while count < limit and not is_end(place):
+            if count and count % stride == 0:
+                places.append(place)
+                if len(places) > max(budget // size(place), 4):
+                    places, stride = places[::2], 2 * stride
+            place, record = stretch(place)
+            records.append(record)
+            count += 1
+            if len(records) > max(budget // size(record), 1):
+                records.popleft()
+        if limit == math.inf:
+            yield place
+        count -= len(records)
+        while records:
+            yield records.pop()
+        for first in reversed(range(0, count, stride)):
+            del places[first // stride + 1 :]
+            yield from sweep(places.pop(), min(stride, count - first))
+
+    return sweep(place, math.inf)
+
+
+def _put(rows: Any, values: Any, index: Array) -> Any:
+    return jax.tree.map(lambda whole, value: lax.dynamic_update_index_in_dim(whole, value, index, 0), rows, values)
+
+
+def _blocks_of(solver: Any, plan: Any) -> tuple[Array, Array, Array]:
+    """The steps of the whole leg, their length, and the blocks of this stretch."""
+    begin, stop, done, most = plan
+    count, h = solver.plan(stop - begin)
+    return count, h, jnp.minimum(jnp.ceil((count - done) / BLOCK).astype(most.dtype), most)
+
+
+def _record_blocks(member: Any, shared: Any) -> Any:
+    (traits, moving), (system, outcome, plan) = member, shared
+    dynamics, observer, (begin, stop, done, _) = loop.dynamics_of(system, traits), Several({"outcome": outcome}), plan
+    count, _, blocks = _blocks_of(system.solver, plan)
+
+    def block(index: Array, carry: Any) -> Any:
+        moving, rows = carry
+        allowance = Allowance(done + index.astype(float) * BLOCK, float(BLOCK))
+        return loop.advance(dynamics, observer, moving, begin, stop, allowance)[0], _put(rows, moving.y, index)
+
+    rows = tuple(jnp.zeros((_BLOCKS, *leaf.shape), leaf.dtype) for leaf in moving.y)
+    return *lax.fori_loop(0, blocks, block, (moving, rows)), done + blocks.astype(float) * BLOCK >= count
+
+
+def _record_attempts(member: Any, shared: Any) -> Any:
+    (traits, moving), (system, reading, stop, attempts) = member, shared
+
+    def move(dynamics: Dynamics, moving: Member) -> Any:
+        def attempt(index: Array, carry: Any) -> Any:
+            before, times = carry
+            moved = loop.adaptive_step(dynamics, reading.watcher(system), before, stop)
+            moved = loop.select(loop.under_way(before, stop), moved, before)
+            return moved, _put(times, moved.t, index + 1)
+
+        moved, times = lax.fori_loop(0, attempts, attempt, (moving, jnp.full(_ATTEMPTS + 1, moving.t)))
+        return moved, (), jnp.where(jnp.arange(_ATTEMPTS + 1) > attempts, moved.t, times)
+
+    moved, _, _, times = differentiated(move, system, traits, moving)
+    return moved, times
+
+
+def _conclude(member: Any, shared: Any) -> Any:
+    (traits, y, changed, total), (system, outcome) = member, shared
+
+    def value(y: Leaves, changed: Any) -> Array:
+        return outcome.value(total, loop.dynamics_of(system, traits._replace(swept={**traits.swept, **changed})), y)
+
+    return jax.value_and_grad(value, (0, 1))(y, changed)
+
+
+def _pull_back(member: Any, shared: Any) -> Any:
+    """The derivative at the start of a stretch, from that at its end."""
+    (traits, record, (to_y, to_parameters)), (system, outcome, plan) = member, shared
+    changed = {name: traits.swept[name] for name in to_parameters}
+
+    def replay(y: Leaves, changed: Any, times: Array, lengths: Array) -> tuple[Leaves, Array]:
+        dynamics = loop.dynamics_of(system, traits._replace(swept={**traits.swept, **changed}))
+
+        def one(carry: tuple[Leaves, Array], span: tuple[Array, Array]) -> Any:
+            (y, total), (t, h) = carry, span
+            y = together(y, dynamics.reads)  # transposed, this gathers the step's derivatives in one loop
+            if isinstance(system.solver, FixedStepSolver):
+                step = system.solver.step(dynamics, y, t, h)
+            else:
+                step = RungeKuttaStep(TABLEAU, dynamics, y, t, h)
+            moved = loop.select(h > 0, dynamics.wrapped(step.y_after), y)
+            return (together(moved, dynamics.reads + 4), outcome.update(Tally(total, total), step).total), None
+
+        return lax.scan(jax.checkpoint(one, prevent_cse=False), (y, jnp.zeros(())), (times, lengths))[0]
+
+    def through(y: Leaves, times: Array, lengths: Array, adjoint: Any) -> Any:
+        pull = jax.vjp(lambda y, changed: replay(y, changed, times, lengths), y, changed)[1]
+        to_y, more = pull((adjoint[0], 1 / outcome.norm))
+        return to_y, jax.tree.map(jnp.add, adjoint[1], more)
+
+    if system.solver.adaptive:
+        (first, times), blocks = record, plan
+
+        def spans(index: Array) -> tuple[Array, Array]:
+            part = lax.dynamic_slice_in_dim(times, index * BLOCK, BLOCK + 1)
+            return part[:-1], jnp.diff(part)
+
+        def next_start(index: Array, rows: Leaves) -> Leaves:
+            return _put(rows, replay(tuple(row[index] for row in rows), changed, *spans(index))[0], index + 1)
+
+        rows = tuple(jnp.broadcast_to(leaf, (_ATTEMPTS // BLOCK, *leaf.shape)) for leaf in first)
+        rows = lax.fori_loop(0, blocks - 1, next_start, rows)
+    else:
+        rows, (count, h, blocks) = record, _blocks_of(system.solver, plan)
+
+        def spans(index: Array) -> tuple[Array, Array]:
+            numbers = plan[2] + (index * BLOCK + jnp.arange(BLOCK)).astype(float)
+            return plan[0] + numbers * h, jnp.where(numbers < count, h, 0)
+
+    def block(taken: Array, adjoint: Any) -> Any:
+        index = blocks - 1 - taken
+        y = tuple(lax.dynamic_index_in_dim(row, index, keepdims=False) for row in rows)
+        return through(y, *spans(index), adjoint)
+
+    return lax.fori_loop(0, blocks, block, (to_y, to_parameters))

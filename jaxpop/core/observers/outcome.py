@@ -1,0 +1,64 @@
+"""The one number that a sensitivity study is about."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpop.core.layout import Leaves
+from jaxpop.core.observers.base import Observer, pytree
+from jaxpop.core.program import Program
+from jaxpop.core.solvers import Step
+from jaxpop.core.system import Dynamics
+
+STATISTICS = ("mean", "final", "tapered")
+
+
+class Tally(NamedTuple):
+    total: Array
+    peak: Array  # the quantity's largest size over the whole run, against which its errors are judged
+
+
+@pytree
+class Outcome(Observer):
+    """One of `STATISTICS` of a scalar quantity, between `begin` and `stop`. A step must end at `begin`.
+
+    It watches the transient too, so that one compiled loop serves the whole run. `total` is linear in the
+    quantity, so a derivative can be carried backwards without knowing it.
+    """
+
+    quantity: Program
+    begin: Any
+    stop: Any
+    norm: Any  # the sum of the weights
+    statistic: str = dataclasses.field(metadata={"static": True})
+
+    def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> Tally:
+        return Tally(jnp.zeros_like(t), jnp.zeros_like(t))
+
+    def update(self, seen: Tally, step: Step) -> Tally:
+        total, peak = seen
+        measure = step.dynamics.measure(self.quantity)
+        for weight, t, x in [(step.h, step.t, step.before)] if self.statistic == "final" else step.nodes():
+            value = measure(x, t)[0].reshape(()).astype(total.dtype)
+            if self.statistic == "tapered":
+                weight *= taper((t - self.begin + (0 if step.continuous else 0.5)) / (self.stop - self.begin))
+            if self.statistic != "final":
+                total += jnp.where(t >= self.begin, weight * value, 0)
+        size = lax.stop_gradient(jnp.abs(value))
+        return Tally(total, jnp.where((size > peak) & (size < jnp.inf), size, peak))
+
+    def value(self, total: Array, dynamics: Dynamics, y: Leaves) -> Array:
+        """The statistic of a run that has ended at coordinates `y`."""
+        if self.statistic == "final":
+            return dynamics.measure(self.quantity)(dynamics.natural(y), self.stop)[0].reshape(()).astype(total.dtype)
+        return total / self.norm
+
+    def cost(self) -> int:
+        return 2
+
+
+def taper(fraction: Any) -> Any:
+    """A window on [0, 1] with mean 1, whose first three derivatives vanish at both ends."""
+    return 630 * (fraction * (1 - fraction)) ** 4
