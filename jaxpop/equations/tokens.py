@@ -44,6 +44,12 @@ _HINTS = {
 }
 
 
+class ExpressionError(InputError):
+    """A fault at one place in an expression. `text` lets a study file find the line."""
+
+    text = ""
+
+
 @dataclass(frozen=True)
 class Source:
     """An expression as it was typed, and what to call it in messages."""
@@ -54,9 +60,10 @@ class Source:
     def error(self, position: int, message: str) -> InputError:
         first = max(position - 50, 0)
         shown = "".join(c if c.isprintable() else " " for c in self.text[first : position + 30])
-        return InputError(
-            f"{self.title}, column {position + 1}: {message}\n    {shown}\n    {' ' * (position - first)}^"
-        )
+        pointer = " " * (position - first) + "^"
+        error = ExpressionError(f"{self.title}, column {position + 1}: {message}\n    {shown}\n    {pointer}")
+        error.text = self.text
+        return error
 
 
 class Token(NamedTuple):

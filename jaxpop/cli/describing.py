@@ -1,0 +1,83 @@
+"""The commands that describe the stock models and the machine."""
+
+import inspect
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.cli.terminal import say
+from jaxpop.core.system import Dynamics, System
+from jaxpop.execution.kernel import call, kernel_for
+from jaxpop.execution.memory import format_bytes, total_memory
+from jaxpop.execution.runner import Runner
+from jaxpop.models import CATALOG
+from jaxpop.report.words import aligned, as_json, counted, shown
+from jaxpop.study.models import own_arguments, stock_factory
+
+
+def list_models(json: bool) -> None:
+    about = {name.replace("_", "-"): str(inspect.getdoc(factory)).split("\n")[0] for name, factory in CATALOG.items()}
+    if json:
+        print(as_json({"models": [{"name": name, "description": text} for name, text in about.items()]}))
+    else:
+        say(f"{aligned(list(about.items()))}\n\n`jaxpop models NAME` gives a model's equations and values.")
+
+
+def describe_model(name: str, json: bool) -> None:
+    factory = stock_factory(name)
+    model, about = factory(), str(inspect.getdoc(factory))
+    facts = {**model.describe(), "ranges": dict(model.ranges), "arguments": own_arguments(factory)}
+    if json:
+        print(as_json({**facts, "description": about}))
+        return
+    rows = [
+        ("Kind", model.kind),
+        *((title, _values(facts[key])) for title, key in (("Start", "state"), ("Parameters", "params"))),
+        ("Also settable", ", ".join(key for key in facts["arguments"] if key not in model.params)),
+        ("Basin axes", ", ".join(f"{key} = {low:g}:{high:g}" for key, (low, high) in list(model.ranges.items())[:2])),
+    ]
+    say(f"{about}\n\n{aligned([row for row in rows if row[1]])}")
+
+
+def _values(entries: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {shown(value, 6)}" for name, value in entries.items())
+
+
+def _hundred_steps(x: Any, system: System) -> Any:
+    dynamics = Dynamics(system, {}, (None,))
+    return jax.lax.fori_loop(0, 100, lambda t, state: dynamics.rule(state, t), (x,))[0]
+
+
+def describe_machine(json: bool) -> None:
+    """Runs a tiny map, so that what is reported is what happens."""
+    runner, starts = Runner("info"), np.array([0.5])
+    with runner.scope().entered():
+        system = runner.scope().system(CATALOG["ricker"]())
+        precision = call(_hundred_steps, starts, system).dtype.name
+        tuned = kernel_for(_hundred_steps, starts, jax.tree.map(np.asarray, system)).is_one_kernel
+    path = runner.targets[0].path
+    facts: dict[str, Any] = {
+        "versions": {"python": platform.python_version(), **{n: version(n) for n in ("jaxpop", "jax", "jaxlib")}},
+        "devices": [{"platform": d.platform, "kind": d.device_kind, "id": d.id} for d in jax.local_devices()],
+        "threads": runner.threads,
+        "memory": total_memory(),
+        "precision": precision,
+        "path": "plain" if path == "tuned" and not tuned else path,
+        "tuned": tuned,
+    }
+    paths = {
+        "tuned": "active",
+        "plain": "not active: this JAX cannot compile a loop into one kernel. Results are the same, but slower",
+        "accelerator": "not used: the accelerator path is",
+    }
+    rows = [
+        ("Versions", ", ".join(f"{name} {number}" for name, number in facts["versions"].items())),
+        ("Devices", ", ".join(f"{device['kind']} {device['id']}" for device in facts["devices"])),
+        ("Machine", f"{counted(runner.threads, 'thread')}, {format_bytes(facts['memory'])} of memory"),
+        ("Precision", f"{precision}; float32 with --float32"),
+        ("Tuned CPU path", paths[facts["path"]]),
+    ]
+    say(as_json(facts) if json else aligned(rows))

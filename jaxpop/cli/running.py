@@ -1,0 +1,124 @@
+"""The commands that run a study, or show what one left."""
+
+import contextlib
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxpop.cli.terminal import complain, in_study_words, say
+from jaxpop.core.model import Model
+from jaxpop.equations.formula import constant
+from jaxpop.errors import InputError, unknown_name
+from jaxpop.execution.store import load
+from jaxpop.report import findings
+from jaxpop.report.words import aligned, as_json
+from jaxpop.study import values
+from jaxpop.study.document import Document
+from jaxpop.study.folder import data_in
+from jaxpop.study.models import build_model
+from jaxpop.study.run import Request, all_warnings, run_study
+
+_MOST_ROWS = 20
+
+
+def run_and_print(
+    document: Document,
+    raised: Sequence[str],
+    *,
+    changes: Sequence[str] | None,
+    formats: Sequence[str] | None,
+    json: bool,
+    quiet: bool,
+    **flags: Any,
+) -> None:
+    request = Request(changes=_changes(changes), formats=formats or (), progress=not quiet, **flags)
+    # Whatever a user's model prints must not get into the summary.
+    with contextlib.redirect_stdout(sys.stderr):
+        result, summary = run_study(document, request, raised)
+    _print(result, summary, json)
+    if not json:
+        folder = Path(summary["folder"])
+        say(f"\nWrote {folder}: {', '.join(summary['files'])}\nOpen {folder / 'report.html'} in a browser.")
+
+
+def show_stored(folder: Path, raised: Sequence[str], json: bool) -> None:
+    result = load(data_in(folder))
+    summary = {**findings.summary(result), "warnings": all_warnings(result, raised)}
+    if not json:
+        sizes = ", ".join(f"{dim}: {size:,}" for dim, size in result.sizes.items())
+        say(f"{summary['model'].get('name')}: {summary['analysis']} ({sizes})\n")
+    _print(result, summary, json)
+
+
+def _print(result: xr.Dataset, summary: dict[str, Any], json: bool) -> None:
+    if json:
+        print(as_json(summary))
+    else:
+        say(summary["answer"])
+        if table := findings.headline(result):
+            more = f"\n... and {len(table) - _MOST_ROWS:,} more rows" if len(table) > _MOST_ROWS else ""
+            say(f"\n{aligned(table.text(_MOST_ROWS))}{more}")
+    for warning in summary["warnings"]:
+        complain("Warning", in_study_words(warning))
+
+
+def _changes(flags: Sequence[str] | None) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for flag in flags or ():
+        name, equals, text = (part.strip() for part in flag.partition("="))
+        if not equals or not name:
+            raise InputError(f"--set needs NAME=VALUE, as in --set alpha=0.1, not {flag!r}.")
+        if name in changes:
+            raise InputError(f"--set gives {name!r} twice. Keep one.")
+        if text.lower() in ("true", "false"):
+            changes[name] = text.lower() == "true"
+        else:
+            changes[name] = int(text) if re.fullmatch(r"[0-9]{1,15}", text) else constant(text, f"--set {name}")
+    return changes
+
+
+def basin_study(
+    name: str, changes: Sequence[str] | None, axes: Sequence[str | None], resolution: str, time: float | None
+) -> Document:
+    """The study that `jaxpop basins` stands for."""
+    sizes = re.fullmatch(r"([1-9][0-9]{0,8})(?:[x×]([1-9][0-9]{0,8}))?", resolution.strip().lower())
+    if not sizes:
+        raise InputError(
+            f"--resolution must be a number of starts such as 256, or two such as 400x300, not {resolution!r}."
+        )
+    if name.lower().endswith((".toml", ".py")):
+        raise InputError(
+            "`jaxpop basins` takes a stock model. For your own, write a study with `jaxpop new`, and `jaxpop run` it."
+        )
+    document = Document({"analysis": "basins", "model": {"name": name}})
+    model = build_model(document.top.section("model"), _changes(changes)).model
+    chosen = [None if axis is None else _axis(model, axis) for axis in axes]
+    taken = [axis[0] for axis in chosen if axis]
+    if len(set(taken)) < len(taken):
+        raise InputError(f"--x and --y are both {taken[0]!r}. Choose two different starts.")
+    spare = iter(item for item in model.ranges.items() if item[0] not in taken)
+    ranges = filter(None, [axis or next(spare, None) for axis in chosen])
+    counts = int(sizes[1]), int(sizes[2] or sizes[1])
+    document.top.data["grid"] = {
+        key: {"from": low, "to": high, "n": n} for (key, (low, high)), n in zip(ranges, counts)
+    }
+    if time is not None:
+        document.top.data["options"] = {"time": time}
+    return document
+
+
+def _axis(model: Model, flag: str) -> tuple[str, tuple[float, float]]:
+    written, equals, ends = flag.partition("=")
+    name = values.spelled(model, written.strip())
+    if name not in values.names_of(model):
+        raise unknown_name(name, model.layout.variables, "start")
+    if not equals and name in model.ranges:
+        return name, model.ranges[name]
+    if ends.count(":") != 1:
+        raise InputError(f"Give the axis its range, as in {name}=0.5:40, not {flag!r}.")
+    low, high = (constant(end, f"The range of {name!r}") for end in ends.split(":"))
+    return name, (low, high)

@@ -1,0 +1,70 @@
+"""A commented study to start from."""
+
+import shlex
+from pathlib import Path
+
+from jaxpop.cli.terminal import say
+from jaxpop.errors import InputError
+
+_HEAD = """\
+# Run this with: jaxpop run FILE
+version = 1
+analysis = "basins"  # or simulate, lyapunov, orbit_diagram, equilibria, monte_carlo, sensitivity, ...
+"""
+
+_TYPED = """
+[model]
+name = "competition"
+kind = "flow"  # the equations are derivatives; with "map" they are next values
+state = { N1 = 0.5, N2 = 0.5 }  # the default start
+params = { r1 = 1.0, r2 = 0.7, a12 = 1.3, a21 = 1.6 }
+positive = ["N1", "N2"]  # populations, which cannot be negative
+
+# One for each state entry. Write every product with *, and powers with ^.
+[model.equations]
+N1 = "r1*N1*(1 - crowding1)"
+N2 = "r2*N2*(1 - crowding2)"
+
+# Named expressions that the equations may use.
+[model.helpers]
+crowding1 = "N1 + a12*N2"
+crowding2 = "N2 + a21*N1"
+
+# The starts: every combination of these. [sample] draws them at random, and [table] reads them from a file.
+[grid]
+N1 = { from = 0.01, to = 1.5, n = 128 }
+N2 = { from = 0.01, to = 1.5, n = 128 }
+"""
+
+_TAIL = """
+# The settings of the analysis. A basin map needs none; simulate, for one, needs a time.
+[options]
+# time = 1000
+
+[figures]
+format = ["png"]  # also "svg" and "pdf"
+"""
+
+
+def write_starter(path: Path, stock: str | None) -> None:
+    text = _HEAD + (_TYPED if stock is None else _stock_sections(stock)) + _TAIL
+    if path.exists():
+        raise InputError(f"{path} exists, and is left as it is. Give another name, as in `jaxpop new other.toml`.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("x", encoding="utf-8") as file:
+        file.write(text)
+    say(f"Wrote {path}. Edit it, then: jaxpop run {shlex.quote(str(path))}")
+
+
+def _stock_sections(name: str) -> str:
+    from jaxpop.study.models import stock_factory
+    from jaxpop.study.syntax import dumps
+
+    model = stock_factory(name)()
+    described, name = model.describe(), model.name.replace("_", "-")
+    axes = {key: {"from": low, "to": high, "n": 128} for key, (low, high) in list(model.ranges.items())[:2]}
+    sections = dumps({"model": {"name": name, "state": described["state"], "params": described["params"]}})
+    return (
+        f"\n# `jaxpop models {name}` gives the equations. These values are the defaults.{sections}"
+        f"\n# The starts: every combination of these.{dumps({'grid': axes})}"
+    )

@@ -1,0 +1,56 @@
+"""Everything that a run leaves beside its data: tables, figures, the report and the summary."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxpop.files.csv_writer import write_csv
+from jaxpop.report import findings
+from jaxpop.report.figures import draw
+from jaxpop.report.page import page
+from jaxpop.report.tables import tables_of
+
+
+def write_outputs(
+    folder: Path,
+    result: xr.Dataset,
+    *,
+    title: str,
+    definition: str,
+    study: str,
+    warnings: Sequence[str],
+    formats: Sequence[str],
+    choices: Mapping[str, Any],
+) -> tuple[list[str], list[str]]:
+    """Returns the names of the files written, and the warnings. A figure that cannot be drawn becomes one."""
+    warnings, pictures, written = list(warnings), [], []
+    tables, left_out = tables_of(result)
+    if left_out:
+        warnings.append(f"Too large for a CSV table, and only in the data: {', '.join(left_out)}.")
+    for table in tables:
+        written.append(f"{table.name}.csv")
+        write_csv(folder / written[-1], table.columns, table.rows())
+    for drawing in findings.drawings(result):
+        try:
+            pictures.append(picture := draw(drawing, formats, choices))
+        except Exception as error:  # the result took long to compute, and must not be lost to its picture
+            warnings.append(f"The figure {drawing.name or drawing.function!r} was left out: {error}")
+            continue
+        for kind, content in picture.files.items():
+            written.append(f"{picture.name}.{kind}")
+            (folder / written[-1]).write_bytes(content)
+    html = page(
+        result,
+        title=title,
+        answer=findings.answer(result),
+        warnings=warnings,
+        headline=findings.headline(result),
+        pictures=pictures,
+        tables=tables,
+        definition=definition,
+        study=study,
+    )
+    (folder / "report.html").write_bytes(html.encode("utf-8", "replace"))
+    return [*written, "report.html"], warnings

@@ -1,0 +1,59 @@
+"""Numbers, lists and users' text, for people to read."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def shown(value: Any, digits: int = 5) -> str:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else f"{value + 0.0:.{digits}g}"
+    return str(value)
+
+
+def percent(share: Any) -> str:
+    """Never 0% or 100% for a share that is neither."""
+    share = float(share)
+    return "over 99.9%" if 0.9995 <= share < 1 else f"{100 * share:.3g}%"
+
+
+def counted(count: Any, noun: str, plural: str = "") -> str:
+    return f"{int(count):,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(items: Iterable[str], most: int = 6) -> str:
+    """Such as "a, b and c"."""
+    items = list(items)
+    items = items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a file's text cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _plain(value: Any) -> Any:
+    """As strict JSON can hold it: NaN and infinity become null, and a complex number a pair."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, complex):
+        value = [value.real, value.imag]
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(summary: dict[str, Any]) -> str:
+    return json.dumps(_plain(summary), indent=2, allow_nan=False)

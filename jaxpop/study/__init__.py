@@ -1,0 +1,1 @@
+"""Study files: a model, its ensemble and an analysis, written as TOML."""

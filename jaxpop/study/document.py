@@ -1,0 +1,167 @@
+"""A study file as sections that know where they stand, so that every error gives its line."""
+
+import contextlib
+import copy
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxpop.errors import InputError, JaxpopWarning, unknown_name
+from jaxpop.files.text import decode, match_name, read_bytes, tidy
+from jaxpop.study import syntax
+
+VERSION = 1
+LARGEST_STUDY = 2**18
+
+_PARTS = ("version", "title", "analysis", "model", "grid", "sample", "table", "derive", "options", "figures")
+
+
+class StudyError(InputError):
+    """An error that already says where in the study it is."""
+
+
+class Document:
+    """A study's data. With `path`, it came from that file, whose text is `text`."""
+
+    def __init__(self, data: dict[str, Any], text: str = "", path: Path | None = None) -> None:
+        self.text, self.path, self._original = text, path, copy.deepcopy(data)
+        self.inputs: dict[str, Path] = {}  # the files that it reads, by their place in the output folder
+        self.top = top = Section(self, (), data)
+        version = next((value for key, value in data.items() if key.casefold() == "version"), VERSION)
+        if str(version) not in (str(VERSION), str(float(VERSION))):
+            fix = "Upgrade jaxpop" if isinstance(version, int) and version > VERSION else f"Write version = {VERSION}"
+            raise top.error(f"this jaxpop reads studies of version {VERSION}, not {version!r}. {fix}.", "version")
+        top.only(_PARTS, "Settings of the analysis, such as time, go under [options].")
+        top.require("analysis", 'analysis = "basins", above the first [section]')
+        top.require("model", '[model] with name = "ricker"')
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Document":
+        title = os.fspath(path)
+        text, guessed = decode(read_bytes(path, LARGEST_STUDY, "Move long lists of values to a [table] file."), title)
+        data, text = syntax.parse(text, title)
+        if not data:
+            raise InputError(f"{title} is empty. `jaxpop new` writes a study to start from.")
+        if guessed and not repr(data).isascii():
+            message = f"{title} is not Unicode, and was read as Windows-1252. Check its letters, and save it as UTF-8."
+            warnings.warn(message, JaxpopWarning, stacklevel=2)
+        return cls(data, text, Path(path))
+
+    def as_run(self) -> str:
+        """With its comments, unless flags or copied files have changed it."""
+        data = self.top.data
+        return self.text if self.text and data == self._original else syntax.dumps({"version": VERSION, **data})
+
+
+class Section:
+    def __init__(self, document: Document, path: tuple[str, ...], data: dict[str, Any]) -> None:
+        self.document, self.path, self.data = document, path, data
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.data
+
+    def error(self, message: str, *keys: str) -> StudyError:
+        if self.document.path is None:
+            return StudyError(message[0].upper() + message[1:])
+        line = syntax.line_of(self.document.text, (*self.path, *keys))
+        return StudyError(f"{self.document.path}{f', line {line}' if line else ''}: {message}")
+
+    @contextlib.contextmanager
+    def at(self, *keys: str) -> Iterator[None]:
+        """Give the errors raised inside the line of this key, or of the expression or name that they are about."""
+        try:
+            yield
+        except StudyError:
+            raise
+        except InputError as error:
+            named = re.search(r"'([^']+)'", str(error))
+            inner = _find(self.data, getattr(error, "text", None), named and named[1]) if not keys else ()
+            raise self.error(str(error), *keys, *inner) from None
+
+    def rename(self, known: Iterable[str]) -> "Section":
+        """Spell each key as the known name that it stands for, if there is one."""
+        known, items = list(known), list(self.data.items())
+        written = {key for key, _ in items}
+        self.data.clear()
+        for key, value in items:
+            name = match_name(key, known) or tidy(key)
+            name = key if name != key and name in written and name not in _PARTS else name
+            if name in self.data:
+                raise self.error(f"{name!r} is given twice. Keep one.", key)
+            self.data[name] = value
+        return self
+
+    def only(self, known: Iterable[str], hint: str = "") -> "Section":
+        known = list(known)
+        for key in list(self.rename(known).data):
+            if key not in known:
+                if key in ("analysis", "title", "version"):
+                    hint = f"Move {key} above the first [section]."
+                where = f"key of [{'.'.join(self.path)}]" if self.path else "key"
+                raise self.error(f"{unknown_name(key, known, where)} {hint}".strip(), key)
+        return self
+
+    def require(self, key: str, example: str) -> Any:
+        if key not in self.data:
+            misplaced = _find(self.data, None, key) if not self.path else ()
+            raise self.error(f"{'.'.join((*self.path, key))} is missing. Add it, as in: {example}.", *misplaced)
+        return self.data[key]
+
+    def section(self, key: str) -> "Section":
+        """The table at `key`, or an empty one."""
+        value = self.data.get(key, {})
+        if not isinstance(value, dict):
+            name = ".".join((*self.path, key))
+            raise self.error(f"{name} must be a section, [{name}], with name = value lines below it.", key)
+        return Section(self.document, (*self.path, key), value)
+
+    def text(self, key: str, default: str = "") -> str:
+        value = self.data.get(key, default)
+        if not isinstance(value, str):
+            raise self.error(f"{key} must be text in quotes, not {value!r:.60}.", key)
+        return tidy(value)
+
+    def choice(self, key: str, choices: Iterable[str], what: str, default: str = "") -> str:
+        with self.at(key):
+            return choose(self.text(key, default), choices, what)
+
+    def names(self, key: str, known: Iterable[str]) -> list[str]:
+        """One name or a list of them, spelled as in `known` where they are there."""
+        value, known = self.data.get(key, []), list(known)
+        items = [value] if isinstance(value, str) else value
+        if not isinstance(items, list) or not all(isinstance(item, str) for item in items):
+            raise self.error(f'{key} must be a list of names, such as ["N", "P"], not {value!r:.60}.', key)
+        return [match_name(item, known) or item for item in items]
+
+    def file(self, key: str) -> Path:
+        """A path from the study's own folder. The study as run points to a copy of the file instead."""
+        written, document = self.text(key), self.document
+        if not written.isprintable():
+            raise self.error("in a path, write / instead of \\.", key)
+        path = (document.path.parent if document.path else Path()) / os.path.expanduser(written.replace("\\", "/"))
+        copied = f"inputs/{path.name}"
+        while document.inputs.setdefault(copied, path) != path:
+            copied = copied.replace("/", "/other-")
+        self.data[key] = copied
+        return path
+
+
+def choose(written: str, choices: Iterable[str], what: str) -> str:
+    """Hyphens, spaces and letter case are forgiven."""
+    choices = list(choices)
+    if (name := match_name(re.sub(r"[- ]", "_", written.strip()), choices)) is None:
+        raise unknown_name(written, choices, what)
+    return name
+
+
+def _find(data: dict[str, Any], text: str | None, name: str | None) -> tuple[str, ...]:
+    """The path of the value `text` if one is given, and otherwise of the key `name`."""
+    for key, value in data.items():
+        if (value == text) if text else (key == name):
+            return (key,)
+        if isinstance(value, dict) and (inner := _find(value, text, name)):
+            return (key, *inner)
+    return ()

@@ -1,0 +1,179 @@
+"""The [model] section: a stock model, a model in a Python file, or typed equations."""
+
+import contextlib
+import dataclasses
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxpop.core.model import Flow, Model
+from jaxpop.core.solvers import RK4, EulerMaruyama, Solver, Tsit5
+from jaxpop.equations import from_equations
+from jaxpop.errors import InputError, unknown_name
+from jaxpop.files.text import decode, match_name, read_bytes
+from jaxpop.models import CATALOG
+from jaxpop.study import values
+from jaxpop.study.document import Section, choose
+
+_SOLVERS: dict[str, Any] = {"tsit5": Tsit5, "rk4": RK4, "euler_maruyama": EulerMaruyama}
+_COMMON_KEYS = ("name", "file", "state", "params", "solver")
+_TYPED_KEYS = (
+    *("kind", "equations", "helpers", "positive", "angles", "discrete", "forcing_period", "noise", "diffusion"),
+)
+_LARGEST_SOURCE = 2**22
+
+
+class Built(NamedTuple):
+    model: Model
+    definition: str  # its equations, for the report
+
+
+def build_model(section: Section, changes: Mapping[str, Any]) -> Built:
+    """`changes` are values from the command line. They are written into the section, so that the study shows them."""
+    section.only((*_COMMON_KEYS, *_TYPED_KEYS))
+    if "equations" in section and "file" not in section:
+        return _typed(section, changes)
+    if "name" not in section and "file" not in section:
+        raise section.error('the model needs [model.equations], a stock model\'s name = "...", or file = "model.py".')
+    for key in _TYPED_KEYS:
+        if key in section:
+            fix = "Remove one of the two" if "file" in section else "Add [model.equations], or remove it"
+            raise section.error(f"{key} is for typed equations, not for a stock model or a file. {fix}.", key)
+    factory, definition = _from_file(section) if "file" in section else _stock(section)
+    model = _configured(section, factory, changes)
+    if "solver" in section:
+        if not isinstance(model, Flow):
+            raise section.error(f"{model.name} is a map, and takes no solver. Remove it.", "solver")
+        with section.at("solver"):
+            model = model.with_solver(_solver(section.section("solver")))
+    return Built(model, definition)
+
+
+def stock_factory(name: str) -> Callable[..., Model]:
+    return CATALOG[choose(name, CATALOG, "stock model")]
+
+
+def own_arguments(factory: Callable[..., Any]) -> dict[str, Any]:
+    """What a factory takes beside overrides, such as the number of species, with the defaults."""
+    parameters = inspect.signature(factory).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def _stock(section: Section) -> tuple[Callable[..., Model], str]:
+    with section.at("name"):
+        factory = stock_factory(section.text("name"))
+    return factory, inspect.getdoc(factory) or ""
+
+
+def _configured(section: Section, factory: Callable[..., Model], changes: Mapping[str, Any]) -> Model:
+    arguments = own_arguments(factory)
+    groups = [section.section("state"), section.section("params")]
+    written = [*groups[0].data, *groups[1].data, *changes]
+    needs_arguments = inspect.Parameter.empty in arguments.values()
+    known = [*arguments, *([] if needs_arguments or not written else values.names_of(factory()))]
+    for group in groups:
+        group.rename(known)
+    for key, value in changes.items():
+        name = match_name(key, known) or key
+        holder = groups[0].data if name in groups[0] else section.data.setdefault("params", groups[1].data)
+        holder[name] = value
+    for name in set(groups[0].data) & set(groups[1].data):
+        raise section.error(f"{name!r} is in both state and params. Keep one.", "params", name)
+    with section.at():
+        return factory(**values.numbers(groups[0]), **values.numbers(groups[1]))
+
+
+def _typed(section: Section, changes: Mapping[str, Any]) -> Built:
+    section.require("kind", 'kind = "map" for steps, or kind = "flow" for derivatives')
+    section.require("state", "state = { x = 0.5 }")
+    kind = section.choice("kind", ("map", "flow"), "kind of model")
+    state, params = section.section("state").rename(()), section.section("params").rename(())
+    for key, value in changes.items():
+        if (name := match_name(key, (*state.data, *params.data))) is None:
+            raise unknown_name(key, (*state.data, *params.data), "name in --set")
+        (state if name in state else params).data[name] = value
+    equations, helpers = section.section("equations").rename(state.data).data, section.section("helpers").data
+    declarations: dict[str, Any] = {
+        key: section.names(key, (*state.data, *params.data)) for key in ("positive", "angles", "discrete")
+    }
+    declarations |= {key: section.data[key] for key in ("forcing_period", "noise") if key in section}
+    if "diffusion" in section:
+        declarations["diffusion"] = section.section("diffusion").rename(state.data).data
+    if "solver" in section:
+        declarations["solver"] = _solver(section.section("solver"))
+    name = section.text("name", section.document.path.stem if section.document.path else "")
+    with section.at():
+        starts, rates = values.numbers(state), values.numbers(params)
+        model = from_equations(equations, starts, rates, kind=kind, helpers=helpers, name=name, **declarations)
+    return Built(model, _written_out(model, helpers))
+
+
+def _written_out(model: Any, helpers: Mapping[str, Any]) -> str:
+    lines = []
+    for name, equation in model.rule.equations.items():
+        amplitude = model.diffusion and model.diffusion.equations[name].source.text
+        left = f"{name}(t + 1)" if model.kind == "map" else f"d{name}/dt"
+        noise = f" + ({amplitude}) dW/dt" if amplitude not in (None, "0") else ""
+        lines.append(f"{left} = {equation.source.text.strip()}{noise}")
+    return "\n".join([*lines, *(["", "where"] if helpers else []), *(f"{k} = {v}" for k, v in helpers.items())])
+
+
+def _solver(section: Section) -> Solver:
+    settings = {field.name for solver in _SOLVERS.values() for field in dataclasses.fields(solver)}
+    solver = _SOLVERS[section.rename(("method", *settings)).choice("method", _SOLVERS, "solver", "tsit5")]
+    fields = dataclasses.fields(solver)
+    section.only(("method", *(field.name for field in fields)), 'For fixed steps, give method = "rk4".')
+    for field in fields:
+        if field.default is dataclasses.MISSING:
+            section.require(field.name, f"{field.name} = 0.01")
+    with section.at():
+        return solver(**{key: values.number(section, key) for key in section.data if key != "method"})
+
+
+def _from_file(section: Section) -> tuple[Callable[..., Model], str]:
+    path, name = section.file("file"), section.text("name")
+    with section.at("file"):
+        source = decode(read_bytes(path, _LARGEST_SOURCE, "Load its data from another file."), str(path)).content
+        with _users_code(path):
+            found = runpy.run_path(str(path), run_name="jaxpop_model")
+    models = [key for key, value in found.items() if isinstance(value, Model)]
+    if not name and len(models) != 1:
+        holds = f"several models ({', '.join(models)})" if models else "no jp.Map or jp.Flow"
+        raise section.error(f'{path} defines {holds}. Name one, or a function that builds one: name = "...".', "file")
+    with section.at("name"):
+        choices = [key for key, value in found.items() if key in models or inspect.isfunction(value)]
+        if (chosen := match_name(name or models[0], choices)) is None:
+            raise unknown_name(name, choices, f"model in {path}")
+    if chosen in models:
+        return (lambda **overrides: found[chosen].replace(overrides)), source
+
+    def factory(**given: Any) -> Model:
+        own = {key: given.pop(key) for key in own_arguments(found[chosen]) if key in given}
+        with _users_code(path):
+            model = found[chosen](**own)
+        if not isinstance(model, Model):
+            raise InputError(f"{chosen} in {path} returns {model!r:.40}. Make it return a jp.Map or jp.Flow.")
+        return model.replace(given)
+
+    factory.__signature__ = inspect.signature(found[chosen])  # type: ignore[attr-defined]
+    return factory, source
+
+
+@contextlib.contextmanager
+def _users_code(path: Path) -> Iterator[None]:
+    """Let the file import its neighbours, and report what it raises at its own line."""
+    sys.path.insert(0, folder := str(path.parent.resolve()))
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
+        frames = frames if any(f.filename == str(path) for f in frames) else traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)] or [getattr(error, "lineno", None)]
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {getattr(error, 'msg', error)}"
+        raise InputError(f"{path}{f', line {lines[-1]}' if lines[-1] else ''}: {cause}") from None
+    finally:
+        sys.path.remove(folder)
