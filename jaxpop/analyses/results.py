@@ -74,16 +74,33 @@ def collect(
     coords: Mapping[str, Any],
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
-    """Run `work` over the ensemble. It returns each of `fields`, whose further dimensions are in `coords`."""
+    """Run `work` over the ensemble. It returns each of `fields`, whose further dimensions are in `coords`.
+
+    With `store=`, a resumed run must have the same `attrs`, and a `work` that closes over the same things.
+    """
     refuse_clashes(ensemble, (*fields, *coords))
     shapes = {name: tuple(len(coords[dim]) for dim in field.dims) for name, field in fields.items()}
     member_bytes = sum(math.prod(shapes[name]) * np.dtype(field.dtype).itemsize for name, field in fields.items())
+    working_bytes = member_bytes + 128 * model.layout.size
+    if runner.claim_store():
+        from jaxpop.analyses import stored  # Zarr is slow to import
+
+        def kept(span: range) -> dict[str, np.ndarray]:
+            return {name: values for name, values in work(span).items() if name in fields}
+
+        with stored.opened_store(model, ensemble, runner, attrs, (work, coords)) as store:
+            if store.is_new:
+                stored.lay_out(store, model, ensemble, runner, fields, coords, working_bytes)
+            if not store.is_complete:
+                stored.fill(store, runner, kept, working_bytes)
+                store.finish()
+            return store.result()
     require_room(
         member_bytes * ensemble.size + ensemble.coordinate_bytes(model),
         "Keep less, use fewer members, write to disk with store=, or reduce the members with jp.monte_carlo.",
     )
     arrays = {name: np.empty((ensemble.size, *shapes[name]), field.dtype) for name, field in fields.items()}
-    for span, results in runner.map(work, runner.spans(ensemble.size, member_bytes + 128 * model.layout.size)):
+    for span, results in runner.map(work, runner.spans(ensemble.size, working_bytes)):
         for name, array in arrays.items():
             array[span.start : span.stop] = results[name]
     variables = {

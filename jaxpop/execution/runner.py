@@ -1,20 +1,23 @@
 """Cut work into chunks and run them on threads and devices."""
 
 import collections
-import concurrent.futures
 import contextlib
 import dataclasses
+import itertools
 import math
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import Any, TypedDict, TypeVar, Unpack
 
 import jax
 import numpy as np
 
 from jaxpop.errors import InputError, unknown_name, whole_number
+from jaxpop.execution.cluster import Cluster, checked_client
 from jaxpop.execution.progress import Progress
 from jaxpop.execution.scope import Scope
 from jaxpop.execution.tuning import PATHS, Target
@@ -34,6 +37,8 @@ class Options(TypedDict, total=False):
         devices: JAX devices; by default all local ones.
         path: "tuned", "plain" or "accelerator"; by default it follows the device.
         progress: whether to show progress; by default on a terminal or in a notebook.
+        store: a folder to write the result to, as Zarr. The same call again resumes it.
+        client: a Dask client, or its scheduler's address, whose workers run the chunks.
     """
 
     dtype: Any
@@ -42,6 +47,8 @@ class Options(TypedDict, total=False):
     devices: Sequence[Any] | None
     path: str | None
     progress: bool | None
+    store: str | os.PathLike[str] | None
+    client: Any
 
 
 def usable_cores() -> int:
@@ -69,74 +76,121 @@ class Runner:
         self.on_cpu = devices[0].platform == "cpu"
         # Two workers to an accelerator: one prepares a chunk while the other's runs.
         self.workers = max(self.threads, len(devices)) if self.on_cpu else 2 * len(devices)
+        self.path, self.client = path, options.get("client")
+        if self.client is not None:
+            checked_client(self.client)
+            if options.get("devices"):
+                raise InputError("With client=, each worker uses its own devices. Leave devices= out.")
+        self._store: Path | None = None
+        self._store_claimed = False
+        if options.get("store") is not None:
+            from jaxpop.execution.store.reading import checked_path  # Zarr is slow to import
+
+            self._store = checked_path(options["store"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Work that is sent to another machine may read the options, but not this machine's devices."""
+        return {name: value for name, value in vars(self).items() if name not in ("targets", "client")}
+
+    def claim_store(self) -> Path | None:
+        """The folder given as `store=`. An analysis that starts work without asking for it cannot store."""
+        self._store_claimed = True
+        return self._store
+
+    def _refuse_unclaimed_store(self) -> None:
+        if self._store is not None and not self._store_claimed:
+            raise InputError(
+                f"{self.title} cannot write to a store. Leave store= out, and save its result with result.to_zarr."
+            )
 
     def scope(self) -> Scope:
         """For work that the calling thread drives itself. Each kernel call then spreads over the cores."""
+        self._refuse_unclaimed_store()
         return Scope(self.targets[0], self.dtype, self.threads if self.on_cpu else 1)
 
-    def spans(self, count: int, member_bytes: int = 256) -> "Spans":
-        """Chunks that fit in memory and keep every worker busy to the end."""
+    def spans(self, count: int, member_bytes: int = 256, most: int = 8192) -> "Spans":
+        """Chunks that fit in memory and keep every worker busy to the end. On a CPU they have at `most` members."""
         if self.chunk_size is not None:
             return Spans(count, self.chunk_size)
+        if self.client is not None:
+            # A task costs milliseconds, and the number of workers is not known beforehand.
+            share = 64 * math.ceil(count / (64 * 256))
+            return Spans(count, max(min(share, 2 * _CHUNK_BYTES // member_bytes, 8 * most), 1))
         if self.on_cpu:
             share = 64 * math.ceil(count / (64 * self.workers))
-            return Spans(count, max(min(share, _CHUNK_BYTES // member_bytes, 8192), 1))
+            return Spans(count, max(min(share, _CHUNK_BYTES // member_bytes, most), 1))
         return Spans(count, max(min(math.ceil(count / len(self.targets)), 16 * _CHUNK_BYTES // member_bytes, 2**19), 1))
 
-    def map(self, work: Callable[[range], Result], spans: "Spans | Sequence[range]") -> Iterator[tuple[range, Result]]:
+    def map(
+        self,
+        work: Callable[[range], Result],
+        spans: Iterable[range],
+        count: int | None = None,
+        keep: Callable[[range, Result], None] | None = None,
+    ) -> Generator[tuple[range, Result], None, None]:
         """Run `work` on each span, inside a scope, and yield the results in order.
 
-        Only a few chunks are in flight at a time, so memory does not grow with their number.
-        """
-        with Progress(self.title, self.progress) as progress:
-            if len(spans) == 1:
-                (span,) = spans
-                with dataclasses.replace(self.scope(), report=progress.update).entered():
-                    result = work(span)
-                yield span, result
-            else:
-                yield from self._map_on_threads(work, spans, lambda done: progress.update(done / len(spans)))
+        Only a few chunks are in flight at a time, so memory does not grow with their number. With a client,
+        `work` runs on other machines: it must return what it finds, and not change what it closes over.
 
-    def _map_on_threads(
-        self, work: Callable[[range], Result], spans: Iterable[range], report: Callable[[float], None]
-    ) -> Iterator[tuple[range, Result]]:
+        Args:
+            count: the number of spans, if they have no length.
+            keep: called in this process the moment a chunk ends, from any thread, and not cut short by Ctrl-C.
+        """
+        self._refuse_unclaimed_store()
+        total = len(spans) if count is None else count  # type: ignore[arg-type]
         stopped = threading.Event()
+        partial: dict[int, float] = {}
         free: queue.SimpleQueue[Target] = queue.SimpleQueue()
         for worker in range(self.workers):
             free.put(self.targets[worker % len(self.targets)])
-        partial: dict[int, float] = {}
 
-        def run(span: range) -> Result:
+        def run_here(span: range) -> Result:
             target = free.get()
             try:
                 scope = Scope(target, self.dtype, 1, stopped, lambda part: partial.__setitem__(span.start, part))
                 with scope.entered():
                     return work(span)
             finally:
-                partial[span.start] = 1.0
                 free.put(target)
 
-        pool = concurrent.futures.ThreadPoolExecutor(self.workers, thread_name_prefix="jaxpop")
-        submissions = ((span, pool.submit(run, span)) for span in spans)
-        flying: collections.deque[tuple[range, concurrent.futures.Future[Result]]] = collections.deque()
-        finished = 0
-        try:
+        def run(span: range) -> Result:
+            result = cluster.run(span, stopped) if cluster else run_here(span)
+            if keep:
+                keep(span, result)
+            partial[span.start] = 1.0
+            return result
+
+        with contextlib.ExitStack() as stack:
+            progress, cluster = stack.enter_context(Progress(self.title, self.progress)), None
+            if self.client is not None:
+                cluster = stack.enter_context(Cluster.running(self.client, work, self.title, self.dtype, self.path))
+            elif total == 1:
+                (span,) = spans
+                with dataclasses.replace(self.scope(), report=progress.update).entered():
+                    result = work(span)
+                if keep:
+                    keep(span, result)
+                yield span, result
+                return
+            pool = ThreadPoolExecutor(cluster.most_tasks if cluster else self.workers, thread_name_prefix="jaxpop")
+            stack.callback(pool.shutdown, cancel_futures=True)
+            stack.callback(stopped.set)
+            submissions = ((span, pool.submit(run, span)) for span in spans)
+            flying: collections.deque[tuple[range, Future[Result]]] = collections.deque()
+            finished = 0
             while True:
-                with contextlib.suppress(StopIteration):
-                    while len(flying) < 3 * self.workers:
-                        flying.append(next(submissions))
+                room = cluster.room() if cluster else 3 * self.workers
+                flying.extend(itertools.islice(submissions, max(room - len(flying), 0)))
                 if not flying:
                     return
                 span, future = flying[0]
-                if concurrent.futures.wait([future], timeout=0.1).done:
+                if wait([future], timeout=0.1).done:
                     flying.popleft()
-                    del partial[span.start]
+                    partial.pop(span.start, None)
                     finished += 1
                     yield span, future.result()
-                report(finished + sum(partial.copy().values()))
-        finally:
-            stopped.set()
-            pool.shutdown(cancel_futures=True)
+                progress.update((finished + sum(partial.copy().values())) / total)
 
 
 @dataclasses.dataclass(frozen=True)

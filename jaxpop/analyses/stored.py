@@ -1,0 +1,96 @@
+"""Run an ensemble into a store, block by block."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.core.model import Model
+from jaxpop.ensembles.base import Axis, Ensemble, Shapes
+from jaxpop.execution.runner import Runner, Spans
+from jaxpop.execution.store import Store
+from jaxpop.execution.store.blocks import Blocks
+from jaxpop.execution.store.identity import fingerprints
+
+if TYPE_CHECKING:
+    from jaxpop.analyses.results import Field
+
+Work = Callable[[range], Mapping[str, np.ndarray]]
+
+_FEW_FILES = 4096
+_BLOCK_BYTES = 2**25
+_COORDINATES_AT_ONCE = 2**18
+
+
+@contextlib.contextmanager
+def opened_store(
+    model: Model, ensemble: Ensemble, runner: Runner, attrs: Mapping[str, Any], work: Any
+) -> Iterator[Store]:
+    """The runner's store, if it is new or holds this same run. `work` is all else that the result depends on."""
+    path = runner.claim_store()
+    assert path is not None
+    with Store.opened(path, {**attrs, "fingerprints": fingerprints(model, ensemble, work)}) as store:
+        yield store
+
+
+def lay_out(
+    store: Store,
+    model: Model,
+    ensemble: Ensemble,
+    runner: Runner,
+    fields: Mapping[str, "Field"],
+    coords: Mapping[str, Any],
+    member_bytes: int,
+) -> None:
+    """Give a new store its coordinates, and an empty variable for each field."""
+    size = runner.spans(ensemble.size, member_bytes).size
+    if runner.chunk_size is None:
+        size = max(size, min(ensemble.size // _FEW_FILES, _BLOCK_BYTES // member_bytes))
+    blocks, shared = Blocks.of_at_most(size, ensemble.shape), xr.Dataset(coords=coords)
+    store.write(shared)
+    for dimension, axis in zip(ensemble.dims, ensemble.axes):
+        for span in Spans(axis.size, _COORDINATES_AT_ONCE):
+            for name, (_, values) in Ensemble((_Stretch(axis, span),)).coordinates(model).items():
+                if span.start == 0:
+                    store.create(name, {dimension: axis.size}, values.dtype, {}, chunks=[len(span)], is_coordinate=True)
+                store.array(name)[span.start : span.stop] = values
+    for name, field in fields.items():
+        sizes = dict(zip(ensemble.dims, ensemble.shape)) | {dim: len(coords[dim]) for dim in field.dims}
+        store.create(name, sizes, field.dtype, {"description": field.description}, chunks=blocks.chunks)
+    store.begin(blocks)
+
+
+def fill(store: Store, runner: Runner, work: Work, member_bytes: int) -> None:
+    """Run the blocks that are not finished. They were cut by the first run, whose chunks may have been larger."""
+    blocks, unfinished = store.unfinished()
+    size = runner.chunk_size or max(runner.spans(math.prod(blocks.shape), member_bytes).size, 1)
+
+    def work_on_block(block: range) -> Mapping[str, np.ndarray]:
+        parts = [work(block[first : first + size]) for first in range(0, len(block), size)]
+        return parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+
+    def keep(span: range, values: Mapping[str, np.ndarray]) -> None:
+        store.write_block(blocks, blocks.holding(span.start), values)
+
+    for _ in runner.map(work_on_block, map(blocks.span, unfinished), len(unfinished), keep):
+        pass
+
+
+class _Stretch(Axis):
+    """Some consecutive positions of an axis, whose coordinates may not fit in memory all at once."""
+
+    def __init__(self, axis: Axis, span: range) -> None:
+        self.whole, self.first = axis, span.start
+        self.dimension, self.names, self.size = axis.dimension, axis.names, len(span)
+
+    def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
+        return self.whole.values(positions + self.first, shapes)
+
+    def check(self, model: Model, shapes: Shapes) -> None:
+        self.whole.check(model, shapes)
+
+    def describe(self) -> dict[str, Any]:
+        return {**self.whole.describe(), "first": self.first, "size": self.size}

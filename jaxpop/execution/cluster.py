@@ -1,0 +1,133 @@
+"""Run chunks on the workers of a Dask cluster. The driver keeps the order, the store and the progress."""
+
+import contextlib
+import functools
+import io
+import itertools
+import pickle
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.core.model import Model
+from jaxpop.errors import InputError
+from jaxpop.execution.scope import Cancelled, Scope
+from jaxpop.execution.tuning import Target
+
+_LARGEST_SENT_WITH_EACH_TASK = 2**18
+_MOST_TASKS = 1024
+
+
+def checked_client(client: Any) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('client= needs Dask. Install it with: pip install "jaxpop[dask]"') from None
+    if not isinstance(client, Client) and not (isinstance(client, str) and client):
+        raise InputError(
+            f'client must be a distributed.Client or a scheduler\'s address, "tcp://HOST:8786", not {client!r:.60}.'
+        )
+    if isinstance(client, Client) and client.status != "running":
+        raise InputError(f"The Dask client is {client.status}. Pass one that is connected to its scheduler.")
+    return client
+
+
+class Cluster:
+    """One piece of work, ready to be run on any worker."""
+
+    most_tasks = _MOST_TASKS
+
+    def __init__(self, client: Any, payload: bytes, title: str) -> None:
+        self._client, self._title = client, title
+        # A task's result, unlike scattered data, is made again when the worker that holds it is lost.
+        large = len(payload) > _LARGEST_SENT_WITH_EACH_TASK
+        self._payload = client.submit(bytes, payload, pure=False) if large else payload
+        self._threads, self._counted = 1, -np.inf
+
+    @classmethod
+    @contextlib.contextmanager
+    def running(
+        cls, client: Any, work: Callable[[range], Any], title: str, dtype: np.dtype, path: str | None
+    ) -> Iterator["Cluster"]:
+        payload = _packed(work, dtype, path)
+        with contextlib.ExitStack() as stack:
+            if isinstance(client, str):
+                client = stack.enter_context(contextlib.closing(_connect(client)))
+            yield cls(client, payload, title)
+
+    def room(self) -> int:
+        """How many chunks to keep in flight. Workers come and go, so they are counted again and again."""
+        if time.monotonic() - self._counted > 1:
+            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        return min(3 * max(self._threads, 1), _MOST_TASKS)
+
+    def run(self, span: range, stopped: threading.Event) -> Any:
+        key = f"jaxpop-{self._title}-{uuid.uuid4().hex}"
+        future, done = self._client.submit(_run_chunk, self._payload, span.start, span.stop, key=key), threading.Event()
+        future.add_done_callback(lambda _: done.set())
+        while not done.wait(0.1):
+            if stopped.is_set():
+                future.cancel()
+                raise Cancelled
+        return future.result()
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address!r} ({error}). Check the address.") from error
+
+
+def _packed(work: Callable[[range], Any], dtype: np.dtype, path: str | None) -> bytes:
+    import cloudpickle
+
+    models: list[tuple[Model, str]] = []
+
+    class Packer(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, Model):
+                models.append((value, value.program(np.float64).fingerprint()))
+            return super().reducer_override(value)
+
+    packer = Packer(stream := io.BytesIO())
+    try:
+        packer.dump((work, dtype, path))
+        packer.dump(models)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"The model or a function given with it cannot be sent to Dask's workers ({error}). Let it close over "
+            "numbers and arrays only."
+        ) from error
+    return stream.getvalue()
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(payload: bytes) -> Any:
+    unpacker = pickle.Unpickler(io.BytesIO(payload))
+    job = unpacker.load()
+    for model, fingerprint in unpacker.load():
+        if model.program(np.float64).fingerprint() != fingerprint:
+            raise InputError(
+                f"The rule of {model.name!r} is not the same on a Dask worker as here. Give the workers the same "
+                "code and the same JAX, and build the model again if a variable that the rule reads has changed."
+            )
+    return job
+
+
+_thread, _turns = threading.local(), itertools.count()
+
+
+def _run_chunk(payload: bytes, first: int, stop: int) -> Any:
+    work, dtype, path = _unpacked(payload)
+    if not hasattr(_thread, "device"):
+        _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
+    with Scope(Target.for_device(_thread.device, path), dtype).entered():
+        return work(range(first, stop))
