@@ -185,12 +185,7 @@ class _Recorder:
             moved = batch.advance(np.where(going, np.minimum(now + leg, stop), now))
             record = moved.report()
             fits = (record.count <= SLOTS) | (moved.status != OK)  # the others repeat their leg, halved
-            members = jax.tree.map(
-                lambda new, old: np.where(fits.reshape(-1, *[1] * (new.ndim - 1)), new, old),
-                moved.members,
-                batch.members,
-            )  # noqa: B023
-            batch, now = dataclasses.replace(moved, members=members), np.where(fits, moved.time, now)
+            batch, now = _either(fits, moved, batch), np.where(fits, moved.time, now)
             descent = np.where(fits, record.descent, descent)
             taken = np.where(fits, np.minimum(np.minimum(record.count, SLOTS), self.points - found), 0).astype(int)
             rows, slots = np.nonzero(np.arange(SLOTS) < taken[:, None])
@@ -203,6 +198,13 @@ class _Recorder:
             resting = (found == 0) & (np.abs(last - first) <= _AT_REST * np.fmax(size, np.abs(last))).all(axis=1)
             states[resting, 0], times[resting, 0] = last[resting], now[resting]
         return dataclasses.replace(batch, time=now), states, times
+
+
+def _either(chosen: np.ndarray, new: Batch, old: Batch) -> Batch:
+    def pick(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return dataclasses.replace(new, members=jax.tree.map(pick, new.members, old.members))
 
 
 def _followed(

@@ -1,0 +1,217 @@
+"""Periodic orbits of maps and flows, stable or not."""
+
+import math
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.analyses import pilot
+from jaxpop.analyses.equilibria import lexical_order
+from jaxpop.analyses.recurrence.newton import Orbits, cycle_noise
+from jaxpop.analyses.recurrence.returns import first_returns
+from jaxpop.analyses.recurrence.space import Space
+from jaxpop.analyses.recurrence.timebase import beat, require_repeating_rule
+from jaxpop.analyses.results import Field, provenance
+from jaxpop.analyses.solutions.curves import off_curve
+from jaxpop.analyses.solutions.cycles import least_cycles, round_trip, states_at, with_step_limit
+from jaxpop.analyses.solutions.groups import Groups, by_group
+from jaxpop.analyses.solutions.guesses import Guesses, exact_runner, guesses_for
+from jaxpop.analyses.solutions.stability import GROUP_FIELDS, Stability, one_of_each, stability_fields
+from jaxpop.core.model import Model, checked_span
+from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import checked_ensemble
+from jaxpop.errors import InputError, positive_number, whole_number
+from jaxpop.execution.batch import Batch
+from jaxpop.execution.runner import Options
+
+_SCATTERED = {"map": 256, "flow": 64}
+_BEATS = {"map": 8, "flow": 4}
+_MOST_BEATS = 1000
+_LONGEST_STEPS = 1000
+_STEP_LIMIT = 100_000
+_PATIENCE = 4
+_SNAPSHOTS = np.array([0, 0.03, 0.11, 0.37, 1.3, 3.7, 7.1, 10])  # in longest periods
+
+_FIELDS = {
+    "period": Field("the least period, shortest first; NaN for padding", ("cycle",)),
+    "state": Field("a point of the cycle; for a forced model, one at time 0", ("cycle", "variable")),
+    "orbit": Field("the states along the cycle, from `state` on", ("cycle", "phase", "variable")),
+    "multipliers": Field("the least stable first, without the 1 along an autonomous flow", ("cycle", "index"), complex),
+    **stability_fields("cycle"),
+    **GROUP_FIELDS,
+}
+
+
+def periodic_orbits(
+    model: Model,
+    ensemble: Ensemble | None = None,
+    *,
+    longest: float | None = None,
+    period: float | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Cycles, by Newton's method on the whole turn, from many starts and from later states of their orbits.
+
+    Each cycle is listed once, whatever its phase, at its least period. Axes that set parameters are kept in
+    the result. The other axes are the starts; without any, some are scattered as in `equilibria`. A cycle
+    that no start leads to is missed.
+
+    Args:
+        longest: the longest period sought. By default 8 steps of a map, 8 forcing periods of a forced map,
+            4 of a forced flow, and what 1,000 steps of the solver cover for an autonomous flow.
+        period: seek this least period only. For an autonomous flow it is a first guess instead.
+
+    Returns:
+        Over `cycle`: `period`, `state` by `variable`, the `orbit` over `phase` (every step of a map, 256 equal
+        intervals of a flow), complex `multipliers` by `index`, `stable`, `neutral` and `unstable_directions`.
+        How many were `found`, after which the rest is padding, and whether there is a `continuum`.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> logistic = jp.Map(lambda s, p, t: 4 * s.x * (1 - s.x), state={"x": 0.2})
+        >>> jp.periodic_orbits(logistic, longest=3).period.values.tolist()
+        [1.0, 1.0, 2.0, 3.0, 3.0]
+    """
+    checked_span(model, 1)
+    require_repeating_rule(model, "periodic_orbits")
+    groups, runner = Groups(model, checked_ensemble(model, ensemble)), exact_runner("periodic_orbits", **options)
+    groups.refuse_clashes(_FIELDS)
+    if longest is not None and period is not None:
+        raise InputError("Give longest= or period=, not both.")
+    check: Any = whole_number if model.kind == "map" else positive_number
+    longest, period = (None if v is None else float(check(n, v)) for n, v in (("longest", longest), ("period", period)))
+    if beat(model) is not None:
+        _multiples(model, np.atleast_1d(beat(model, groups.inputs(range(1)).swept)), longest, period)
+    limited, scattered = with_step_limit(model, _STEP_LIMIT), _SCATTERED[model.kind]
+
+    def work(span: range) -> dict[str, np.ndarray]:
+        guesses = guesses_for(groups, span, scattered)
+        propose = _free_candidates if beat(model) is None else _beat_candidates
+        guesses, periods, limit = propose(limited, guesses, longest, period)
+        if not len(periods):
+            guesses, periods, limit = guesses_for(groups, span, 1).take(np.arange(1)), np.zeros(1), np.zeros(1)
+        orbits = least_cycles(limited, guesses.state, periods, guesses.typical, guesses.swept, _PATIENCE)
+        wanted = orbits.converged & (orbits.period <= limit * (1 + 1e-9))
+        if period is not None and beat(model) is not None:
+            wanted &= np.isclose(orbits.period, periods)
+        rows = np.flatnonzero(wanted)
+        return _distinct(model, guesses.take(rows), orbits.take(rows), len(span))
+
+    spans = groups.spans(runner, len(_SNAPSHOTS) * (groups.starts if groups.has_starts else scattered))
+    attrs = provenance("periodic_orbits", model, groups.ensemble, runner, {"longest": longest, "period": period})
+    coords = {"variable": list(model.layout.variables)}
+    return groups.dataset([part for _, part in runner.map(work, spans)], _FIELDS, coords, attrs)
+
+
+def _multiples(model: Model, beats: np.ndarray, longest: float | None, period: float | None) -> np.ndarray:
+    """The greatest number of beats to try, for each member."""
+    if period is not None:
+        count = np.round(period / beats)
+        if not np.allclose(count * beats, period, rtol=1e-3, atol=0):
+            raise InputError(f"period must be a multiple of the forcing period, {beats[0]:g}. Or give longest=.")
+        return count
+    count = np.full(len(beats), _BEATS[model.kind]) if longest is None else np.floor(longest / beats + 1e-3)
+    if count.min() < 1 or count.max() > _MOST_BEATS:
+        raise InputError(
+            f"longest must be between {beats.max():g} and {_MOST_BEATS * beats.min():g}, since every multiple of "
+            f"{beats[0]:g} up to it is tried. For one longer period, give period=."
+        )
+    return count
+
+
+def _with_later_states(model: Model, guesses: Guesses, times: np.ndarray) -> tuple[Guesses, np.ndarray]:
+    """Guesses at each member's `times`, and the member that each comes from."""
+    states = states_at(model, guesses.state, guesses.swept, times).reshape(-1, guesses.state.shape[1])
+    # An orbit that runs away says nothing about cycles, and is costly to follow.
+    sizes = np.repeat(np.maximum(guesses.typical, np.abs(guesses.state)), times.shape[1], axis=0)
+    rows = np.flatnonzero((np.abs(states) < 1e12 * sizes).all(axis=1))
+    later = guesses.repeat(times.shape[1])._replace(state=states).take(rows)
+    return later._replace(typical=np.maximum(later.typical, np.abs(later.state))), rows // times.shape[1]
+
+
+def _beat_candidates(
+    model: Model, guesses: Guesses, longest: float | None, period: float | None
+) -> tuple[Guesses, np.ndarray, np.ndarray]:
+    """Guesses, their periods and the longest period wanted: every multiple of the beat from every state."""
+    beats = np.broadcast_to(beat(model, guesses.swept), len(guesses.group))
+    most = _multiples(model, beats, longest, period)
+    guesses, source = _with_later_states(model, guesses, beats[:, None] * np.array([0, 3, 20, 101]))
+    counts = np.arange(1, most.max() + 1)
+    rows, places = np.nonzero((counts <= most[source, None]) if period is None else (counts == most[source, None]))
+    return guesses.take(rows), counts[places] * beats[source[rows]], (most * beats)[source[rows]]
+
+
+def _free_candidates(
+    model: Model, guesses: Guesses, longest: float | None, period: float | None
+) -> tuple[Guesses, np.ndarray, np.ndarray]:
+    """The same for an autonomous flow, whose periods are guessed from the orbits' near returns."""
+    count = len(guesses.group)
+    if period is not None:
+        guesses, _ = _with_later_states(model, guesses, np.tile(period * _SNAPSHOTS, (count, 1)))
+        return guesses, np.full(len(guesses.group), period), np.full(len(guesses.group), math.inf)
+    if longest is None:
+        steps = np.broadcast_to(pilot.mean_step(Batch.start(model, guesses.state, guesses.swept)), count)
+        limit = _LONGEST_STEPS * np.median(steps.reshape(guesses.group[-1] + 1, -1), axis=1)[guesses.group]
+    else:
+        limit = np.full(count, longest)
+    guesses, source = _with_later_states(model, guesses, limit[:, None] * _SNAPSHOTS)
+    limit = limit[source]
+    if not len(limit):
+        return guesses, limit, limit
+    # Within 1, 0.2, 0.04 and 0.01 of the variables' sizes, and closer: loose returns find the unstable cycles.
+    returns = [
+        first_returns(model, guesses.state, k * guesses.typical, 1.2 * limit, guesses.swept) for k in (100, 20, 4)
+    ]
+    times = np.sort(np.concatenate(returns, axis=1), axis=1)
+    new = np.isfinite(times) & (times > 1.01 * np.pad(times[:, :-1], ((0, 0), (1, 0))))
+    rows = np.nonzero(new)[0]
+    return guesses.take(rows), times[new], limit[rows]
+
+
+def _distinct(model: Model, guesses: Guesses, orbits: Orbits, count: int) -> dict[str, np.ndarray]:
+    space, noise, beats = Space.of(model), cycle_noise(model), beat(model, guesses.swept) if len(orbits.period) else 1
+    # Closing the orbit is exact to the noise; its multipliers are worse if one is large, or the root multiple.
+    margin = 10 * noise + 1e-15 * np.abs(orbits.spectrum).max(axis=1, keepdims=True, initial=0)
+    stability = Stability.of(orbits.spectrum, True, np.minimum(np.maximum(margin, 1e-7), 1e-2))
+    if beats is None:
+        marks = round_trip(model, orbits.state, orbits.period, guesses.swept)
+    else:
+        turns = np.round(orbits.period / beats)[:, None]
+        times = np.minimum(np.arange(turns.max(initial=1)), turns - 1) * np.reshape(beats, (-1, 1))
+        marks = states_at(model, orbits.state, guesses.swept, times)
+
+    def same(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        tolerance = np.where(stability.degenerate[rows] | stability.degenerate[others], 1e-3, max(100 * noise, 1e-7))
+        equal = np.abs(orbits.period[rows] / orbits.period[others] - 1) <= tolerance
+        mine, theirs, allowed = marks[rows[equal]], marks[others[equal]], tolerance[equal]
+        size = np.abs(theirs).max(axis=1, keepdims=True) + 0.1 * guesses.typical[others[equal], None]
+        if beats is None:
+            size = space.extent(theirs)[:, None] + 1e-3 * size
+            chords = space.difference(np.roll(theirs, -1, axis=1), theirs) / size
+            probes = mine[:, :: mine.shape[1] // 7].swapaxes(0, 1)[:, :, None]
+            equal[equal] = (
+                np.median([off_curve(space.difference(x, theirs) / size, chords) for x in probes], axis=0) < 0.1
+            )
+        else:
+            equal[equal] = np.abs(space.difference(mine[:, :1], theirs) / size).max(axis=2).min(axis=1) <= allowed
+        return equal
+
+    kept, continuum = one_of_each(guesses.group, count, stability.degenerate, same)
+    # Of a cycle's points, the one where the first variable is largest.
+    state = marks[kept, marks[kept, :, 0].argmax(axis=1)]
+    order = lexical_order(guesses.group[kept], np.column_stack([np.log(orbits.period[kept]), state]))
+    kept, state = kept[order], state[order]
+    found, period = guesses.take(kept), orbits.period[kept]
+    columns = {
+        "period": period,
+        "state": state,
+        "orbit": round_trip(model, state, period, found.swept),
+        "multipliers": orbits.spectrum[kept],
+        **{name: values[kept] for name, values in stability._asdict().items()},
+    }
+    return {
+        **{name: by_group(found.group, count, values) for name, values in columns.items()},
+        "found": np.bincount(found.group, minlength=count),
+        "continuum": continuum,
+    }

@@ -1,0 +1,1 @@
+"""What the searches for equilibria, cycles, branches and regimes share: many starts for each parameter value."""

@@ -1,0 +1,141 @@
+"""Equilibria, periodic orbits and branches. Stable ones are filled or solid, the others open or dashed."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from jaxpop.plot.dynamics import axis_along, chosen_variable, swept_dimensions, without_single
+from jaxpop.plot.style import PALETTE, axes_or_new, colour, legend_beside, literal, model_name, require
+
+_MOST_LABELS = 12
+_MARKS = {
+    "fold": ("o", PALETTE[1]),
+    "flip": ("v", PALETTE[2]),
+    "Hopf": ("s", PALETTE[5]),
+    "Neimark-Sacker": ("D", PALETTE[3]),
+    "branch point": ("X", PALETTE[4]),
+    "nonsmooth": ("*", PALETTE[6]),
+}
+
+
+def _plane(result: xr.Dataset, variable: str | None, against: str | None) -> tuple[str, str | None]:
+    """The variables up and across. A model with one variable has none across."""
+    names = result["variable"].values.tolist()
+    across = chosen_variable(result, against) if against else next((name for name in names if name != variable), None)
+    up = chosen_variable(result, variable) if variable else next((name for name in names if name != across), None)
+    return (up, across) if up else (names[0], None)
+
+
+def _dots(ax: Axes, across: xr.DataArray, up: xr.DataArray, stable: xr.DataArray, size: float) -> None:
+    across, up, stable = xr.broadcast(across, up, stable)
+    for wanted, label, shade in ((False, "not stable", PALETTE[5]), (True, "stable", PALETTE[0])):
+        chosen = (stable.values == wanted) & np.isfinite(up.values)
+        face = shade if wanted else "white"
+        ax.plot(across.values[chosen], up.values[chosen], "o", ms=size, mew=size / 6, mec=shade, mfc=face, label=label)
+    legend_beside(ax)
+
+
+def equilibria(
+    result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None, against: str | None = None
+) -> Axes:
+    """From `jp.equilibria`: one `variable` along the parameter, or without one, `against` another variable."""
+    result = without_single(require(result, "equilibria", "state", "stable"), "equilibrium", "variable", "index")
+    dims, ax = swept_dimensions(result["found"], 1), axes_or_new(ax)
+    up, other = (chosen_variable(result, variable), None) if dims else _plane(result, variable, against)
+    across = result["state"].sel(variable=other, drop=True).rename(other) if other else result["equilibrium"]
+    across = axis_along(result, dims[0]) if dims else across
+    _dots(ax, across, result["state"].sel(variable=up, drop=True), result["stable"], 3.5 if dims else 7)
+    ax.set(xlabel=literal(across.name), ylabel=literal(up), title=model_name(result))
+    return ax
+
+
+def periodic_orbits(
+    result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None, against: str | None = None
+) -> Axes:
+    """From `jp.periodic_orbits`: the cycles in the plane of two variables, or one `variable` along the parameter.
+
+    Along a parameter, a map's cycle shows all its points, and a flow's its least and greatest value.
+    """
+    own = ("cycle", "phase", "variable", "index")
+    result = without_single(require(result, "periodic_orbits", "orbit", "period", "stable"), *own)
+    dims, ax = swept_dimensions(result["found"], 1), axes_or_new(ax)
+    model = json.loads(result.attrs.get("model", "{}"))
+    is_map = model.get("kind") == "map"
+    up, other = (chosen_variable(result, variable), None) if dims else _plane(result, variable, against)
+    heights = result["orbit"].sel(variable=up, drop=True)
+    ax.set(ylabel=literal(up), title=model_name(result))
+    if dims:
+        if not is_map and heights.size:
+            heights = xr.concat([heights.min("phase"), heights.max("phase")], "phase")
+        _dots(ax, axis_along(result, dims[0]), heights, result["stable"], 3.5)
+        ax.set_xlabel(literal(axis_along(result, dims[0]).name))
+        return ax
+    periods = np.unique(result["period"].values.round(6))
+    labelled: set[str] = set()
+    for cycle in range(int(result["found"])):
+        period, stable, y = result["period"].values[cycle], result["stable"].values[cycle], heights.values[cycle]
+        x = result["orbit"].sel(variable=other).values[cycle] if other else np.full(len(y), period)
+        shade, label = colour(int(np.searchsorted(periods, period.round(6)))), f"period {period:.4g}"
+        label += ", stable" if stable else ""
+        style: dict[str, Any] = {
+            "color": shade,
+            "label": None if label in labelled or len(labelled) >= _MOST_LABELS else label,
+        }
+        labelled.add(label)
+        if is_map:
+            ax.plot(x, y, "o", ms=5, mfc=shade if stable else "none", **style)
+        else:
+            x, y = (_cut(np.append(v, v[0]), name in model.get("angles", ())) for v, name in ((x, other), (y, up)))
+            ax.plot(x, y, "-" if stable else "--", lw=1.2, **style)
+    ax.set_xlabel(literal(other or "period"))
+    if labelled:
+        legend_beside(ax)
+    return ax
+
+
+def _cut(values: np.ndarray, is_angle: bool) -> np.ndarray:
+    """With a gap where an angle wraps round."""
+    return np.where(is_angle & (np.abs(np.diff(values, prepend=values[:1])) > np.pi), np.nan, values)
+
+
+def continuation(result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
+    """From `jp.continuation`: one `variable` along the branches, with the bifurcations marked.
+
+    If the ensemble varied another parameter, the figure shows where the bifurcations lie in the plane of the two.
+    """
+    own = ("branch", "step", "bifurcation", "variable", "index")
+    result = without_single(require(result, "continuation", "value", "state", "kind"), *own)
+    dims, ax, variable = swept_dimensions(result["continuum"], 1), axes_or_new(ax), chosen_variable(result, variable)
+    heights = axis_along(result, dims[0]) if dims else result["bifurcation_state"].sel(variable=variable)
+    handles = [] if dims else _branches(ax, result, variable)
+    values, heights, kinds = xr.broadcast(result["bifurcation_value"], heights, result["kind"])
+    for kind, (marker, shade) in _MARKS.items():
+        if (chosen := kinds.values == kind).any():
+            style: dict[str, Any] = {"mfc": shade, "mec": "0.1", "mew": 0.5, "ms": 5 if dims else 7, "label": kind}
+            handles += ax.plot(values.values[chosen], heights.values[chosen], marker, **style)
+    up = axis_along(result, dims[0]).name if dims else variable
+    ax.set(xlabel=literal(result.attrs.get("parameter", "")), ylabel=literal(up), title=model_name(result))
+    if handles:
+        legend_beside(ax, handles=handles)
+    return ax
+
+
+def _branches(ax: Axes, result: xr.Dataset, variable: str) -> list[Line2D]:
+    is_angle = variable.split("[")[0] in json.loads(result.attrs.get("model", "{}")).get("angles", ())
+    solid: dict[str, Any] = {"color": PALETTE[0], "lw": 1.8, "label": "stable"}
+    dashed: dict[str, Any] = {"color": "0.35", "lw": 1, "ls": "--", "label": "not stable"}
+    heights = result["state"].sel(variable=variable).values
+    for x, y, stable in zip(result["value"].values, heights, result["stable"].values):
+        y = _cut(y, is_angle)
+        ax.plot(x, np.where(stable & np.roll(stable, 1) & np.roll(stable, -1), np.nan, y), **dashed)
+        ax.plot(x, np.where(stable, y, np.nan), **solid)
+    if (result["ending"] == "unbounded").any():
+        # Most of such a branch's points are far out, so the view follows the range of the parameter instead.
+        weights = np.nan_to_num(np.abs(np.gradient(result["value"].values, axis=1)))
+        low, high = np.quantile(heights[weights > 0], [0.05, 0.95], weights=weights[weights > 0], method="inverted_cdf")
+        ax.set_ylim(low - 0.3 * (high - low), high + 0.3 * (high - low))
+    return [Line2D([], [], **solid), Line2D([], [], **dashed)]
