@@ -57,5 +57,6 @@ __all__ = [
     "adaptive_contacts", "adaptive_equilibria", "adaptive_lift", "adaptive_loops", "adaptive_transverse",
     "conflict_attractive_limit", "conflict_composition", "conflict_eliminated", "conflict_migration",
     "conflict_repulsive_limit", "defense", "flour_beetle", "generalised_lotka_volterra", "kolmogorov",
-    "lotka_volterra", "lotka_volterra_map", "malthus", "reflexive_migration", "ricker", "rosenzweig_macarthur", "verhulst",
+    "lotka_volterra", "lotka_volterra_map", "malthus", "reflexive_migration", "ricker", "rosenzweig_macarthur",
+    "verhulst",
 ]  # fmt: skip

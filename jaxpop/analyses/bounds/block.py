@@ -1,0 +1,143 @@
+"""The annex's block scheme: cooperating prey and one predator, with constant Lotka-Volterra rates."""
+
+from collections.abc import Iterable
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.analyses.bounds.community import VERDICT_FIELDS, checked_prey, rates_at
+from jaxpop.analyses.results import Field, collect, provenance
+from jaxpop.core.model import Model
+from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import checked_ensemble
+from jaxpop.errors import InputError, positive_number, whole_number
+from jaxpop.execution import scope as scopes
+from jaxpop.execution.kernel import call
+from jaxpop.execution.runner import Options, Runner
+
+_FAR = 2.0**24  # slopes are read off this far out, where the intercept's round-off is negligible
+_TRIALS = 16
+
+
+def block_bounds(
+    model: Model,
+    ensemble: Ensemble | None = None,
+    *,
+    prey: str | Iterable[str] | None = None,
+    iterations: int = 500,
+    tolerance: float = 1e-6,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Levels between which x' = x (a - B x - d y), y' = y (-alpha + beta x - gamma y) ends up.
+
+    From y = 0, solve B x = a - d y for all the prey at once, then gamma y = beta x - alpha, and repeat. The
+    coefficients are read off the rule, whatever it calls them. Odd iterates are upper bounds and even ones lower
+    bounds if these conditions hold:
+
+    - "linear": the rates have the form above.
+    - "signs": the prey do not harm each other (B has no positive entry off its diagonal, and its inverse no
+      negative entry), d and beta are not negative, and gamma is positive.
+    - "alpha": the prey can live alone, B⁻¹a > 0, and the predator can then grow: alpha < beta B⁻¹a.
+    - "gamma": gamma exceeds both beta B⁻¹d and every (beta B⁻¹a - alpha) (B⁻¹d)_i / (B⁻¹a)_i. This keeps the
+      iterates positive, and makes them converge.
+
+    For prey that compete, use `jp.kolmogorov_bounds`, whose `model`, `ensemble`, `prey` and `tolerance` these are.
+
+    Returns:
+        `iterates` by `iteration` and `variable`; the last two as `lower` and `upper`, which are NaN unless
+        `valid`; `conditions` by `condition`; `closed`; `gap`; `contraction`, the factor by which an iteration
+        shrinks the gap; `least_gamma`, which gamma must exceed; and `limit`, the scheme's fixed point.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> jp.block_bounds(jp.models.kolmogorov(example=2)).upper.values.round(6).tolist()
+        [0.475444, 0.26489, 0.056531]
+    """
+    is_prey = checked_prey(model, prey, "block_bounds")
+    if (~is_prey).sum() != 1:
+        raise InputError(
+            f"block_bounds needs exactly one predator, but {(~is_prey).sum()} variables are not prey. Name all the "
+            "prey in prey=, or use jp.kolmogorov_bounds."
+        )
+    if model.uses_time:
+        raise InputError("block_bounds needs constant rates, but the rule uses t. Use jp.kolmogorov_bounds.")
+    ensemble, runner = checked_ensemble(model, ensemble), Runner("block_bounds", **options)
+    iterations, tolerance = whole_number("iterations", iterations, 2), positive_number("tolerance", tolerance)
+    size = len(is_prey)
+    trials = 10 ** np.random.default_rng(0).uniform(-3, 3, (_TRIALS, size))
+    states = np.concatenate([np.zeros((1, size)), _FAR * np.eye(size), trials]).astype(runner.dtype)
+    order = np.argsort(~is_prey, kind="stable")  # the predator last
+
+    def work(span: range) -> dict[str, np.ndarray]:
+        swept = {name: values.astype(runner.dtype) for name, values in ensemble.inputs(model, span).swept.items()}
+        points = np.broadcast_to(states, (len(span), *states.shape))
+        rates = call(rates_at, (swept, points, np.zeros_like(points[..., 0])), scopes.current().system(model))
+        with np.errstate(all="ignore"):
+            intercepts = rates[:, :1].astype(float)
+            slopes = (rates[:, 1 : size + 1] - intercepts) / _FAR  # of each rate (last axis) with each species
+            misfit = np.abs(rates[:, size + 1 :] - intercepts - trials @ slopes)
+            slack = np.finfo(runner.dtype).eps ** 0.6 * (np.abs(intercepts) + trials @ np.abs(slopes))
+            linear = (misfit <= slack).all((1, 2))
+            results = _iterate(intercepts[:, 0, order], slopes[:, order][..., order].mT, linear, iterations, tolerance)
+        for name in ("iterates", "lower", "upper", "limit"):
+            results[name] = results[name][..., np.argsort(order)]
+        return results
+
+    fields = {
+        "lower": Field("the last even iterate; NaN unless valid", ("variable",)),
+        "upper": Field("the last odd iterate; NaN unless valid", ("variable",)),
+        "iterates": Field("bounds only where valid", ("iteration", "variable")),
+        "limit": Field("the fixed point of the scheme, which it reaches if the contraction is below 1", ("variable",)),
+        "contraction": Field("the factor by which an iteration shrinks the gap"),
+        "least_gamma": Field("what the predator's crowding must exceed"),
+        **VERDICT_FIELDS,
+    }
+    coords = {
+        "variable": list(model.layout.variables),
+        "iteration": np.arange(1, iterations + 1),
+        "condition": ["linear", "signs", "alpha", "gamma"],
+    }
+    settings = {"prey": is_prey.tolist(), "iterations": iterations, "tolerance": tolerance}
+    attrs = provenance("block_bounds", model, ensemble, runner, settings)
+    return collect(model, ensemble, runner, work, fields, coords, attrs)
+
+
+def _iterate(
+    intercepts: np.ndarray, matrix: np.ndarray, linear: np.ndarray, iterations: int, tolerance: float
+) -> dict[str, np.ndarray]:
+    """The scheme for the rates intercepts + matrix @ (x, y), with members on the first axis."""
+    a, alpha = intercepts[:, :-1], -intercepts[:, -1]
+    B, d, beta, gamma = -matrix[:, :-1, :-1], -matrix[:, :-1, -1], matrix[:, -1, :-1], -matrix[:, -1, -1]
+    diagonal = np.eye(a.shape[1], dtype=bool)
+    solvable = (linear & np.isfinite(np.linalg.slogdet(B).logabsdet))[:, None, None]
+    inverse = np.where(solvable, np.linalg.inv(np.where(solvable, B, diagonal)), np.nan)
+    alone, loss = np.einsum("mij,kmj->kmi", inverse, [a, d])  # x = alone - loss y
+    surplus, feedback = (beta * alone).sum(1) - alpha, (beta * loss).sum(1)
+
+    iterates, y = np.empty((len(a), iterations, a.shape[1] + 1)), np.zeros(len(a))
+    for row in iterates.swapaxes(0, 1):
+        row[:, :-1] = alone - loss * y[:, None]
+        row[:, -1] = y = (surplus - feedback * y) / gamma
+    y = surplus / (gamma + feedback)
+
+    least_gamma = np.maximum(feedback, (surplus[:, None] * loss / alone).max(1))
+    # With no positive entry off the diagonal, positive row sums of the inverse show that it has no negative entry.
+    cooperative = (diagonal | (B <= 0)).all((1, 2)) & (inverse.sum(2) > 0).all(1)
+    signs = cooperative & (d >= 0).all(1) & (beta >= 0).all(1) & (gamma > 0)
+    conditions = np.stack([linear, signs, (alone > 0).all(1) & (surplus > 0), gamma > least_gamma], axis=1)
+    valid = conditions.all(1)
+    upper, lower = (np.where(valid[:, None], iterates[:, parity::2][:, -1], np.nan) for parity in (0, 1))
+    gap = (np.abs(upper - lower) / iterates[:, 0]).max(1)
+    return {
+        "lower": lower,
+        "upper": upper,
+        "iterates": iterates,
+        "limit": np.column_stack([alone - loss * y[:, None], y]),
+        "contraction": np.abs(feedback / gamma),
+        "least_gamma": least_gamma,
+        "conditions": conditions,
+        "valid": valid,
+        "gap": gap,
+        "closed": gap <= tolerance,
+    }

@@ -1,0 +1,76 @@
+"""A flow read as a Kolmogorov system: prey and predators, and their per-capita rates."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.analyses.results import Field
+from jaxpop.core.layout import element_name
+from jaxpop.core.model import Flow, Model
+from jaxpop.core.system import Dynamics, System, proportional_leaves
+from jaxpop.errors import InputError, unknown_name
+
+VERDICT_FIELDS = {
+    "conditions": Field("whether each of the scheme's conditions holds", ("condition",), bool),
+    "valid": Field("whether lower and upper are bounds", dtype=bool),
+    "closed": Field("whether they are bounds and meet, so that there is one global attractor", dtype=bool),
+    "gap": Field("the widest distance between the bounds, relative to the first iterate; NaN unless valid"),
+}
+
+
+def checked_prey(model: Any, prey: str | Iterable[str] | None, title: str) -> np.ndarray:
+    """Which variables are prey, after checking that the model has the form x' = x f(t, x)."""
+    if not isinstance(model, Flow):
+        hint = " Call it to build one." if callable(model) else ""
+        raise InputError(f"{title} needs a jp.Flow, not {model!r:.60}.{hint}")
+    model.require_deterministic(title)
+    variables = model.layout.variables
+    is_prey = np.zeros(len(variables), bool)
+    for key in model.layout.names[:1] if prey is None else (prey,) if isinstance(prey, str) else prey:
+        name, index = model.locate(key)
+        if name not in model.state:
+            raise unknown_name(name, model.state, "state entry in prey=")
+        chosen = {element_name(name, (*index, *rest)) for rest in np.ndindex(model.state[name][index].shape)}
+        is_prey |= np.isin(variables, list(chosen))
+    if not is_prey.any():
+        raise InputError('prey is empty. Name the state entries that are prey, such as prey="x".')
+    for name, proportional in zip(variables, model.layout.per_variable(proportional_leaves(model))):
+        if not proportional:
+            raise InputError(
+                f"{title} needs each derivative to be the population times a rate, but that of {name!r} is not 0 "
+                "where it is absent. Remove any inflow from the rule."
+            )
+    return is_prey
+
+
+def periods(model: Model, swept: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """Each member's period. Constant rates have any, and are given 1."""
+    period = model.period(swept)
+    return np.broadcast_to(1.0 if period is None else period, count)
+
+
+def rarest(dtype: Any) -> float:
+    """A population that stands for 0 in a per-capita rate. The product of two is still a normal number."""
+    return float(jnp.finfo(dtype).tiny) ** 0.4
+
+
+def per_capita(system: System, swept: Any) -> Callable[[Array, Array], Array]:
+    """One member's f and g, as a function of states of shape (points, variables) and a time for each."""
+    layout = system.form.layout
+    dynamics = Dynamics(system, swept, (None,) * len(layout.leaf_shapes))
+    floor = rarest(system.form.dtype)
+
+    def rates(x: Array, t: Array) -> Array:
+        x = jnp.where(x < floor, floor, x)
+        return layout.flatten(dynamics.rule(layout.unflatten(x), t)) / x
+
+    return jax.vmap(rates)
+
+
+def rates_at(member: Any, system: System) -> Array:
+    swept, states, times = member
+    return per_capita(system, swept)(states, times)

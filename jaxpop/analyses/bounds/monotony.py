@@ -1,0 +1,47 @@
+"""Conditions P1 and P2, tried at many states. A sample can refute them, but not prove them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.analyses.bounds.community import per_capita
+
+_STATES = 64  # of each kind
+_MOST_PHASES = 32
+
+
+def probes(variables: int, phases: int) -> tuple[np.ndarray, np.ndarray]:
+    """The phases to try, and the states as multiples of each species' scale: ordinary ones, then extreme ones."""
+    random = np.random.default_rng(0)
+    ordinary = random.uniform(0.02, 2, (_STATES, variables))
+    extreme = 10 ** random.uniform(-5, 2, (_STATES, variables))
+    count = min(phases, _MOST_PHASES)
+    return np.arange(count) / count, np.concatenate([ordinary, extreme])
+
+
+def monotony(member: Any, shared: Any) -> Array:
+    """Whether P1 and P2 hold, from how the rates change when one species grows by a quarter."""
+    (swept, period, scale), (system, is_prey, phases, multiples) = member, shared
+    rates, states, count = per_capita(system, swept), multiples * scale, len(scale)
+    round_off = float(jnp.finfo(scale.dtype).eps) ** 0.6
+
+    def at_phase(carry: tuple[Array, Array], phase: Array) -> tuple[tuple[Array, Array], None]:
+        times = jnp.full(len(states), phase * period)
+        base = rates(states, times)
+        slack = round_off * jnp.abs(base)
+
+        def raise_one(species: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            own = jnp.arange(count) == species
+            change = rates(jnp.where(own, 1.25 * states, states), times) - base
+            feeds = (own & is_prey).any() & ~is_prey
+            wrong = (jnp.where(feeds, -change, change) > slack).any()
+            # At extreme states a true decrease can be lost in round-off.
+            strict = own & (change < -slack)[:_STATES].all(0)
+            return carry[0] & ~wrong, carry[1] | strict
+
+        return lax.fori_loop(0, count, raise_one, carry), None
+
+    (monotone, strict), _ = lax.scan(at_phase, (jnp.asarray(True), jnp.zeros(count, bool)), phases)
+    return jnp.stack([monotone, strict.all()])
