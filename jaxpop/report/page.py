@@ -49,7 +49,8 @@ def page(
         "<h2>Tables</h2>" if tables else "",
         *(f"<details><summary>{escape(table.name)}.csv</summary>{_table(table)}</details>" for table in tables),
         f"<h2>The study as run</h2>\n<pre>{escape(study)}</pre>",
-        f'<p class="aside">Settings: {escape(json.dumps(settings, ensure_ascii=False))}<br>Made with {escape(versions)}.</p>',
+        f'<p class="aside">Settings: {escape(json.dumps(settings, ensure_ascii=False))}</p>',
+        f'<p class="aside">Made with {escape(versions)}.</p>',
         f"<script>{script}</script>\n</html>\n",
     ]
     return "\n".join(filter(None, parts))

@@ -77,9 +77,15 @@ class Section:
         except StudyError:
             raise
         except InputError as error:
-            named = re.search(r"'([^']+)'", str(error))
-            inner = _find(self.data, getattr(error, "text", None), named and named[1]) if not keys else ()
-            raise self.error(str(error), *keys, *inner) from None
+            raise self.error(str(error), *(keys or self._subject(error))) from None
+
+    def _subject(self, error: InputError) -> tuple[str, ...]:
+        """A message starts with the option at fault, or quotes the name."""
+        if text := getattr(error, "text", None):
+            return _find(self.data, text, None)
+        data = self.data if self.path else dict(reversed(self.data.items()))  # the model last
+        names = [*re.findall(r"^\w+", str(error)), *re.findall(r"'([^']+)'", str(error))[:1]]
+        return next(filter(None, (_find(data, None, name) for name in names)), ())
 
     def rename(self, known: Iterable[str]) -> "Section":
         """Spell each key as the known name that it stands for, if there is one."""
