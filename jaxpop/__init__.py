@@ -32,6 +32,8 @@ _HOMES = {
     "periodic_orbits": "analyses.periodic_orbits",
     "continuation": "analyses.continuation",
     "compare": "analyses.compare",
+    "comparison_table": "files.comparison",
+    "write_comparison": "files.comparison",
     "kolmogorov_bounds": "analyses.bounds",
     "block_bounds": "analyses.bounds",
     "sensitivity": "analyses.sensitivity",

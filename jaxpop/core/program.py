@@ -5,6 +5,7 @@ share one compilation. What depends on the parameters alone is computed before t
 """
 
 import contextlib
+import functools
 import hashlib
 import inspect
 import re
@@ -49,6 +50,14 @@ class Structure:
     unused: frozenset[int] = field(compare=False, repr=False)  # positions after the parameters
     reads: int = field(compare=False)  # values that the body takes from outside itself
     cost: int = field(compare=False)  # arithmetic operations per call, roughly
+    retrace: Callable[[], "Program"] = field(compare=False, repr=False)
+
+    def __reduce__(self) -> Any:
+        return _retraced, (self.retrace,)  # JAX's primitives do not pickle
+
+
+def _retraced(retrace: Callable[[], "Program"]) -> Structure:
+    return retrace().structure
 
 
 @jax.tree_util.register_dataclass
@@ -128,7 +137,8 @@ def trace(
             stacklevel=2,
         )
     shapes = tuple(aval.shape for aval in original.out_avals)
-    return _lift(closed, len(params), shapes, dtype, title)
+    retrace = functools.partial(trace, function, state, params, extras, dtype, title, written)
+    return _lift(closed, len(params), shapes, dtype, title, retrace)
 
 
 def _captured(function: Any) -> list[Any]:
@@ -160,7 +170,7 @@ def _trace_as_written(function: Callable[..., Any], title: str, *arguments: Any)
         ) from error
 
 
-def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str) -> Program:
+def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str, retrace: Any) -> Program:
     jaxpr = closed.jaxpr
     slot_of = {var: slot for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
     constants = {slot_of[var]: value for var, value in zip(jaxpr.constvars, closed.consts)}
@@ -217,6 +227,7 @@ def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str
         unused=frozenset(n for n, var in enumerate(jaxpr.invars[parameter_count:]) if var not in needed),
         reads=len({n for op in body for n in op.inputs} - {n for op in body for n in op.outputs}),
         cost=max(cost, 1),
+        retrace=retrace,
     )
     return Program(np.array(list(scalars.values()), dtype), tuple(arrays.values()), structure)
 

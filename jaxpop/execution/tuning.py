@@ -23,6 +23,8 @@ PATHS = ("tuned", "plain", "accelerator")
 _LIBRARY_CALLS = re.compile(r"stablehlo\.(dot|sort|scatter|fft|custom_call|triangular_solve|cholesky|convolution)")
 
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# Otherwise large sums are handed to a library, which the one-kernel emitter cannot call.
+_NO_LIBRARY_FUSION = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _CPU_BUFFER_BYTES = 2**21
 _CACHE_BYTES = 2**18
 
@@ -112,5 +114,5 @@ def compile_for(target: Target, function: Callable[..., Any], *arguments: Any) -
         if not _LIBRARY_CALLS.search(lowered.as_text()):
             # If this fails, the program below gives the same results or reports the real fault.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(_WIDE_VECTORS), True
+                return lowered.compile({**_WIDE_VECTORS, **_NO_LIBRARY_FUSION}), True
     return with_receipt.lower(*arguments).compile(_WIDE_VECTORS), False

@@ -20,4 +20,4 @@ def first_returns(
     period = beat(model, swept)
     beats = None if period is None else np.broadcast_to(period, len(state))
     batch = Batch.start(model, state, swept).watch(FirstReturn(), (np.broadcast_to(scale, state.shape), beats))
-    return batch.advance(longest).report()
+    return np.array(batch.advance(longest).report())

@@ -1,0 +1,5 @@
+"""The attractor census: scouts discover and verify the attractors, then the bulk is assigned to them."""
+
+from jaxpop.analyses.basins.entry import basins
+
+__all__ = ["basins"]
