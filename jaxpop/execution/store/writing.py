@@ -6,6 +6,7 @@ import math
 import os
 import shutil
 import warnings
+import zipfile
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -195,6 +196,10 @@ class Store:
                 return dict(saved)
         except FileNotFoundError:
             return None
+        except (ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"The checkpoint in {self._progress} is damaged ({error}). Delete it to start this run again."
+            ) from None
 
     def finish(self, attrs: Mapping[str, Any] | None = None) -> None:
         """Declare the result complete, with any further `attrs`."""

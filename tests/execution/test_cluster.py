@@ -1,0 +1,88 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxpop as jp
+from jaxpop.execution.store import Store
+from tests import systems
+
+distributed = pytest.importorskip("distributed")
+
+STARTS = jp.grid(a=[0.2, 0.9]) * jp.sample(3000, x=(-1, 1), seed=5)
+
+
+def noisy():
+    return jp.Map(lambda s, p, t, w: p.a * s.x + w.e, {"x": 0}, {"a": 0}, noise="e")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(processes=True, scheduler_kwargs={"dashboard": False}, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+def test_workers_give_the_local_members_and_statistics(client):
+    starts = jp.sample(3000, seed=5).derive(x=lambda v: 2 * v.a) * jp.grid(a=[0.2, 0.9])
+    xr.testing.assert_identical(
+        jp.simulate(noisy(), starts, time=9, client=client), jp.simulate(noisy(), starts, time=9)
+    )
+    asked = {"time": 9, "events": {"high": lambda s, p: s.x > 2}, "precision": 0.025}
+    remote = jp.monte_carlo(noisy(), starts, **asked, client=client.scheduler.address, chunk_size=300)
+    xr.testing.assert_allclose(remote, jp.monte_carlo(noisy(), starts, **asked), rtol=1e-12)
+    assert remote.members.max() < 3000
+    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_a_run_that_loses_a_worker_ends_as_an_undisturbed_one(client, tmp_path, monkeypatch):
+    victim, write_block = min(client.run(os.getpid).values()), Store.write_block
+
+    def and_kill_a_worker(store, blocks, block, values):
+        if block == 5:
+            os.kill(victim, signal.SIGKILL)
+        write_block(store, blocks, block, values)
+
+    monkeypatch.setattr(Store, "write_block", and_kill_a_worker)
+    starts = jp.table(x=np.linspace(-1, 1, 40_000))  # large enough to be sent once, and lost with its holder
+    remote = jp.simulate(noisy(), starts, time=9, client=client, store=tmp_path, chunk_size=1000)
+    xr.testing.assert_equal(remote, jp.simulate(noisy(), starts, time=9))
+    assert victim not in client.run(os.getpid, on_error="ignore").values()
+
+
+def test_what_workers_cannot_run_as_here_is_refused(client):
+    growth, lock = [2.0], threading.Lock()
+    model = jp.Map(lambda s, p, t: growth[0] * s.x, {"x": 1})
+    growth[0] = 3.0
+    with pytest.raises(jp.InputError, match="not the same on a Dask worker"):
+        jp.simulate(model, time=1, client=client)
+    with pytest.raises(jp.InputError, match="cannot be sent"):
+        jp.simulate(jp.Map(lambda s, p, t: s.x + lock.locked(), {"x": 1}), time=1, client=client)
+    with pytest.raises(jp.InputError, match="a scheduler's address"):
+        jp.simulate(systems.henon(), time=1, client=8786)
+
+
+def test_every_local_device_is_used_and_gives_the_same_members(tmp_path):
+    script = """
+import sys, jax
+jax.config.update("jax_num_cpu_devices", 3)
+import jaxpop as jp
+from jaxpop.execution import kernel
+model = jp.Map(lambda s, p, t, w: p.a * s.x + w.e, {"x": 0}, {"a": 0}, noise="e")
+starts = jp.grid(a=[0.2, 0.9]) * jp.sample(3000, x=(-1, 1), seed=5)
+jp.monte_carlo(model, starts, time=9, chunk_size=500, store=sys.argv[1])
+print(len({key[1].device for key in kernel._kernels}))
+"""
+    command = [sys.executable, "-c", script, str(tmp_path)]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=300, cwd=Path(__file__).parents[2])
+    assert ended.stdout == "3\n", ended.stderr
+    xr.testing.assert_allclose(jp.load(tmp_path), jp.monte_carlo(noisy(), STARTS, time=9), rtol=1e-12)

@@ -1,0 +1,373 @@
+import errno
+import json
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxpop as jp
+from jaxpop.analyses import streaming
+from jaxpop.core.solvers import EulerMaruyama
+from jaxpop.ensembles import Ensemble
+from jaxpop.execution import memory
+from jaxpop.execution.runner import Runner
+from jaxpop.execution.store import Store, save
+from jaxpop.execution.store.blocks import Blocks
+from tests import systems
+
+FORMAT_1 = Path(__file__).parent / "format-1.zarr"
+STARTS = jp.grid(a=[1.0, 1.4]) * jp.sample(60, x=(0, 2.5))
+
+
+def simulate(model=None, starts=STARTS, **more):
+    return jp.simulate(model or systems.henon(), starts, **{"time": 20, "chunk_size": 20, "threads": 1} | more)
+
+
+def monte_carlo(**more):
+    return jp.monte_carlo(systems.henon(), STARTS, **{"time": 20, "chunk_size": 20, "threads": 1} | more)
+
+
+def files(folder):
+    return {path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in folder.rglob("*")}
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """The members that have been started. Its `interrupt_at`-th chunk is stopped as if by Ctrl-C."""
+
+    class Members(list):
+        interrupt_at = chunks = 0
+
+    members, inputs = Members(), Ensemble.inputs
+
+    def recorded(ensemble, model, numbers):
+        members.chunks += 1
+        if members.chunks == members.interrupt_at:
+            raise KeyboardInterrupt
+        members.extend(numbers)
+        return inputs(ensemble, model, numbers)
+
+    monkeypatch.setattr(Ensemble, "inputs", recorded)
+    return members
+
+
+@pytest.mark.parametrize("starts", [None, STARTS])
+def test_a_stored_result_is_the_result_and_plain_xarray_reads_it(starts, tmp_path, recwarn):
+    arguments = {"starts": starts, "keep": ("final", "trajectory")}
+    expected, stored = simulate(**arguments), simulate(**arguments, store=tmp_path / "new" / "run.zarr")
+    for result in (stored, jp.load(tmp_path / "new" / "run.zarr")):
+        xr.testing.assert_identical(result.drop_attrs(deep=False), expected.drop_attrs(deep=False))
+        assert result.attrs.items() >= {**expected.attrs, "format_version": 1, "complete": 1}.items()
+    plain = xr.open_zarr(tmp_path / "new" / "run.zarr")
+    np.testing.assert_array_equal(plain.trajectory.sel(variable="y"), expected.trajectory.sel(variable="y"))
+    assert set(plain.coords) == set(expected.coords) and plain.status.dtype == np.int8
+    assert not recwarn.list
+
+
+def test_a_stopped_run_is_partial_and_resumes_with_other_chunks_and_threads(tmp_path, started):
+    started.interrupt_at = 3
+    with pytest.raises(KeyboardInterrupt):
+        simulate(store=tmp_path)
+    with pytest.warns(jp.JaxpopWarning, match=r"partial: \d+ of 120 members"):
+        partial = jp.load(tmp_path)
+    missing = np.flatnonzero(partial.status == -128)
+    assert partial.attrs["complete"] == 0 and missing[0] == 40
+    started.clear()
+    resumed = simulate(store=tmp_path, chunk_size=7, threads=3)
+    assert sorted(started) == missing.tolist()
+    started.clear()
+    before = files(tmp_path)
+    xr.testing.assert_identical(simulate(store=tmp_path), resumed)
+    assert not started and files(tmp_path) == before
+    xr.testing.assert_equal(resumed, simulate())
+
+
+def test_monte_carlo_resumes_from_its_last_chunk(tmp_path, started):
+    started.interrupt_at = 4
+    with pytest.raises(KeyboardInterrupt):
+        monte_carlo(store=tmp_path)
+    with pytest.warns(jp.JaxpopWarning, match="partial"):
+        jp.load(tmp_path)
+    started.clear()
+    resumed = monte_carlo(store=tmp_path, chunk_size=33, threads=2)
+    assert sorted(started) == list(range(60, 120))
+    xr.testing.assert_allclose(resumed, monte_carlo(), rtol=1e-12)
+    xr.testing.assert_identical(jp.load(tmp_path), resumed)
+
+
+def test_a_block_that_equals_the_fill_value_counts_as_finished(tmp_path, started):
+    diverging = jp.sample(60, x=(50, 60))
+    started.interrupt_at = 3
+    with pytest.raises(KeyboardInterrupt):
+        simulate(starts=diverging, store=tmp_path)
+    assert not list((tmp_path / "final").glob("c/*/*"))
+    started.clear()
+    simulate(starts=diverging, store=tmp_path)
+    assert started == list(range(40, 60))
+
+
+def test_ctrl_c_waits_for_the_block_that_is_being_written(tmp_path, monkeypatch):
+    array = Store.array
+
+    def interrupted(store, name):
+        if name == "status":
+            signal.raise_signal(signal.SIGINT)
+        return array(store, name)
+
+    monkeypatch.setattr(Store, "array", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            simulate(store=tmp_path, chunk_size=120)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    with pytest.warns(jp.JaxpopWarning, match="120 of 120"):
+        xr.testing.assert_equal(jp.load(tmp_path), simulate())
+
+
+@pytest.mark.parametrize(("run", "writes"), [(simulate, 3), (simulate, 22), (monte_carlo, 9), (monte_carlo, 20)])
+def test_a_full_disk_loses_nothing(run, writes, tmp_path, monkeypatch, started):
+    opened, room = Path.open, iter(range(writes))
+
+    def filling(path, mode="r", *more, **options):
+        if "w" in mode and next(room, None) is None:
+            opened(path, mode).close()
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return opened(path, mode, *more, **options)
+
+    monkeypatch.setattr(streaming, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(streaming, "_WORK_PER_CHECKPOINT", 0)
+    with monkeypatch.context() as disk, pytest.raises(OSError, match="No space left"):
+        disk.setattr(Path, "open", filling)
+        run(store=tmp_path)
+    started.clear()
+    resumed = run(store=tmp_path)
+    assert len(started) < 120 or writes == 3
+    xr.testing.assert_equal(resumed, run())
+
+
+# Each run kills itself at a random one of its file operations, in whichever thread makes it.
+KILLED_RUNS = """
+import os, random, signal, sys
+import jax, scipy.stats, zarr
+import jaxpop as jp
+from jaxpop.analyses import monte_carlo, stored, streaming
+from tests import systems
+
+folder = sys.argv[1]
+streaming._SECONDS_BETWEEN_CHECKPOINTS = streaming._WORK_PER_CHECKPOINT = 0
+jax.config.update("jax_compilation_cache_dir", folder + "/cache")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+random.seed(0)
+for analysis, chunk_size, most in (("simulate", 6, 70), ("monte_carlo", 3, 50)):
+    for _ in range(int(sys.argv[2])):
+        fuse, threads = iter(range(random.randrange(most))), random.choice([1, 2, 3])
+        if not os.fork():
+            def burn(event, arguments):
+                if event in ("open", "os.rename", "os.mkdir", "os.remove") and ".zarr" in str(arguments[0]):
+                    reading = event == "open" and arguments[1] in ("r", "rb", None)
+                    if not reading and next(fuse, None) is None:
+                        os.kill(os.getpid(), signal.SIGKILL)
+
+            sys.addaudithook(burn)
+            starts = jp.grid(a=[1.0, 1.4]) * jp.sample(450, x=(0, 2.5))
+            store = f"{folder}/{analysis}.zarr"
+            getattr(jp, analysis)(systems.henon(), starts, time=20, store=store, chunk_size=chunk_size, threads=threads)
+            os._exit(0)
+        print(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_runs_killed_at_20_random_moments_end_as_undisturbed_ones(tmp_path, started):
+    command = [sys.executable, "-c", KILLED_RUNS, str(tmp_path), "20"]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=Path(__file__).parents[2])
+    assert ended.stdout.split() == [str(-signal.SIGKILL.value)] * 40, ended.stderr
+    starts = jp.grid(a=[1.0, 1.4]) * jp.sample(450, x=(0, 2.5))
+    for analysis in (jp.simulate, jp.monte_carlo):
+        started.clear()
+        resumed = analysis(systems.henon(), starts, time=20, store=tmp_path / f"{analysis.__name__}.zarr")
+        assert 0 < len(started) < 800
+        xr.testing.assert_allclose(resumed, analysis(systems.henon(), starts, time=20), rtol=1e-12, atol=0)
+
+
+def henon_with(constant):
+    return jp.Map(lambda s, p, t: (constant - p.a * s.x**2 + s.y, p.b * s.x), {"x": 0, "y": 0}, {"a": 1.4, "b": 0.3})
+
+
+def noisy_flow(size=1.0, dt=0.5):
+    return jp.Flow(lambda s, p, t: -s.x, {"x": 0}, diffusion=lambda s, p, t: size, solver=EulerMaruyama(dt))
+
+
+def derived(factor):
+    return STARTS.derive(y=lambda v: np.where(v.x > 2.4, factor, 0) * v.x)
+
+
+@pytest.mark.parametrize(
+    ("run", "first", "others"),
+    [
+        (
+            simulate,
+            {"model": henon_with(1.0), "starts": derived(0.1), "keep": "trajectory", "times": [1, 2]},
+            {
+                "the rule differs": {"model": henon_with(1.0 + 1e-12)},
+                "model.params.b is 0.3 in the store and 0.2 now": {"model": systems.henon().replace(b=0.2)},
+                r"derive\(\) differ": {"starts": derived(0.2)},
+                r"ensemble.axes\[0\].values.a": {"starts": jp.grid(a=[1.0, 1.3]) * jp.sample(60, x=(0, 2.5))},
+                "settings.time": {"time": 21},
+                "settings.dtype": {"dtype": "float32"},
+                "time given to the analysis differs": {"times": [1, 3]},
+            },
+        ),
+        (
+            simulate,
+            {"model": noisy_flow(), "starts": jp.sample(5)},
+            {
+                "the diffusion differs": {"model": noisy_flow(size=2.0)},
+                "model.solver.dt": {"model": noisy_flow(dt=0.25)},
+                "seed is 0 in the store and 1 now": {"seed": 1},
+            },
+        ),
+        (
+            monte_carlo,
+            {"of": lambda s, p: 2 * s.x, "events": {"low": lambda s, p: s.x < 0}},
+            {
+                "a function, array": {"of": lambda s, p: 3 * s.x},
+                "function, array or": {"events": {"low": lambda s, p: s.x <= 0}},
+                "settings.bins": {"bins": 5},
+            },
+        ),
+    ],
+)
+def test_the_store_of_another_run_is_refused_by_name_and_left_untouched(run, first, others, tmp_path, started):
+    started.interrupt_at = 1 + 2 * bool(getattr(first.get("starts"), "derived", None))
+    with pytest.raises(KeyboardInterrupt):
+        run(**first, store=tmp_path)
+    before = files(tmp_path)
+    for message, change in others.items():
+        with pytest.raises(jp.InputError, match=message):
+            run(**first | change, store=tmp_path)
+    with pytest.raises(jp.InputError, match="analysis is"):
+        (monte_carlo if run is simulate else simulate)(store=tmp_path)
+    assert files(tmp_path) == before
+
+
+def test_a_store_that_another_run_is_writing_is_refused(tmp_path, monkeypatch):
+    write_block, refusals = Store.write_block, []
+
+    def with_a_second_run(store, blocks, block, values):
+        before = files(tmp_path)
+        with pytest.raises(jp.InputError, match="Another run is writing") as refusal:
+            simulate(store=tmp_path)
+        refusals.append((refusal, files(tmp_path) == before))
+        write_block(store, blocks, block, values)
+
+    monkeypatch.setattr(Store, "write_block", with_a_second_run)
+    xr.testing.assert_equal(simulate(store=tmp_path, chunk_size=60), simulate())
+    assert [untouched for _, untouched in refusals] == [True, True]
+
+
+def test_what_is_not_a_store_is_never_written_to(tmp_path):
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes" / "thesis.txt").write_text("years of work")
+    simulate(store=tmp_path / "damaged")
+    (tmp_path / "damaged" / "zarr.json").write_text("{")
+    before = files(tmp_path)
+    for name in ("notes", "notes/thesis.txt", "damaged"):
+        with pytest.raises(jp.InputError, match="not a jaxpop store"):
+            simulate(store=tmp_path / name)
+        with pytest.raises(jp.InputError, match="not a result that jaxpop stored"):
+            jp.load(tmp_path / name)
+    for store, message in ((3, "a folder"), ("s3://a/b", "mounted"), (tmp_path / "notes/thesis.txt/a", "Nothing can")):
+        with pytest.raises(jp.InputError, match=message):
+            simulate(store=store)
+    assert files(tmp_path) == before
+
+
+def test_an_analysis_that_cannot_store_refuses(tmp_path):
+    runner = Runner("fit", store=tmp_path)
+    for start in (runner.scope, lambda: next(runner.map(len, [range(1)]))):
+        with pytest.raises(jp.InputError, match="fit cannot write to a store"):
+            start()
+
+
+def test_a_result_larger_than_memory_goes_to_a_store_and_is_read_lazily(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "total_memory", lambda: 2**26)
+    monkeypatch.setattr("jaxpop.execution.store.reading._LARGEST_READ_AT_ONCE", 2**20)
+    monkeypatch.setattr("jaxpop.analyses.stored._COORDINATES_AT_ONCE", 2**19 + 1)
+    starts = jp.sample(2_100_000, x=(0, 1))
+    with pytest.raises(jp.InputError, match="store="):
+        jp.simulate(systems.henon(), starts, time=1)
+    result = jp.simulate(systems.henon(), starts, time=1, store=tmp_path, chunk_size=2**18)
+    assert not result.final.variable._in_memory
+    some = result.isel(member=[0, 2**19, 2**19 + 1, -1])
+    np.testing.assert_allclose(some.final.sel(variable="x"), 1 - 1.4 * some.x**2)
+
+
+def test_format_1_stays_readable(tmp_path):
+    with pytest.warns(jp.JaxpopWarning, match="3 of 6 members"):
+        result = jp.load(FORMAT_1)
+    assert json.loads(result.attrs["model"])["name"] == "decay" and result["variable"].values.tolist() == ["x"]
+    np.testing.assert_array_equal(result.final[..., 0], [[0.125, 0.25, 0.5], [np.nan] * 3])
+    assert result.status.values.tolist() == [[0] * 3, [-128] * 3] and result.final.dims == ("k", "x", "variable")
+    newer = shutil.copytree(FORMAT_1, tmp_path / "newer")
+    (newer / "zarr.json").write_text((newer / "zarr.json").read_text().replace('version": 1', 'version": 2'))
+    with pytest.raises(jp.InputError, match=r"format 2.*Upgrade"):
+        jp.load(newer)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_loading_and_resuming_never_unpickle(tmp_path, started):
+    sprung, store = tmp_path / "sprung", shutil.copytree(FORMAT_1, tmp_path / "store")
+    metadata = json.loads((store / "x" / "zarr.json").read_text())
+    metadata["codecs"] = [{"name": "numcodecs.pickle", "configuration": {}}]
+    (store / "x" / "zarr.json").write_text(json.dumps(metadata))
+    (store / "x" / "c" / "0").write_bytes(pickle.dumps(Trap(sprung)))
+    with pytest.warns(jp.JaxpopWarning), pytest.raises(jp.InputError, match="jaxpop does not write"):
+        jp.load(store)
+    started.interrupt_at = 2
+    with pytest.raises(KeyboardInterrupt):
+        monte_carlo(store=tmp_path / "run")
+    np.savez(tmp_path / "run" / "_progress" / "checkpoint.npz", position=np.array(Trap(sprung)))
+    with pytest.raises(jp.InputError, match="damaged"):
+        monte_carlo(store=tmp_path / "run")
+    assert not sprung.exists()
+
+
+def test_any_result_can_be_saved_but_never_over_another(tmp_path):
+    result = xr.Dataset(
+        {"kind": ("n", ["point", "a/b, ü"]), "stable": ("n", [True, False]), "root": ("n", [1j, 2]), "none": ("e", [])},
+        {"N[0]": ("n", [1.0, 2.0]), "title": "=1"},
+        {"seed": np.int64(3)},
+    )
+    save(result, tmp_path)
+    save(result, tmp_path)
+    with pytest.raises(jp.InputError, match="holds another result"):
+        save(result.assign(root=-result.root), tmp_path)
+    xr.testing.assert_equal(jp.load(tmp_path), result)
+
+
+@given(st.lists(st.integers(1, 7), max_size=4), st.integers(1, 100))
+def test_blocks_are_both_runs_of_members_and_chunks(shape, most):
+    blocks, numbers = Blocks.of_at_most(most, tuple(shape)), np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    spans = [blocks.span(block) for block in range(len(blocks))]
+    assert [member for span in spans for member in span] == list(numbers.flat)
+    for block, span in enumerate(spans):
+        assert list(np.ravel(numbers[blocks.region(block)])) == list(span) and len(span) <= most
+        assert blocks.holding(span[0]) == blocks.holding(span[-1]) == block
