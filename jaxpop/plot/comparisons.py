@@ -1,0 +1,102 @@
+"""Winner maps, and the bounds of a Kolmogorov system."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxpop.analyses.compare.standings import NOT_COMPARED, TIE
+from jaxpop.analyses.compare.standings import winners as best_variants
+from jaxpop.core.status import DIVERGED, LEFT_DOMAIN, UNRESOLVED
+from jaxpop.errors import InputError, unknown_name
+from jaxpop.plot.style import axes_or_new, colour, draw_categories, legend_beside, literal, model_name, require
+
+_MOST_VARIABLES = 11
+
+
+def _draw_present(ax: Axes, codes: xr.DataArray, legend: Sequence[tuple[int, str, str]]) -> None:
+    draw_categories(ax, codes, [entry for entry in legend if (codes == entry[0]).any()])
+
+
+def winners(result: xr.Dataset, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
+    """Which variant of `jp.compare` pays most, over the first two dimensions that `jp.grid` made.
+
+    Payoffs are first averaged over any other dimensions, such as sampled starts, leaving out the members in which
+    some variant failed. Without two such dimensions, the figure is a bar chart of each variant's wins and ties.
+    `quantity` is one of the payoffs; by default the first.
+    """
+    require(result, "compare", "payoff", "wins", "variant", "quantity")
+    quantities = np.atleast_1d(result["quantity"]).tolist()
+    quantity = quantities[0] if quantity is None else quantity
+    if quantity not in quantities:
+        raise unknown_name(quantity, quantities, "quantity")
+    result = result.sel(quantity=quantity) if "quantity" in result.dims else result
+    ax, payoff, names = axes_or_new(ax), result["payoff"], [literal(name) for name in result["variant"].values]
+    ax.set_title(f"{model_name(result)}: most {literal(quantity)}")
+    others = [dimension for dimension in payoff.dims if dimension != "variant"]
+    mapped = [dimension for dimension in others if dimension in result.coords and result.sizes[dimension] > 1][:2]
+    if len(mapped) < 2:
+        shares = result.isel(group=0, missing_dims="ignore")
+        places, shades = np.arange(len(names)), [colour(position) for position in range(len(names))]
+        ax.bar(places, shares["wins"], color=shades)
+        ax.bar(places, shares["ties"], bottom=shares["wins"], color=colour(LEFT_DOMAIN), label="ties for best")
+        ax.set_xticks(places, names)
+        ax.set(xlabel="variant", ylabel="share of members won", ylim=(0, 1))
+        legend_beside(ax)
+        return ax
+    complete = payoff.where(np.isfinite(payoff).all("variant"))
+    mean = complete.mean([dimension for dimension in others if dimension not in mapped]).transpose(*mapped, "variant")
+    settings = json.loads(result.attrs["settings"])
+    codes = mean.isel(variant=0).copy(data=best_variants(mean.values, settings["rtol"], settings["atol"]))
+    legend = [(position, colour(position), name) for position, name in enumerate(names)]
+    _draw_present(ax, codes, [*legend, (TIE, colour(DIVERGED), "tie"), (NOT_COMPARED, colour(UNRESOLVED), "failed")])
+    return ax
+
+
+def bounds(result: xr.Dataset, ax: Axes | None = None, *, against: str = "iteration") -> Axes:
+    """A result of `jp.kolmogorov_bounds` or `jp.block_bounds`.
+
+    For one member, the iterates against "iteration", or the bounds against "phase". For one swept dimension, each
+    variable's least and greatest bound. For two from `jp.grid`, a map of where the bounds close.
+    """
+    require(result, "kolmogorov_bounds", "iterates", "lower", "upper", "valid", "closed", "conditions")
+    choices = ("iteration", "phase") if "phase" in result.dims else ("iteration",)
+    if against not in choices:
+        raise unknown_name(against, choices, "value of against=")
+    result = result.squeeze([dimension for dimension in result["valid"].dims if result.sizes[dimension] == 1])
+    swept = result["valid"].dims
+    if len(swept) > 2 or any(dimension not in result.coords for dimension in swept):
+        raise InputError(f"This figure shows at most two dimensions from jp.grid, not {swept}. Select with .isel.")
+    ax = axes_or_new(ax)
+    ax.set_title(model_name(result))
+    if len(swept) == 2:
+        codes = xr.where(
+            result["closed"], 0, xr.where(result["valid"], xr.where(result.get("settled", False), 1, 2), 3)
+        )
+        texts = ("bounds close", "bounds stay apart", "still narrowing", "no bounds")
+        _draw_present(ax, codes, list(zip(range(4), (colour(0), colour(1), colour(4), colour(LEFT_DOMAIN)), texts)))
+        return ax
+    if not swept and not result["valid"]:
+        failed = ", ".join(result["condition"].values[~result["conditions"].values])
+        ax.set_title(f"{model_name(result)}: not bounds (fails {failed})")
+    result = result.sortby(list(swept))
+    for column, name in enumerate(result["variable"].values):
+        one, label = result.isel(variable=column), literal(name) if column < _MOST_VARIABLES else None
+        if swept or against == "phase":
+            within = ["phase"] if swept and "phase" in result.dims else []
+            along = result[swept[0] if swept else "phase"]
+            edges = one["lower"].min(within, skipna=False), one["upper"].max(within, skipna=False)
+        else:
+            iterates = one["iterates"].dropna("iteration")
+            along, odd = iterates["iteration"], iterates["iteration"] % 2 == 1
+            edges = tuple(np.interp(along, along[p], iterates[p]) if p.any() else iterates for p in (~odd, odd))
+            ax.plot(along, iterates, ".", color=colour(column), ms=3)
+        if swept or result["valid"]:
+            ax.fill_between(along, *edges, color=colour(column), alpha=0.2, lw=0)
+        ax.plot(along, np.transpose(edges), color=colour(column), lw=1)[0].set_label(label)
+    across = literal(swept[0]) if swept else {"phase": "time / period", "iteration": "iteration"}[against]
+    ax.set(xlabel=across, ylabel="density")
+    legend_beside(ax)
+    return ax
