@@ -51,22 +51,26 @@ def lay_out(
         size = max(size, min(ensemble.size // _FEW_FILES, _BLOCK_BYTES // member_bytes))
     blocks, shared = Blocks.of_at_most(size, ensemble.shape), xr.Dataset(coords=coords)
     store.write(shared)
-    for dimension, axis in zip(ensemble.dims, ensemble.axes):
-        for span in Spans(axis.size, _COORDINATES_AT_ONCE):
-            for name, (_, values) in Ensemble((_Stretch(axis, span),)).coordinates(model).items():
-                if span.start == 0:
-                    store.create(name, {dimension: axis.size}, values.dtype, {}, chunks=[len(span)], is_coordinate=True)
-                store.array(name)[span.start : span.stop] = values
+    write_coordinates(store, model, ensemble)
     for name, field in fields.items():
         sizes = dict(zip(ensemble.dims, ensemble.shape)) | {dim: len(coords[dim]) for dim in field.dims}
         store.create(name, sizes, field.dtype, {"description": field.description}, chunks=blocks.chunks)
     store.begin(blocks)
 
 
+def write_coordinates(store: Store, model: Model, ensemble: Ensemble) -> None:
+    for dimension, axis in zip(ensemble.dims, ensemble.axes):
+        for span in Spans(axis.size, _COORDINATES_AT_ONCE) if axis.names else ():
+            for name, (_, values) in Ensemble((_Stretch(axis, span),)).coordinates(model).items():
+                if span.start == 0:
+                    store.create(name, {dimension: axis.size}, values.dtype, {}, chunks=[len(span)], is_coordinate=True)
+                store.array(name)[span.start : span.stop] = values
+
+
 def fill(store: Store, runner: Runner, work: Work, member_bytes: int) -> None:
     """Run the blocks that are not finished. They were cut by the first run, whose chunks may have been larger."""
     blocks, unfinished = store.unfinished()
-    size = runner.chunk_size or max(runner.spans(math.prod(blocks.shape), member_bytes).size, 1)
+    size = runner.spans(math.prod(blocks.shape), member_bytes).size
 
     def work_on_block(block: range) -> Mapping[str, np.ndarray]:
         parts = [work(block[first : first + size]) for first in range(0, len(block), size)]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.core.draws import GOLDEN, scramble
 from jaxpop.core.layout import element_name, parse_name
 from jaxpop.core.model import Model, as_numbers
 from jaxpop.ensembles.base import Axis, Ensemble, Shapes, named
@@ -19,17 +20,10 @@ METHODS = ("random", "sobol")
 _SOBOL_BITS = 30
 
 
-def _scramble(bits: np.ndarray) -> np.ndarray:
-    """The output function of SplitMix64 (Steele, Lea and Flood, "Fast splittable pseudorandom number generators")."""
-    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> 31)
-
-
 def uniform(seed: int, stream: str, positions: np.ndarray) -> np.ndarray:
     """Numbers in (0, 1), each a function of the seed, the stream's name and its position."""
     offset, mask = np.frombuffer(hashlib.sha256(f"{seed}/{stream}".encode()).digest()[:16], "<u8")
-    bits = _scramble(_scramble(positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset) ^ mask)
+    bits = scramble(scramble(positions.astype(np.uint64) * GOLDEN + offset) ^ mask)
     return ((bits >> 12).astype(np.int64) + 0.5) * 2.0**-52
 
 

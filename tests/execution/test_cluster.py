@@ -5,6 +5,7 @@ import sys
 import threading
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -13,6 +14,7 @@ import jaxpop as jp
 from jaxpop.execution.store import Store
 from tests import systems
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 STARTS = jp.grid(a=[0.2, 0.9]) * jp.sample(3000, x=(-1, 1), seed=5)
@@ -26,6 +28,7 @@ def noisy():
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         distributed.LocalCluster(processes=True, scheduler_kwargs={"dashboard": False}, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as connected,
     ):
@@ -42,6 +45,14 @@ def test_workers_give_the_local_members_and_statistics(client):
     xr.testing.assert_allclose(remote, jp.monte_carlo(noisy(), starts, **asked), rtol=1e-12)
     assert remote.members.max() < 3000
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_attractor_labels_agree_across_workers(client):
+    wells = jp.Map(lambda s, p, t: s.x - 0.1 * jnp.sin(2 * np.pi * s.x), {"x": 0})
+    starts = jp.sample(3000, x=(-1.4, 1.502))
+    local = jp.basins(wells, starts)
+    xr.testing.assert_identical(jp.basins(wells, starts, client=client, chunk_size=500), local)
+    xr.testing.assert_equal(jp.basin_fractions(wells, starts, client=client, chunk_size=500), local.drop_dims("member"))
 
 
 def test_a_run_that_loses_a_worker_ends_as_an_undisturbed_one(client, tmp_path, monkeypatch):

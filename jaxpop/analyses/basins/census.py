@@ -1,9 +1,9 @@
 """Scout a sample, assign the rest, and send what matched nothing back to the scouts."""
 
+import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -14,12 +14,17 @@ from jaxpop.analyses.basins.course import Course
 from jaxpop.analyses.basins.scouting import Report, Scouts
 from jaxpop.core.model import Model
 from jaxpop.core.status import UNRESOLVED
-from jaxpop.execution.runner import Runner
+from jaxpop.errors import InputError
+from jaxpop.execution.progress import waiting_for
+from jaxpop.execution.runner import Runner, Spans
 from jaxpop.execution.tuning import Target
 
 Starts = Callable[[np.ndarray], np.ndarray]  # from members' numbers to their states
 
+LEFTOVERS_AT_ONCE = 2**20
+
 _PARTY = 256
+_LANDMARKS = 8
 _SPARE_ROUNDS = 4  # for the bulk, beyond the slowest scout's
 _MOST_PARTIES = 64
 
@@ -48,16 +53,21 @@ class Census:
             self.scouts = Scouts(self.course, typical_starts)
         self.catalogue = self.scouts.catalogue
         self.rounds = 0  # the most that any member has been given
+        self.parties: list[np.ndarray] = []  # scouting them again, in order, rebuilds the catalogue
 
-    def scouting(self) -> AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def scouting(self) -> Iterator[None]:
         """Scouts are few and their verdicts delicate, so they run on the CPU in float64 whatever the bulk does."""
         scope = self.runner.scope()
         target = scope.target if self.runner.on_cpu else Target.for_device(jax.devices("cpu")[0])
-        return dataclasses.replace(scope, target=target, dtype=np.dtype(float), threads=self.runner.threads).entered()
+        scope = dataclasses.replace(scope, target=target, dtype=np.dtype(float), threads=self.runner.threads)
+        with waiting_for(f"{self.runner.title}: scouting", self.runner.progress), scope.entered():
+            yield
 
     def scout(self, starts: np.ndarray) -> tuple[Report, Assignment]:
         """Follow these starts, and say how members like them should be assigned."""
         known = len(self.catalogue)
+        self.parties.append(starts)
         with self.scouting():
             report = self.scouts.follow(starts)
         settled = report.labels != UNRESOLVED
@@ -76,13 +86,37 @@ class Census:
             assignment = Assignment(self.course, catalogue, rounds, steady_from, self.scouts.reach)
         return report, assignment
 
+    def landmarks(self) -> np.ndarray:
+        """A few states on each attractor, by which a resumed run knows that it numbers them the same way."""
+        clouds = [known.cloud.states for known in self.catalogue.attractors]
+        return np.array([states[np.arange(_LANDMARKS) * len(states) // _LANDMARKS] for states in clouds])
+
+    def require_landmarks(self, landmarks: np.ndarray | None) -> None:
+        attractors = self.catalogue.attractors
+        # By distance and not by digest, since another processor may round differently.
+        if (
+            landmarks is None
+            or len(landmarks) != len(attractors)
+            or any(
+                np.isfinite(known.cloud.distance(states, known.radius)).mean() <= 0.5
+                for known, states in zip(attractors, landmarks)
+            )
+        ):
+            raise InputError(
+                "The scouts did not find the attractors that the store's labels refer to, so it was left as it is. "
+                "Resume it with the versions and the kind of machine that began it, or give another store=."
+            )
+
+    def spans(self, count: int) -> Spans:
+        return self.runner.spans(count, 512 * self.course.model.layout.size)
+
     def assign(self, assignment: Assignment, starts: Starts, members: np.ndarray | range) -> np.ndarray:
         labels = np.empty(len(members), np.int32)
 
         def work(span: range) -> np.ndarray:
             return assignment(starts(np.asarray(members[span.start : span.stop])))
 
-        for span, found in self.runner.map(work, self.runner.spans(len(members), 512 * self.course.model.layout.size)):
+        for span, found in self.runner.map(work, self.spans(len(members))):
             labels[span.start : span.stop] = found
         return labels
 
@@ -91,11 +125,19 @@ class Census:
         party = party_of(count)
         report, assignment = self.scout(starts(party))
         labels = self.assign(assignment, starts, range(count))
-        labels[party] = np.where(labels[party] == UNRESOLVED, report.labels, labels[party])
-        waiting = np.setdiff1d(np.flatnonzero(labels == UNRESOLVED), party, assume_unique=True)
-        if (report.labels != UNRESOLVED).any():
-            labels[waiting] = self.label_leftovers(starts, waiting)
+        self.settle(starts, labels, party, report)
         return labels
+
+    def settle(self, starts: Starts, labels: np.ndarray, party: np.ndarray, report: Report) -> None:
+        """Fill in, batch by batch, the labels that the first party's assignment left unresolved."""
+        labels[party] = np.where(labels[party] == UNRESOLVED, report.labels, labels[party])
+        waiting = np.empty(0, np.int64)
+        for span in Spans(len(labels), LEFTOVERS_AT_ONCE) if (report.labels != UNRESOLVED).any() else ():
+            lost = span.start + np.flatnonzero(labels[span.start : span.stop] == UNRESOLVED)
+            waiting = np.concatenate([waiting, np.setdiff1d(lost, party, assume_unique=True)])
+            while len(waiting) >= (1 if span.stop == len(labels) else LEFTOVERS_AT_ONCE):
+                batch, waiting = np.split(waiting, [LEFTOVERS_AT_ONCE])
+                labels[batch] = self.label_leftovers(starts, batch)
 
     def label_leftovers(self, starts: Starts, members: np.ndarray) -> np.ndarray:
         """Labels for members that an assignment left unresolved: this is where a rare attractor is found."""

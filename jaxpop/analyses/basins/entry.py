@@ -1,6 +1,6 @@
 """The public call, and the checks that the analyses built on the census share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 import jax
@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.basins.census import Census, Limits, Starts, party_of
-from jaxpop.analyses.basins.summary import VARIABLES, Ranking, count_labels, warn_of
+from jaxpop.analyses.basins.counting import Count
+from jaxpop.analyses.basins.summary import LABELS, VARIABLES, Ranking, count_labels, warn_of
 from jaxpop.analyses.recurrence.timebase import require_repeating_rule
-from jaxpop.analyses.results import describe_codes, provenance, refuse_clashes
+from jaxpop.analyses.results import provenance, refuse_clashes
+from jaxpop.analyses.streaming import reduced
 from jaxpop.core.model import Model, as_numbers, checked_span
 from jaxpop.core.program import Program
-from jaxpop.core.status import OUTCOME_NAMES
 from jaxpop.core.system import Dynamics
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
@@ -23,8 +24,6 @@ from jaxpop.execution import scope as scopes
 from jaxpop.execution.kernel import call
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.runner import Options, Runner
-
-LABELS = f"0, 1, ... an attractor; {describe_codes(OUTCOME_NAMES)}"
 
 
 def basins(
@@ -69,21 +68,96 @@ def basins(
     """
     ensemble = checked_starts(model, starts, "basins")
     limits = checked_limits(model, time, transient, tolerance, escape)
-    seeds = checked_seeds(model, attractors)
-    quantity = None if features is None else model.quantity(features, np.float64, "features")
-    runner = Runner("basins", **options)
+    question = _Question("basins", model, ensemble, limits, attractors, features, options)
     refuse_clashes(ensemble, VARIABLES)
-    require_room(
-        32 * ensemble.size + ensemble.coordinate_bytes(model), "Use fewer starts, or count with jp.basin_fractions."
-    )
-    census = open_census(model, ensemble, limits, runner, seeds)
-    labels = census.label(states_of(model, ensemble), ensemble.size)
-    ranking = Ranking(census, count_labels(labels), None if quantity is None else _averages(census, quantity))
-    result = ranking.dataset(is_random(ensemble)).assign_coords(ensemble.coordinates(model))
-    result["label"] = ensemble.dims, ranking.relabel(labels).reshape(ensemble.shape), {"description": LABELS}
-    result.attrs.update(provenance("basins", model, ensemble, runner, limits._asdict()))
+    result = question.stored_map() if question.runner.claim_store() else question.map()
     warn_of(result)
     return result
+
+
+def basin_fractions(
+    model: Model,
+    starts: Ensemble | None = None,
+    *,
+    time: float | None = None,
+    transient: float = 0,
+    tolerance: float | None = None,
+    escape: float | None = None,
+    attractors: Any = None,
+    features: Callable[[Any, Any], Any] | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """`basins` without `label`: the same attractors and fractions, in memory that does not grow with the starts.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> wells = jp.Map(lambda s, p, t: s.x + 0.1 * (s.x - s.x**3), state={"x": 0.0})
+        >>> jp.basin_fractions(wells, jp.sample(100_000, x=(-0.5, 2))).fraction.values.round(2).tolist()
+        [0.8, 0.2]
+    """
+    ensemble = checked_starts(model, starts, "basin_fractions")
+    limits = checked_limits(model, time, transient, tolerance, escape)
+    result = _Question("basin_fractions", model, ensemble, limits, attractors, features, options).fractions()
+    warn_of(result)
+    return result
+
+
+class _Question:
+    """A checked call, and the ways to answer it."""
+
+    def __init__(
+        self,
+        title: str,
+        model: Model,
+        ensemble: Ensemble,
+        limits: Limits,
+        attractors: Any,
+        features: Any,
+        options: Options,
+    ) -> None:
+        self.model, self.ensemble, self.limits = model, ensemble, limits
+        self.starts, self.seeds = states_of(model, ensemble), checked_seeds(model, attractors)
+        self.quantity = None if features is None else model.quantity(features, np.float64, "features")
+        self.runner = Runner(title, **options)
+        self.attrs = provenance(title, model, ensemble, self.runner, limits._asdict())
+
+    def _census(self) -> Census:
+        return open_census(self.model, self.ensemble, self.limits, self.runner, self.seeds)
+
+    def _summary(self, census: Census, counts: Mapping[int, int]) -> tuple[Ranking, xr.Dataset]:
+        ranking = Ranking(census, counts, None if self.quantity is None else _averages(census, self.quantity))
+        return ranking, ranking.dataset(is_random(self.ensemble)).assign_attrs(self.attrs)
+
+    def map(self) -> xr.Dataset:
+        ensemble = self.ensemble
+        require_room(
+            32 * ensemble.size + ensemble.coordinate_bytes(self.model),
+            "Use fewer starts, write to disk with store=, or count with jp.basin_fractions.",
+        )
+        census = self._census()
+        labels = census.label(self.starts, ensemble.size)
+        ranking, summary = self._summary(census, count_labels(labels))
+        result = summary.assign_coords(ensemble.coordinates(self.model))
+        return result.assign(
+            label=(ensemble.dims, ranking.relabel(labels).reshape(ensemble.shape), {"description": LABELS})
+        )
+
+    def stored_map(self) -> xr.Dataset:
+        from jaxpop.analyses.basins.storing import store_basins  # Zarr is slow to import
+        from jaxpop.analyses.stored import opened_store
+
+        with opened_store(self.model, self.ensemble, self.runner, self.attrs, (self.seeds, self.quantity)) as store:
+            if not store.is_complete:
+                census = self._census()
+                store_basins(store, census, self.starts, self.ensemble, lambda counts: self._summary(census, counts))
+            return store.result()
+
+    def fractions(self) -> xr.Dataset:
+        def compute(store: Any) -> xr.Dataset:
+            census = self._census()
+            return self._summary(census, Count(census, self.starts, self.ensemble.size).run(store))[1]
+
+        return reduced(self.model, self.ensemble, self.runner, self.attrs, (self.seeds, self.quantity), compute)
 
 
 def checked_starts(model: Model, starts: Ensemble | None, analysis: str) -> Ensemble:

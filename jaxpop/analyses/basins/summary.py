@@ -7,27 +7,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import betaincinv
 
 from jaxpop.analyses.basins.catalogue import InvariantSet
 from jaxpop.analyses.basins.census import Census
 from jaxpop.analyses.basins.measure import MOST_EXPONENTS
+from jaxpop.analyses.intervals import share_interval
+from jaxpop.analyses.results import describe_codes
 from jaxpop.core.status import NOT_ATTRACTING, OUTCOME_NAMES, SOLVER_FAILED, UNRESOLVED
 from jaxpop.errors import JaxpopWarning
 
 POINTS = 512
+LABELS = f"0, 1, ... an attractor; {describe_codes(OUTCOME_NAMES)}"
 VARIABLES = (
     *("label", "fraction", "fraction_low", "fraction_high", "kind", "period", "lyapunov", "exponents", "min", "max"),
     *("mean", "survives", "points", "point", "tolerance", "separation", "outcome", "outcome_fraction", "continuum"),
     *("missed_fraction", "feature", "features"),
 )
-
-
-def share_interval(hits: Any, trials: Any, tail: float = 0.025) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper and Pearson's interval, which leaves at most `tail` on each side."""
-    hits = np.asarray(hits, float)
-    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), trials - hits + 1, tail), 0)
-    return low, np.where(hits < trials, betaincinv(hits + 1, np.maximum(trials - hits, 1), 1 - tail), 1)
 
 
 def count_labels(labels: np.ndarray) -> dict[int, int]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from jaxpop.analyses.intervals import share_interval
 from jaxpop.analyses.monte_carlo.measures import Measures
 from jaxpop.analyses.monte_carlo.tally import Tally
 from jaxpop.core.status import STATUS_NAMES
@@ -13,13 +14,6 @@ from jaxpop.core.status import STATUS_NAMES
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray, str]]  # dimensions after the groups, values, description
 
 _STATUSES = len(STATUS_NAMES)
-
-
-def proportion_interval(count: Any, total: Any, confidence: float) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper and Pearson's interval, which covers at least as often as stated, however rare the event."""
-    tail = (1 - confidence) / 2
-    low = np.where(count > 0, stats.beta.ppf(tail, np.maximum(count, 1), total - count + 1), 0.0)
-    return low, np.where(count < total, stats.beta.isf(tail, count + 1, np.maximum(total - count, 1)), 1.0)
 
 
 @dataclass(frozen=True)
@@ -31,6 +25,10 @@ class Summary:
     bins: int | np.ndarray
     times: np.ndarray  # at which the first-passage distribution is given
     confidence: float
+
+    @property
+    def tail(self) -> float:
+        return (1 - self.confidence) / 2
 
     @property
     def marks(self) -> list[np.ndarray]:
@@ -45,7 +43,7 @@ class Summary:
     def half_widths(self, tally: Tally) -> dict[str, float]:
         """Of the widest group's interval, for each variable's mean and each event's probability."""
         count = len(self.measures.variables)
-        low, high = proportion_interval(tally.spread.size[:, count:], _members(tally)[:, None], self.confidence)
+        low, high = share_interval(tally.spread.size[:, count:], _members(tally)[:, None], self.tail)
         # A group in which every member fails has no mean to wait for.
         margins = np.where(tally.spread.size > 0, self._margins(tally), 0)[:, :count]
         widest = np.hstack([margins, (high - low) / 2]).max(axis=0)
@@ -54,7 +52,7 @@ class Summary:
     def _margins(self, tally: Tally) -> np.ndarray:
         size, _, std = tally.spread
         freedom = np.maximum(size - 1, 1)
-        return np.where(size > 1, stats.t.isf((1 - self.confidence) / 2, freedom) * (std / np.sqrt(freedom)), np.inf)
+        return np.where(size > 1, stats.t.isf(self.tail, freedom) * (std / np.sqrt(freedom)), np.inf)
 
     def variables(self, tally: Tally) -> Variables:
         count, statistics = len(self.measures.variables), self._statistics(tally)
@@ -75,7 +73,7 @@ class Summary:
 
     def _statistics(self, tally: Tally) -> Variables:
         size, mean, std = tally.spread
-        tail = (1 - self.confidence) / 2
+        tail = self.tail
         # The order statistics between which the true quantile lies, whatever the distribution.
         lower, upper = (stats.binom.ppf(q, size[..., None], self.levels).astype(np.int64) for q in (tail, 1 - tail))
         least, greatest = np.full((2, *size.shape), np.nan)
@@ -121,9 +119,9 @@ class Summary:
             "event_count": (("event",), happened, "the members for which the event happened"),
             "failed_first": (("event",), tally.flags[:, _STATUSES:], "the members that failed before it could"),
             "probability": (("event",), happened / members, "that the event happens in the observed time"),
-            **_interval("probability", ("event",), *proportion_interval(happened, members, self.confidence)),
+            **_interval("probability", ("event",), *share_interval(happened, members, self.tail)),
             "first_passage": (over_time, by_then / everyone, "the probability that it has happened by each time"),
-            **_interval("first_passage", over_time, *proportion_interval(by_then, everyone, self.confidence)),
+            **_interval("first_passage", over_time, *share_interval(by_then, everyone, self.tail)),
         }
 
 

@@ -3,10 +3,9 @@
 import contextlib
 import functools
 import hashlib
-import inspect
 import json
 from collections.abc import Iterator, Mapping
-from types import CodeType, FunctionType, MethodType
+from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any
 
 import jax
@@ -90,16 +89,25 @@ def _contents(value: Any) -> list[Any]:
         return [value.__self__]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, CellType):
+        with contextlib.suppress(ValueError):  # a variable that was never assigned
+            return [value.cell_contents]
     if isinstance(value, FunctionType):
-        outer = inspect.getclosurevars(value)
         home = (value.__module__ or "").partition(".")[0]
-        if home == "jaxpop":
-            return [dict(sorted(outer.nonlocals.items()))]
         if home in ("jax", "numpy", "scipy"):
             return [value.__qualname__]
-        return [value.__code__, value.__defaults__, dict(sorted({**outer.globals, **outer.nonlocals}.items()))]
+        if home == "jaxpop":
+            return [value.__closure__]
+        read = [value.__globals__.get(name) for name in value.__code__.co_names]
+        return [value.__code__, value.__defaults__, value.__closure__, read]
     if type(value).__module__.startswith("jaxpop."):
-        return [type(value).__name__, getattr(value, "__dict__", None)]
+        # What is cached depends on what has run, and not on what the object is.
+        held = getattr(value, "__dict__", {}).items()
+        kind = type(value)
+        return [
+            kind.__name__,
+            *(v for k, v in held if not isinstance(getattr(kind, k, None), functools.cached_property)),
+        ]
     return []
 
 

@@ -176,13 +176,20 @@ class Store:
                 array = self.array(name)
                 shape = (*(part.stop - part.start for part in region), *array.shape[len(region) :])
                 array[region or ...] = np.asarray(members, array.dtype).reshape(shape)
-            with (self._progress / "finished").open("r+b") as marks:
-                marks.seek(block - len(blocks), os.SEEK_END)
-                marks.write(b"1")
+            self.mark(blocks, block)
+
+    def mark(self, blocks: Blocks, block: int) -> None:
+        with (self._progress / "finished").open("r+b") as marks:
+            marks.seek(block - len(blocks), os.SEEK_END)
+            marks.write(b"1")
+
+    def draft(self, name: str) -> Path:
+        """A file for work in progress, which is removed once the result is complete."""
+        return self._progress / f"{name}.draft"
 
     def checkpoint(self, arrays: Mapping[str, Any]) -> None:
         """Replace the arrays from which an analysis picks up again."""
-        draft = self._progress / "checkpoint.draft"
+        draft = self.draft("checkpoint")
         with uninterrupted():
             with draft.open("wb") as file:
                 np.savez(file, allow_pickle=False, **arrays)
@@ -208,7 +215,8 @@ class Store:
         with uninterrupted():
             zarr.open_group(self.path, mode="r+", zarr_format=3).update_attributes({"complete": 1})
             self.is_complete = True
-            for leftover in (*self._progress.glob("checkpoint.*"), *self.path.rglob("*.partial")):
+            (self._progress / "checkpoint.npz").unlink(missing_ok=True)
+            for leftover in (*self._progress.glob("*.draft"), *self.path.rglob("*.partial")):
                 leftover.unlink()
 
     def result(self) -> xr.Dataset:

@@ -1,0 +1,85 @@
+"""Count the labels of any number of starts, as `Census.label` would give them, without keeping them."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpop.analyses.basins.census import LEFTOVERS_AT_ONCE, Census, Starts, party_of
+from jaxpop.analyses.basins.summary import count_labels
+from jaxpop.analyses.streaming import checkpoints
+from jaxpop.core.status import UNRESOLVED
+from jaxpop.execution.interrupts import uninterrupted
+
+if TYPE_CHECKING:
+    from jaxpop.execution.store import Store
+
+
+class Count:
+    """The members before `position` are in `counts`, or else `waiting` for scouts."""
+
+    def __init__(self, census: Census, starts: Starts, size: int) -> None:
+        self.census, self.starts, self.size = census, starts, size
+        self.party = party_of(size)
+        self.report, self.assignment = census.scout(starts(self.party))
+        self.position, self.waiting = 0, np.empty(0, np.int64)
+        self.counts: Counter[int] = Counter()
+        self._earlier_parties = len(census.parties)
+        self._learned = self._lessons()
+
+    def _lessons(self) -> dict[str, Any]:
+        parties = self.census.parties[self._earlier_parties :]
+        return {"landmarks": self.census.landmarks(), **{f"party {n}": starts for n, starts in enumerate(parties)}}
+
+    def _to_arrays(self) -> dict[str, Any]:
+        counts = np.array(list(self.counts.items()), np.int64).reshape(-1, 2)
+        return {"position": self.position, "waiting": self.waiting, "counts": counts, **self._learned}
+
+    def _restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        for number in range(sum(name.startswith("party") for name in saved)):
+            self.census.scout(saved[f"party {number}"])
+        self.census.require_landmarks(saved["landmarks"])
+        self.position, self.waiting = int(saved["position"]), saved["waiting"]
+        self.counts, self._learned = Counter(dict(saved["counts"].tolist())), self._lessons()
+
+    def run(self, store: "Store | None") -> Counter[int]:
+        if store and (saved := store.restore()):
+            self._restore(saved)
+        with checkpoints(store, self._to_arrays) as checkpoint:
+            while self.position < self.size or len(self.waiting):
+                if self.position < self.size and len(self.waiting) < LEFTOVERS_AT_ONCE:
+                    self._assign(checkpoint)
+                    continue
+                batch, rest = np.split(self.waiting, [LEFTOVERS_AT_ONCE])
+                labels = self.census.label_leftovers(self.starts, batch)
+                with uninterrupted():
+                    self.counts.update(count_labels(labels))
+                    self.waiting, self._learned = rest, self._lessons()
+                checkpoint()
+        return self.counts
+
+    def _assign(self, checkpoint: Any) -> None:
+        """Go on through the bulk, until it ends or enough members are waiting."""
+        assignment, starts, party, scouted = self.assignment, self.starts, self.party, self.report.labels
+        members = range(self.position, self.size)
+
+        def work(span: range) -> tuple[dict[int, int], np.ndarray]:
+            numbers = np.arange(members.start + span.start, members.start + span.stop)
+            labels = assignment(starts(numbers))
+            lost = np.flatnonzero(labels == UNRESOLVED)
+            scouts = np.isin(numbers[lost], party)
+            labels[lost[scouts]] = scouted[np.searchsorted(party, numbers[lost[scouts]])]
+            waiting = lost[~scouts] if (scouted != UNRESOLVED).any() else lost[:0]
+            return count_labels(np.delete(labels, waiting)), numbers[waiting]
+
+        with contextlib.closing(self.census.runner.map(work, self.census.spans(len(members)))) as chunks:
+            for span, (counts, waiting) in chunks:
+                with uninterrupted():
+                    self.counts.update(counts)
+                    self.position = members.start + span.stop
+                    self.waiting = np.concatenate([self.waiting, waiting]) if len(waiting) else self.waiting
+                checkpoint()
+                if len(self.waiting) >= LEFTOVERS_AT_ONCE:
+                    return
