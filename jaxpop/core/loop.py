@@ -144,24 +144,18 @@ def advance(
 
 
 def visit(
-    dynamics: Dynamics, observer: Observer, member: Member, times: Array, legs: Array, allowance: Allowance
+    dynamics: Dynamics, observer: Observer, member: Member, times: Array, allowance: Allowance
 ) -> tuple[Member, Leaves, Array]:
-    """Advance from `times[0]` through the next `legs` times, and record the coordinates at each.
+    """Advance from `times[0]` through the later times, and record the coordinates at each.
 
     Returns the member, the record, and whether the run is over. What this slice of the run did not see,
     or what follows a failure, is NaN in the record.
     """
 
-    def leg(index: Array, carry: tuple[Member, Allowance, Leaves, Array]) -> tuple[Member, Allowance, Leaves, Array]:
-        member, allowance, record, _ = carry
-        member, allowance, arrived = advance(dynamics, observer, member, times[index], times[index + 1], allowance)
+    def leg(carry: tuple[Member, Allowance], span: tuple[Array, Array]) -> tuple[Any, tuple[Leaves, Array]]:
+        member, allowance, arrived = advance(dynamics, observer, carry[0], *span, carry[1])
         valid = arrived & (member.status == OK)
-        record = tuple(
-            lax.dynamic_update_index_in_dim(rows, jnp.where(valid, value, jnp.nan), index, 0)
-            for rows, value in zip(record, member.y)
-        )
-        return member, allowance, record, arrived
+        return (member, allowance), (tuple(jnp.where(valid, value, jnp.nan) for value in member.y), arrived)
 
-    empty = tuple(jnp.full((len(times) - 1, *value.shape), jnp.nan, value.dtype) for value in member.y)
-    member, _, record, arrived = lax.fori_loop(0, legs, leg, (member, allowance, empty, jnp.asarray(False)))
-    return member, record, arrived | (member.status != OK)
+    (member, _), (record, arrived) = lax.scan(leg, (member, allowance), (times[:-1], times[1:]))
+    return member, record, arrived[-1] | (member.status != OK)

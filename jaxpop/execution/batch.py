@@ -134,7 +134,7 @@ class Batch:
         if np.all(stop == self.time):
             return self
         times = np.stack(np.broadcast_arrays(self.time, np.asarray(stop, float)), axis=-1)
-        return self._run(_advance, times, 1)[0]
+        return self._run(_advance, times)[0]
 
     def sample(self, times: np.ndarray) -> tuple["Batch", np.ndarray]:
         """Advance through `times`, and give the points there, of shape (members, times, variables)."""
@@ -147,34 +147,34 @@ class Batch:
             padded = np.empty((*leading, _LEGS_PER_CALL + 1))
             padded[..., 0], padded[..., 1:] = batch.time, stops[..., -1:]
             padded[..., 1 : legs + 1] = stops
-            batch, record = batch._run(_visit, padded, legs)
+            batch, record = batch._run(_visit, padded)
             points[:, first : first + legs] = batch._points_of(tuple(rows[:, :legs] for rows in record))
         return batch, points
 
     def attempt(self, steps: int) -> "Batch":
         """Let an adaptive solver try this many steps, wherever they lead; for learning a flow's time scale."""
         times = np.full(_LEGS_PER_CALL + 1, np.finfo(self.system.form.dtype).max ** 0.5, float)
-        members = self._slice(_visit, self.members, times, 1, Allowance(0.0, float(steps)))[0]
+        members = self._slice(_visit, self.members, times, Allowance(0.0, float(steps)))[0]
         return dataclasses.replace(self, members=members, time=members.t)
 
-    def _slice(self, function: Any, members: Member, times: np.ndarray, legs: int, allowance: Allowance) -> Any:
+    def _slice(self, function: Any, members: Member, times: np.ndarray, allowance: Allowance) -> Any:
         own, common = (times, None) if times.ndim > 1 else (None, times)
-        return call(function, (self.traits, members, own), (self.system, self.observer, common, legs, allowance))
+        return call(function, (self.traits, members, own), (self.system, self.observer, common, allowance))
 
-    def _run(self, function: Any, times: np.ndarray, legs: int) -> tuple["Batch", Any]:
+    def _run(self, function: Any, times: np.ndarray) -> tuple["Batch", Any]:
         scope, system = scopes.current(), self.system
         per_step = (system.program.structure.cost + 4 * system.form.layout.size) * system.solver.evaluations
         work = per_step * self.observer.cost() * max(len(self), 64)
         steps = float(max(scope.target.operations_per_call // work, 4 * system.form.pace.block, 64))
         members, done, record = self.members, 0.0, None
         while True:
-            members, seen, over = self._slice(function, members, times, legs, Allowance(done, steps))
+            members, seen, over = self._slice(function, members, times, Allowance(done, steps))
             record = seen if record is None else jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), record, seen)
             done += steps
             if self.horizon:
                 scope.report(float(np.where(members.status == OK, members.t, self.horizon).mean()) / self.horizon)
             if over.all():
-                return dataclasses.replace(self, members=members, time=times[..., legs][()]), record
+                return dataclasses.replace(self, members=members, time=times[..., -1][()]), record
 
 
 def to_points(system: System, state: np.ndarray) -> np.ndarray:
@@ -210,13 +210,13 @@ def _report(member: Any, shared: Any) -> Any:
 
 
 def _visit(member: Any, shared: Any) -> Any:
-    (traits, moving, own_times), (system, observer, times, legs, allowance) = member, shared
+    (traits, moving, own_times), (system, observer, times, allowance) = member, shared
     times = own_times if times is None else times
-    return loop.visit(loop.dynamics_of(system, traits), observer, moving, times, legs, allowance)
+    return loop.visit(loop.dynamics_of(system, traits), observer, moving, times, allowance)
 
 
 def _advance(member: Any, shared: Any) -> Any:
-    (traits, moving, own_times), (system, observer, times, _, allowance) = member, shared
+    (traits, moving, own_times), (system, observer, times, allowance) = member, shared
     begin, stop = own_times if times is None else times
     moved, _, arrived = loop.advance(loop.dynamics_of(system, traits), observer, moving, begin, stop, allowance)
     return moved, (), arrived | (moved.status != OK)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpop.core.fusion import OLD_EMITTER
 from jaxpop.core.system import Pace
 
 try:
@@ -19,10 +20,11 @@ except ImportError:  # it is experimental, and only speed depends on it
 
 PATHS = ("tuned", "plain", "accelerator")
 
-# XLA's one-kernel emitter has no form for these on some versions, and logs an error when it meets them.
+# XLA's old one-kernel emitter has no form for these, and logs an error when it meets them.
 _LIBRARY_CALLS = re.compile(r"stablehlo\.(dot|sort|scatter|fft|custom_call|triangular_solve|cholesky|convolution)")
 
-_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# LLVM's level 2 gives loops as fast as its level 3 in little more than half the time.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 # Otherwise large sums are handed to a library, which the one-kernel emitter cannot call.
 _NO_LIBRARY_FUSION = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _CPU_BUFFER_BYTES = 2**21
@@ -111,8 +113,8 @@ def compile_for(target: Target, function: Callable[..., Any], *arguments: Any) -
             return set_xla_metadata(with_receipt(*arguments), xla_cpu_small_call="true", inlineable="false")
 
         lowered = jax.jit(one_kernel).lower(*arguments)
-        if not _LIBRARY_CALLS.search(lowered.as_text()):
+        if not (OLD_EMITTER and _LIBRARY_CALLS.search(lowered.as_text())):
             # If this fails, the program below gives the same results or reports the real fault.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile({**_WIDE_VECTORS, **_NO_LIBRARY_FUSION}), True
-    return with_receipt.lower(*arguments).compile(_WIDE_VECTORS), False
+                return lowered.compile({**_CPU_OPTIONS, **_NO_LIBRARY_FUSION}), True
+    return with_receipt.lower(*arguments).compile(_CPU_OPTIONS), False

@@ -48,14 +48,19 @@ def cycles_near(
     height = np.where(shown, levels, 1).min(axis=2) + 1e-9 * np.arange(late.shape[1])
     anchors, scales = late[moving, height[moving].argmax(axis=1)], scales[moving]
 
-    times = first_returns(model, anchors, scales, course.rounded(step * states.shape[1] * 32))
+    times = first_returns(model, anchors, scales, course.rounded(step * states.shape[1] * 16))
     # A loose return after a long time is what chaos and tori do all the time.
-    times[:, 0] = np.where(times[:, 0] <= max(4096 * step, 16 * course.tick), times[:, 0], np.inf)
+    times[:, :2] = np.where(
+        times[:, :2] <= np.maximum([512 * step, 8192 * step], 16 * course.tick), times[:, :2], np.inf
+    )
     times[:, :-1] = np.where(np.isclose(times[:, :-1], times[:, 1:], rtol=1e-3), np.inf, times[:, :-1])
+    # Each scout's tightest return first, up to one tile's worth.
     rows, columns = np.nonzero(np.isfinite(times))
+    chosen = np.argsort(np.isfinite(times)[:, ::-1].cumsum(axis=1)[:, ::-1][rows, columns], kind="stable")[:64]
+    rows, columns = rows[chosen], columns[chosen]
     if not len(rows):
         return
-    orbits = polish_cycles(model, anchors[rows], times[rows, columns], scales[rows])
+    orbits = polish_cycles(model, anchors[rows], times[rows, columns], scales[rows], hopeless=_repels)
     rows, orbits = rows[orbits.converged], orbits.take(orbits.converged)
     if not len(rows):
         return
@@ -70,6 +75,11 @@ def cycles_near(
         rest = np.setdiff1d(np.arange(len(rows)), repeated[same])
         rows, orbits = rows[rest], orbits.take(rest)
     yield moving[rows], orbits
+
+
+def _repels(jacobians: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """An unstable cycle only matters to a scout that is already on it."""
+    return (np.abs(np.linalg.eigvals(jacobians)).max(axis=1) > 3) & (errors > 10 * ON_IT)
 
 
 def _stability(course: Course, orbits: Orbits) -> np.ndarray:
@@ -172,8 +182,8 @@ class Candidate:
             moves = (description.high - description.low > 1e-7 * cloud.scale).any()
             kind = "cycle" if moves else "point"
             period = period if moves else (1.0 if course.model.kind == "map" else np.nan)
-        # Multipliers below round-off have lost their digits, which Gram-Schmidt keeps.
-        lost = exponents * np.nan_to_num(self.period) < -18
+        # Small multipliers have lost their digits, which Gram-Schmidt keeps.
+        lost = exponents * np.nan_to_num(self.period) < -9
         if lost.any() and (len(cloud.states) > 1 or course.model.kind == "flow") and len(self.state) > 1:
             start = to_points(Batch.start(course.model, cloud.states[:1]).system, self.state[None])
             rates = stretching(course, start, cloud.scale, 8 * self.period)[0] / (8 * self.period)

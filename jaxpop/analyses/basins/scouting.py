@@ -77,9 +77,8 @@ class Scouts:
     def _examine(self, batch: Batch, seen: Sighting, step: float, number: int, last: bool) -> np.ndarray:
         """Look for new sets where these scouts are. Returns which scouts are on a continuum."""
         neutral = np.zeros(len(batch), bool)
-        self._consider(
-            np.arange(len(batch)), equilibria_near(self.course, seen.states, self.reach), seen.states, neutral
-        )
+        equilibria = equilibria_near(self.course, seen.states, self.reach)
+        self._consider(np.arange(len(batch)), equilibria, seen.states, seen.duration, neutral)
         unseen = np.random.default_rng(number).permutation(len(batch))
         while True:
             unseen = unseen[~neutral[unseen] & (self.catalogue.label(seen.take(unseen), True) == UNRESOLVED)]
@@ -104,20 +103,24 @@ class Scouts:
         if not len(alive):
             return neutral
         for scouts, orbits in cycles_near(course, states, self.reach, step):
-            self._consider(scouts, orbits, states, calm)
+            self._consider(scouts, orbits, states, duration, calm)
         if points.shape[1] >= _WINDOW // 4 and duration >= _WINDOW * step:
             self._consider_aperiodic(points, states, duration, step, calm)
         neutral[alive] = calm
         return neutral
 
-    def _consider(self, scouts: np.ndarray, orbits: Orbits, states: np.ndarray, neutral: np.ndarray) -> None:
-        """Verify each new orbit. `scouts` says whose `states` it was found from."""
+    def _consider(
+        self, scouts: np.ndarray, orbits: Orbits, states: np.ndarray, duration: float, neutral: np.ndarray
+    ) -> None:
+        """Verify each new orbit. `scouts` says whose `states`, seen over `duration`, it was found from."""
         course, catalogue = self.course, self.catalogue
         for row in np.flatnonzero(orbits.converged):
             scout, orbit = scouts[row], orbits.take([row])
             if neutral[scout] or self._knows(orbit):
                 continue
             candidate = Candidate(course, orbit, self.reach)
+            if candidate.stability > 0 and duration * candidate.rates[0] < 30:
+                continue  # it may only be passing by
             if candidate.stability >= 0:
                 # Only a stable orbit is worth a trial unless the scout is on it. This looks at one state of it.
                 offsets = np.abs(course.space.difference(states[scout], candidate.state) / self.reach).max(axis=1)
@@ -128,7 +131,7 @@ class Scouts:
                 neutral[scout] = offsets.min() <= ON_IT
                 continue
             cloud = candidate.trace()
-            if candidate.stability > 0 and np.median(cloud.distance(states[scout])) > ON_IT:
+            if candidate.stability > 0 and np.quantile(cloud.distance(states[scout]).clip(max=1), 0.9) > ON_IT:
                 continue
             verdict = candidate.verify(cloud)
             if isinstance(verdict, InvariantSet):

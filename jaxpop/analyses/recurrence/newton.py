@@ -98,10 +98,12 @@ def polish_cycles(
     scale: np.ndarray,
     swept: Swept | None = None,
     patience: int = 2,
+    hopeless: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> Orbits:
     """Close the orbits from `state`. The period is fixed for a map or a forced flow, and otherwise a guess.
 
     A multiple of the least period is as good a solution as any: see `first_returns` for that.
+    `hopeless(jacobians, errors)` may pick guesses to give up at once.
     """
     space, free_period, count = Space.of(model), beat(model) is None, state.shape[1]
 
@@ -110,6 +112,9 @@ def polish_cycles(
         batch = Batch.start(model, x, own).watch(Tangent(count, False), size).advance(time)
         scaled = batch.report()["vectors"].transpose(0, 2, 1)
         residual, matrix = space.difference(batch.state, x) / size, scaled - np.eye(count)
+        if hopeless is not None:
+            error = np.abs(residual).max(axis=1)
+            residual[hopeless(np.nan_to_num(scaled), error)] = np.nan
         if free_period:
             # One more unknown, the period's relative change; one more equation, not to slide along the orbit.
             here, there = np.split(linearise(model, np.concatenate([x, batch.state]), _twice(own))[0], 2)

@@ -77,16 +77,15 @@ def _crossing(seen: Watch, step: RungeKuttaStep) -> tuple[Array, Array]:
         return sum((value * n).sum() for value, n in zip(vector, normal))
 
     below = along(step.dynamics.wrapped(tuple(a - b for a, b in zip(step.y_before, point))))
-
-    def height(y: Leaves) -> Array:
-        return below + along(tuple(a - b for a, b in zip(y, step.y_before)))
-
-    above = height(step.y_after)
+    powers = [along(coefficients) for coefficients in list(zip(*step.polynomials))[1:]]
+    below, *powers = together([below, *powers], 12 * len(point))
+    rise = sum(powers)
     # The first step starts on the section, give or take round-off.
-    crosses = (below < 0) & (above >= 0) & (step.t > seen.start)
-    rise = jnp.where(crosses, above - below, 1)
+    crosses = (below < 0) & (below + rise >= 0) & (step.t > seen.start)
     fraction = -below / rise
-    for _ in range(4):
-        (fraction,) = together([jnp.clip(fraction, 0, 1)], 1)
-        fraction -= height(step.y_at(fraction)) / rise
+    for _ in range(2):
+        height, slope = powers[-1], 0
+        for coefficient in reversed([below, *powers[:-1]]):
+            height, slope = height * fraction + coefficient, slope * fraction + height
+        fraction -= height / slope
     return crosses, together([jnp.clip(fraction, 0, 1)], 1)[0]

@@ -81,12 +81,13 @@ class RungeKuttaStep(Step):
         return _combine(self.tableau.error, self.slopes, self._length)
 
     @functools.cached_property
-    def _polynomials(self) -> list[tuple[Array, ...]]:
+    def polynomials(self) -> list[tuple[Array, ...]]:
+        """For each leaf, the interpolant's coefficients by rising power of the step's fraction."""
         powers = [_combine(weights, self.slopes, self._length) for weights in self.tableau.interpolant]
         return list(zip(self.y_before, *powers))
 
     def y_at(self, fraction: Array | float) -> Leaves:
-        return tuple(_evaluate(polynomial, fraction) for polynomial in self._polynomials)
+        return tuple(_evaluate(polynomial, fraction) for polynomial in self.polynomials)
 
     def at(self, fraction: Array | float) -> Leaves:
         """The state at `t + fraction * h`."""
@@ -96,7 +97,7 @@ class RungeKuttaStep(Step):
         return [(weight * self.h, self.t + node * self.h, self.at(node)) for weight, node in _GAUSS]
 
     def extreme_states(self) -> Sequence[Leaves]:
-        turning = tuple(_evaluate(polynomial, _turning_point(polynomial)) for polynomial in self._polynomials)
+        turning = tuple(_evaluate(polynomial, _turning_point(polynomial)) for polynomial in self.polynomials)
         return [self.dynamics.natural(turning), self.after]
 
     def pushforward(self) -> Pushforward:
