@@ -7,7 +7,6 @@ from scipy import stats
 
 import jaxpop as jp
 from jaxpop.analyses.simulate import start_members
-from jaxpop.core.solvers import EulerMaruyama
 from jaxpop.execution.runner import Runner
 
 poisson, binomial = jax.jit(jp.noise.poisson), jax.jit(jp.noise.binomial)
@@ -25,7 +24,7 @@ def populations(dt=0.01):
         {"gbm": 1, "feller": 1, "brownian": 100, "ou": 0},
         {"r": 0.3},
         diffusion=lambda s, p, t: (0.5 * s.gbm, jnp.sqrt(s.feller), 1, 2),
-        solver=EulerMaruyama(dt),
+        solver=jp.EulerMaruyama(dt),
         positive=("gbm", "feller", "brownian"),
     )
 
@@ -157,7 +156,7 @@ def test_entries_can_share_wiener_processes():
         lambda s, p, t: (0.0, jnp.zeros(2)),
         {"x": 0, "y": [0, 0]},
         diffusion=lambda s, p, t: (loadings[0], loadings[1:]),
-        solver=EulerMaruyama(0.3),
+        solver=jp.EulerMaruyama(0.3),
     )
     final = jp.simulate(model, jp.sample(40_000), time=1).final.values
     np.testing.assert_allclose(np.cov(final.T), loadings @ loadings.T, atol=0.08)
@@ -169,6 +168,11 @@ def test_a_flow_holds_its_noise_over_each_step():
     moves = np.diff(path)
     np.testing.assert_allclose(moves[:, ::2], moves[:, 1::2], atol=1e-12)
     assert path[:, -1].var() == pytest.approx(4 * 0.5, rel=0.08)
+
+
+def test_without_diffusion_the_solver_is_eulers_method_with_its_derivative():
+    model = jp.Flow(lambda s, p, t: -2 * s.x, {"x": 1}, solver=jp.EulerMaruyama(0.1))
+    assert jp.lyapunov(model, time=10, transient=0).exponents.item() == pytest.approx(10 * np.log(0.8))
 
 
 def still(s, p, t):
@@ -187,7 +191,7 @@ def still(s, p, t):
         (lambda: jp.Flow(lambda s, p, t, w: w.e, {"x": 0}, noise="e"), "RK4"),
         (lambda: jp.Flow(still, {"x": 0}, diffusion=still), "EulerMaruyama"),
         (lambda: jp.Flow(still, {"x": 0}, diffusion=0.1), "must be a function"),
-        (lambda: jp.Flow(still, {"x": 0}, diffusion=lambda s, p, t: (1, 2), solver=EulerMaruyama(1)), "2 values"),
+        (lambda: jp.Flow(still, {"x": 0}, diffusion=lambda s, p, t: (1, 2), solver=jp.EulerMaruyama(1)), "2 values"),
         (lambda: populations().with_solver(jp.RK4(0.1)), "EulerMaruyama"),
         (lambda: white().require_deterministic("basins"), "basins needs a deterministic model.*without_noise"),
         (lambda: jp.simulate(white(), time=1, seed=-1), "seed"),

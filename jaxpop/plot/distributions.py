@@ -43,8 +43,9 @@ def histogram(result: xr.Dataset, ax: Axes | None = None, *, variable: str | Non
     ax = axes_or_new(ax)
     groups = list(_groups(result.sel(variable=names[0])))
     for group, label, shade in groups:
-        if group["sample_size"] > 0:
-            edges, shares = group["bin_edges"].values, group["histogram"].values / group["members"].item()
+        shares = np.trim_zeros(group["histogram"].values / group["members"].item(), "b")
+        if len(shares):
+            edges = group["bin_edges"].values[: len(shares) + 1]
             widths = np.diff(edges)
             # A bin of no width is empty.
             density = shares / np.where(widths > 0, widths, 1)

@@ -69,7 +69,7 @@ def test_quantities_at_the_end_and_on_average():
     np.testing.assert_allclose(result["mean"], [1.4 * x.mean(), (x + y).mean(), np.log(x[x > 0]).mean(), y.mean()])
     assert result.sample_size.values.tolist() == [500, 500, (x > 0).sum(), 500]
     for of in (None, ["x", "y"]):
-        averaged = jp.monte_carlo(model, starts, time=20, transient=5, of=of, measure="mean")
+        averaged = jp.monte_carlo(model, starts, time=20, transient=5, of=of, statistic="mean")
         np.testing.assert_allclose(averaged["std"], paths["mean"].std("member"))
 
 
@@ -140,14 +140,13 @@ def test_a_flows_first_passage_is_found_inside_the_step(solver, error):
 
 
 def test_quasi_extinction_under_geometric_brownian_motion_is_inverse_gaussian():
-    from jaxpop.core.solvers import EulerMaruyama
 
     dt = 0.01
     model = jp.Flow(
         lambda s, p, t: -0.1 * s.N,
         {"N": 10},
         diffusion=lambda s, p, t: 0.4 * s.N,
-        solver=EulerMaruyama(dt),
+        solver=jp.EulerMaruyama(dt),
         positive="N",
     )
     result = jp.monte_carlo(model, jp.sample(10_000), time=15, events={"rare": lambda s, p: s.N < 1})
@@ -225,6 +224,11 @@ def test_a_sketch_is_the_same_however_it_is_merged_and_bounds_every_rank(values,
     np.testing.assert_array_equal(counts, np.histogram(values, edges)[0])
 
 
+def test_whole_numbers_get_bins_of_equally_many():
+    counts, edges = Sketch.of(np.arange(3.0, 13), 100).histogram(4)
+    assert (counts.tolist(), edges.tolist()) == ([3, 3, 3, 1], [2.5, 5.5, 8.5, 11.5, 14.5])
+
+
 def test_the_figures_draw_what_the_result_holds():
     events = {"$high$": HIGH["high"]}
     result = jp.monte_carlo(autoregression(), jp.grid(b=[0, 1]) * jp.sample(2000), time=3, events=events)
@@ -246,7 +250,7 @@ def test_the_figures_draw_what_the_result_holds():
     [
         ({"of": 3}, "of must be"),
         ({"of": "z"}, "Unknown name 'z'"),
-        ({"measure": "average"}, "Unknown measure"),
+        ({"statistic": "average"}, "Unknown statistic"),
         ({"events": HIGH["high"]}, "dict of conditions"),
         ({"events": {"low": lambda s, p: s.x - 1}}, "one true or false"),
         ({"by": "membr"}, "Did you mean 'member'"),

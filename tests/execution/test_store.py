@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 
 import jaxpop as jp
 from jaxpop.analyses import streaming
-from jaxpop.core.solvers import EulerMaruyama
 from jaxpop.ensembles import Ensemble
 from jaxpop.execution import memory
 from jaxpop.execution.runner import Runner
@@ -168,8 +167,8 @@ streaming._SECONDS_BETWEEN_CHECKPOINTS = streaming._WORK_PER_CHECKPOINT = 0
 jax.config.update("jax_compilation_cache_dir", folder + "/cache")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 random.seed(0)
-for analysis, chunk_size, most in (("simulate", 6, 70), ("monte_carlo", 3, 50)):
-    for _ in range(int(sys.argv[2])):
+for analysis, kills, chunk_size, most in (("simulate", 20, 6, 70), ("monte_carlo", 20, 3, 50)):
+    for _ in range(kills):
         fuse, threads = iter(range(random.randrange(most))), random.choice([1, 2, 3])
         if not os.fork():
             def burn(event, arguments):
@@ -189,7 +188,7 @@ for analysis, chunk_size, most in (("simulate", 6, 70), ("monte_carlo", 3, 50)):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_runs_killed_at_20_random_moments_end_as_undisturbed_ones(tmp_path, started):
-    command = [sys.executable, "-c", KILLED_RUNS, str(tmp_path), "20"]
+    command = [sys.executable, "-c", KILLED_RUNS, str(tmp_path)]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=Path(__file__).parents[2])
     assert ended.stdout.split() == [str(-signal.SIGKILL.value)] * 40, ended.stderr
     starts = jp.grid(a=[1.0, 1.4]) * jp.sample(450, x=(0, 2.5))
@@ -205,7 +204,7 @@ def henon_with(constant):
 
 
 def noisy_flow(size=1.0, dt=0.5):
-    return jp.Flow(lambda s, p, t: -s.x, {"x": 0}, diffusion=lambda s, p, t: size, solver=EulerMaruyama(dt))
+    return jp.Flow(lambda s, p, t: -s.x, {"x": 0}, diffusion=lambda s, p, t: size, solver=jp.EulerMaruyama(dt))
 
 
 def derived(factor):

@@ -39,7 +39,7 @@ def monte_carlo(
     time: float,
     transient: float = 0,
     of: Quantity | Iterable[str] | Mapping[str, Quantity] | None = None,
-    measure: str = "final",
+    statistic: str = "final",
     events: Mapping[str, Callable[[Any, Any], Any]] | None = None,
     by: str | Iterable[str] | None = None,
     quantiles: Any = (0.025, 0.25, 0.5, 0.75, 0.975),
@@ -53,7 +53,7 @@ def monte_carlo(
 
     Args:
         of: what to summarise instead of the state: a function of `(s, p)`, state entries' names, or a dict of them.
-        measure: "final" takes each member's last value, and "mean" its average over the observed time.
+        statistic: "final" takes each member's last value, and "mean" its average over the observed time.
         events: named conditions, such as `{"extinct": lambda s, p: s.N < 1}`, watched through the observed time.
         by: the ensemble's dimensions to keep apart. By default those of a grid that set a parameter.
         quantiles: the levels, between 0 and 1.
@@ -79,7 +79,7 @@ def monte_carlo(
     """
     begin, stop = checked_span(model, time, transient)
     ensemble, runner = checked_ensemble(model, ensemble), Runner("monte_carlo", **options)
-    seed, measures = checked_seed(ensemble, seed), Measures.checked(model, of, measure, events, runner.dtype)
+    seed, measures = checked_seed(ensemble, seed), Measures.checked(model, of, statistic, events, runner.dtype)
     times = np.linspace(begin, stop, _PASSAGE_INTERVALS + 1)
     times = np.unique(times.round().astype(np.int64)) if model.kind == "map" else times
     summary = Summary(measures, _checked_levels(quantiles), _checked_bins(bins), times, _checked_confidence(confidence))
@@ -101,7 +101,7 @@ def monte_carlo(
         "time": float(time),
         "transient": begin,
         "of": list(measures.variables),
-        "measure": measure,
+        "statistic": statistic,
         "events": list(measures.events),
         "by": dims,
         "quantiles": summary.levels.tolist(),

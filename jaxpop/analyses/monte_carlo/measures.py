@@ -22,7 +22,7 @@ from jaxpop.execution.kernel import call
 
 Quantity = Callable[[Any, Any], Any] | str
 
-MEASURES = ("final", "mean")
+STATISTICS = ("final", "mean")
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class Measures:
     events: dict[str, Program]
 
     @classmethod
-    def checked(cls, model: Model, of: Any, measure: str, events: Any, dtype: np.dtype) -> "Measures":
-        if not isinstance(measure, str) or measure not in MEASURES:
-            raise unknown_name(measure, MEASURES, "measure")
+    def checked(cls, model: Model, of: Any, statistic: str, events: Any, dtype: np.dtype) -> "Measures":
+        if not isinstance(statistic, str) or statistic not in STATISTICS:
+            raise unknown_name(statistic, STATISTICS, "statistic")
         if callable(of):
             of = {"value": of}
         elif isinstance(of, str):
@@ -58,7 +58,7 @@ class Measures:
             for index in np.ndindex(program.structure.shapes[0])
         )
         conditions = {name: _condition(model, name, given, dtype) for name, given in (events or {}).items()}
-        return cls(variables or model.layout.variables, tuple(programs.values()), measure == "mean", conditions)
+        return cls(variables or model.layout.variables, tuple(programs.values()), statistic == "mean", conditions)
 
     def observer(self) -> Observer | None:
         parts: dict[str, Observer] = {f"event {n}": FirstPassage(event) for n, event in enumerate(self.events.values())}

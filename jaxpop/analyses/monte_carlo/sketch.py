@@ -61,10 +61,14 @@ class Sketch(NamedTuple):
     def histogram(self, bins: int) -> tuple[np.ndarray, np.ndarray]:
         """Exact counts, between edges that are as even as they can be without cutting a bin of the sketch."""
         least, greatest = self.low[0], self.high[-1]
-        if least == greatest:
-            least, greatest = least - 0.5 * (abs(least) or 1), greatest + 0.5 * (abs(least) or 1)
-        shares = np.linspace(0, 1, bins + 1)
-        edges = np.maximum.accumulate(np.clip(least * (1 - shares) + greatest * shares, least, greatest))
+        if max(-least, greatest) < 2**40 and not (self.low % 1).any() and not (self.high % 1).any():
+            # Bins that held unequal numbers of whole numbers would draw a comb.
+            edges = least - 0.5 + np.ceil((greatest - least + 1) / bins) * np.arange(bins + 1)
+        else:
+            if least == greatest:
+                least, greatest = least - 0.5 * abs(least), greatest + 0.5 * abs(least)
+            shares = np.linspace(0, 1, bins + 1)
+            edges = np.maximum.accumulate(np.clip(least * (1 - shares) + greatest * shares, least, greatest))
         place = np.searchsorted(self.high, edges[:-1])
         edges[:-1] = np.minimum(edges[:-1], np.append(self.low, np.inf)[place])
         totals = np.append(0, np.cumsum(self.counts))
