@@ -40,22 +40,21 @@ class Carried(NamedTuple):
 
 @pytree
 class Reading(Observer):
-    """What is read at each output time: an outcome, a vector of `quantities`, or else the state."""
+    """What is read at each output time, as one vector: the outcome, then the quantities, then the state."""
 
     outcome: Outcome | None = None
     quantities: tuple[Program, ...] = ()
+    state: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def watcher(self, system: System) -> Several:
         parts = {"outcome": self.outcome, "control": TangentControl() if system.solver.adaptive else None}
         return Several({name: part for name, part in parts.items() if part is not None})
 
     def read(self, dynamics: Dynamics, y: Any, t: Any, seen: Any) -> Any:
-        if self.outcome:
-            return self.outcome.value(seen["outcome"].total, dynamics, y)
         x = dynamics.natural(y)
-        if not self.quantities:
-            return dynamics.form.layout.flatten(x)
-        return jnp.stack([dynamics.measure(quantity)(x, t)[0].reshape(()) for quantity in self.quantities])
+        parts = [self.outcome.value(seen["outcome"].total, dynamics, y)] if self.outcome else []
+        parts += [dynamics.measure(quantity)(x, t)[0] for quantity in self.quantities]
+        return jnp.concatenate([part.ravel().astype(float) for part in (*parts, *(x if self.state else ()))])
 
     def cost(self) -> int:
         return 5
@@ -96,7 +95,7 @@ class Varied(Batch):
             padded = np.empty((*stops.shape[:-1], legs_per_call + 1))
             padded[..., 0], padded[..., 1:] = batch.time, stops[..., -1:]
             padded[..., 1 : legs + 1] = stops
-            batch, record = batch._run(_visit, padded, legs)
+            batch, record = batch._run(_visit, padded)
             parts.append([rows[:, :legs] for rows in record])
         values, changes = (np.concatenate(rows, axis=1) for rows in zip(*parts))
         return batch, values, changes
@@ -154,16 +153,15 @@ def _start(member: Any, shared: Any) -> Any:
 
 
 def _visit(member: Any, shared: Any) -> Any:
-    (traits, moving, own_times), (system, reading, times, legs, allowance) = member, shared
+    (traits, moving, own_times), (system, reading, times, allowance) = member, shared
     times = own_times if times is None else times
 
     def move(dynamics: Dynamics, moving: Member) -> Any:
-        moved, record, over = loop.visit(dynamics, reading.watcher(system), moving, times, legs, allowance)
+        moved, record, over = loop.visit(dynamics, reading.watcher(system), moving, times, allowance)
         values = jax.vmap(lambda y, t: reading.read(dynamics, y, t, moved.seen))(record, times[1:])
-        return moved, values, (over, jnp.isnan(record[0].reshape(len(values), -1)[:, 0]))
+        return moved, values, (over, jnp.isnan(record[0].reshape(len(values), -1)[:, :1]))
 
     moved, values, changes, (over, unseen) = differentiated(move, system, traits, moving)
-    unseen = unseen.reshape(-1, *[1] * (values.ndim - 1))
     return moved, (jnp.where(unseen, jnp.nan, values), jnp.where(unseen, jnp.nan, changes)), over
 
 
@@ -217,5 +215,5 @@ class Forward:
         )
         batch, values, changes = batch.readings(np.array([outcome.begin, outcome.stop]), 2)
         with np.errstate(over="ignore"):
-            gradient = changes[:, -1].reshape(-1, count) / sizes
-        return summary(batch.take(np.arange(0, len(batch), count)), outcome, values[::count, -1], gradient)
+            gradient = changes[:, -1, 0].reshape(-1, count) / sizes
+        return summary(batch.take(np.arange(0, len(batch), count)), outcome, values[::count, -1, 0], gradient)

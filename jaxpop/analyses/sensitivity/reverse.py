@@ -1,8 +1,8 @@
 """Reverse mode: run forwards leaving checkpoints, then carry the derivative back from one to the next.
 
-A *stretch* is what one compiled call covers. With a fixed step its record holds the state at the start of each
-block of steps. With an adaptive solver it holds one state and the time after every attempt, so the way back
-repeats exactly the steps that were taken. Trip counts are traced, so a new `time` compiles nothing.
+A *stretch* is what one compiled call covers. Its record holds the state at the start of each block of steps,
+and for an adaptive solver the time after every attempt, so that the way back repeats the steps that were
+taken. Trip counts are traced, so a new `time` compiles nothing.
 """
 
 import collections
@@ -20,11 +20,11 @@ from jaxpop.analyses.sensitivity.chosen import Chosen, sizes_of, uneven
 from jaxpop.analyses.sensitivity.forward import Reading, Varied, differentiated, summary
 from jaxpop.analyses.sensitivity.question import Run
 from jaxpop.core import loop
-from jaxpop.core.fusion import together
 from jaxpop.core.layout import Leaves
 from jaxpop.core.loop import Allowance, Member
 from jaxpop.core.observers import Several
 from jaxpop.core.observers.outcome import Outcome, Tally
+from jaxpop.core.sharing import with_sharing
 from jaxpop.core.solvers.base import FixedStepSolver
 from jaxpop.core.solvers.runge_kutta import RungeKuttaStep
 from jaxpop.core.solvers.tsit5 import TABLEAU
@@ -35,8 +35,8 @@ from jaxpop.execution.batch import Batch
 from jaxpop.execution.kernel import call
 
 BLOCK = 128  # steps whose states are held at once on the way back
-_BLOCKS = 32  # in a stretch of fixed steps
-_ATTEMPTS = 4 * BLOCK  # in a stretch of adaptive steps
+_BLOCKS = 32  # in a stretch
+_ATTEMPTS, _ADAPTIVE_BLOCKS = 32, 4  # the same for an adaptive solver, whose members idle once they have arrived
 _RECORD_BYTES = 2**27  # of records, and again of places to restart from, for each chunk
 
 
@@ -91,19 +91,19 @@ class Reverse:
         system, scope, outcome = batch.system, scopes.current(), self.outcome
         begin, stop = (0.0, outcome.begin, outcome.stop)[place.leg : place.leg + 2]
         work = 4 * system.program.structure.cost * system.solver.evaluations * max(len(batch), 64)
-        steps = max(min(scope.target.operations_per_call // work // BLOCK, _BLOCKS), 1) * BLOCK
+        size, most = (_ATTEMPTS, _ADAPTIVE_BLOCKS) if system.solver.adaptive else (BLOCK, _BLOCKS)
+        blocks = int(np.clip(scope.target.operations_per_call // (work * size), 1, most))
         if system.solver.adaptive:
-            steps = min(steps, _ATTEMPTS, place.done + 32)  # members that have arrived idle until the call ends
-            shared = (system, batch.observer, stop, int(steps))
-            members, times = call(_record_attempts, (batch.traits, place.members), shared)
-            record = Record((place.members.y, times), math.ceil(steps / BLOCK))
-            over = not loop.under_way(members, stop).any()
+            blocks = min(blocks, 1 + int(place.done) // (2 * size))
+            members, rows = call(_record_attempts, (batch.traits, place.members), (system, batch.observer, stop, blocks))
+            record, over = Record(rows, blocks), ~loop.under_way(members, stop)
         else:
-            plan = (begin, stop, place.done, int(steps // BLOCK))
+            plan = (begin, stop, place.done, blocks)
             members, rows, over = call(_record_blocks, (batch.traits, place.members), (system, outcome, plan))
-            record, over = Record(rows, plan), over.all()
+            record = Record(rows, plan)
         scope.report(float(np.where(members.status == 0, members.t, outcome.stop).mean()) / outcome.stop)
-        return Place(members, place.leg + 1, 0.0) if over else Place(members, place.leg, place.done + steps), record
+        leg, done = (place.leg + 1, 0.0) if over.all() else (place.leg, place.done + blocks * size)
+        return Place(members, leg, done), record
 
     def _end(self, batch: Batch, place: Place) -> tuple[Run, Any]:
         """The outcome, and its derivative to the final coordinates and to the parameters as they then are."""
@@ -151,8 +151,17 @@ def backwards(
     return sweep(place, math.inf)
 
 
+def _empty(count: int, row: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
+
+
 def _put(rows: Any, values: Any, index: Array) -> Any:
-    return jax.tree.map(lambda whole, value: lax.dynamic_update_index_in_dim(whole, value, index, 0), rows, values)
+    """Set one row. Under `vmap` an indexed update is a scatter, which keeps a program from being one kernel."""
+
+    def put(whole: Array, value: Array) -> Array:
+        return jnp.where((jnp.arange(len(whole)) == index).reshape(-1, *[1] * value.ndim), value, whole)
+
+    return jax.tree.map(put, rows, values)
 
 
 def _blocks_of(solver: Any, plan: Any) -> tuple[Array, Array, Array]:
@@ -172,25 +181,29 @@ def _record_blocks(member: Any, shared: Any) -> Any:
         allowance = Allowance(done + index.astype(float) * BLOCK, float(BLOCK))
         return loop.advance(dynamics, observer, moving, begin, stop, allowance)[0], _put(rows, moving.y, index)
 
-    rows = tuple(jnp.zeros((_BLOCKS, *leaf.shape), leaf.dtype) for leaf in moving.y)
-    return *lax.fori_loop(0, blocks, block, (moving, rows)), done + blocks.astype(float) * BLOCK >= count
+    return *lax.fori_loop(0, blocks, block, (moving, _empty(_BLOCKS, moving.y))), done + blocks.astype(float) * BLOCK >= count
 
 
 def _record_attempts(member: Any, shared: Any) -> Any:
-    (traits, moving), (system, reading, stop, attempts) = member, shared
+    (traits, moving), (system, reading, stop, blocks) = member, shared
 
     def move(dynamics: Dynamics, moving: Member) -> Any:
-        def attempt(index: Array, carry: Any) -> Any:
-            before, times = carry
+        def attempt(before: Member, _: None) -> tuple[Member, Array]:
             moved = loop.adaptive_step(dynamics, reading.watcher(system), before, stop)
             moved = loop.select(loop.under_way(before, stop), moved, before)
-            return moved, _put(times, moved.t, index + 1)
+            return moved, moved.t
 
-        moved, times = lax.fori_loop(0, attempts, attempt, (moving, jnp.full(_ATTEMPTS + 1, moving.t)))
-        return moved, (), jnp.where(jnp.arange(_ATTEMPTS + 1) > attempts, moved.t, times)
+        def block(index: Array, carry: Any) -> Any:
+            before, rows = carry
+            moved, times = lax.scan(attempt, before, length=_ATTEMPTS)
+            return moved, _put(rows, (lax.stop_gradient(before.y), jnp.append(before.t, times)), index)
 
-    moved, _, _, times = differentiated(move, system, traits, moving)
-    return moved, times
+        rows = _empty(_ADAPTIVE_BLOCKS, (moving.y, jnp.zeros(_ATTEMPTS + 1)))
+        moved, rows = lax.fori_loop(0, blocks, block, (moving, rows))
+        return moved, (), rows
+
+    moved, _, _, rows = differentiated(move, system, traits, moving)
+    return moved, rows
 
 
 def _conclude(member: Any, shared: Any) -> Any:
@@ -204,51 +217,38 @@ def _conclude(member: Any, shared: Any) -> Any:
 
 def _pull_back(member: Any, shared: Any) -> Any:
     """The derivative at the start of a stretch, from that at its end."""
-    (traits, record, (to_y, to_parameters)), (system, outcome, plan) = member, shared
-    changed = {name: traits.swept[name] for name in to_parameters}
+    (traits, rows, adjoint), (system, outcome, plan) = member, shared
+    changed = {name: traits.swept[name] for name in adjoint[1]}
+    system = dataclasses.replace(system, program=with_sharing(system.program))
+    blocks = plan if system.solver.adaptive else _blocks_of(system.solver, plan)[2]
 
     def replay(y: Leaves, changed: Any, times: Array, lengths: Array) -> tuple[Leaves, Array]:
         dynamics = loop.dynamics_of(system, traits._replace(swept={**traits.swept, **changed}))
 
         def one(carry: tuple[Leaves, Array], span: tuple[Array, Array]) -> Any:
             (y, total), (t, h) = carry, span
-            y = together(y, dynamics.reads)  # transposed, this gathers the step's derivatives in one loop
             if isinstance(system.solver, FixedStepSolver):
                 step = system.solver.step(dynamics, y, t, h)
             else:
                 step = RungeKuttaStep(TABLEAU, dynamics, y, t, h)
-            moved = loop.select(h > 0, dynamics.wrapped(step.y_after), y)
-            return (together(moved, dynamics.reads + 4), outcome.update(Tally(total, total), step).total), None
+            moved = dynamics.wrapped(step.y_after)
+            if not step.continuous:  # a flow's step of no length does nothing by itself
+                moved = loop.select(h > 0, moved, y)
+            return (moved, outcome.update(Tally(total, total), step).total), None
 
         return lax.scan(jax.checkpoint(one, prevent_cse=False), (y, jnp.zeros(())), (times, lengths))[0]
 
-    def through(y: Leaves, times: Array, lengths: Array, adjoint: Any) -> Any:
+    def block(taken: Array, adjoint: Any) -> Any:
+        index = blocks - 1 - taken
+        row = jax.tree.map(lambda whole: lax.dynamic_index_in_dim(whole, index, keepdims=False), rows)
+        if system.solver.adaptive:
+            y, times, lengths = row[0], row[1][:-1], jnp.diff(row[1])
+        else:
+            count, h, _ = _blocks_of(system.solver, plan)
+            numbers = plan[2] + (index * BLOCK + jnp.arange(BLOCK)).astype(float)
+            y, times, lengths = row, plan[0] + numbers * h, jnp.where(numbers < count, h, 0)
         pull = jax.vjp(lambda y, changed: replay(y, changed, times, lengths), y, changed)[1]
         to_y, more = pull((adjoint[0], 1 / outcome.norm))
         return to_y, jax.tree.map(jnp.add, adjoint[1], more)
 
-    if system.solver.adaptive:
-        (first, times), blocks = record, plan
-
-        def spans(index: Array) -> tuple[Array, Array]:
-            part = lax.dynamic_slice_in_dim(times, index * BLOCK, BLOCK + 1)
-            return part[:-1], jnp.diff(part)
-
-        def next_start(index: Array, rows: Leaves) -> Leaves:
-            return _put(rows, replay(tuple(row[index] for row in rows), changed, *spans(index))[0], index + 1)
-
-        rows = tuple(jnp.broadcast_to(leaf, (_ATTEMPTS // BLOCK, *leaf.shape)) for leaf in first)
-        rows = lax.fori_loop(0, blocks - 1, next_start, rows)
-    else:
-        rows, (count, h, blocks) = record, _blocks_of(system.solver, plan)
-
-        def spans(index: Array) -> tuple[Array, Array]:
-            numbers = plan[2] + (index * BLOCK + jnp.arange(BLOCK)).astype(float)
-            return plan[0] + numbers * h, jnp.where(numbers < count, h, 0)
-
-    def block(taken: Array, adjoint: Any) -> Any:
-        index = blocks - 1 - taken
-        y = tuple(lax.dynamic_index_in_dim(row, index, keepdims=False) for row in rows)
-        return through(y, *spans(index), adjoint)
-
-    return lax.fori_loop(0, blocks, block, (to_y, to_parameters))
+    return lax.fori_loop(0, blocks, block, adjoint)

@@ -1,0 +1,106 @@
+"""Find the parameters that give a wanted outcome."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.analyses.fit.least_squares import minimise
+from jaxpop.analyses.fit.unknowns import Bounds, Unknowns, distance
+from jaxpop.analyses.results import provenance
+from jaxpop.analyses.sensitivity.chosen import Chosen, Names
+from jaxpop.analyses.sensitivity.forward import Forward
+from jaxpop.analyses.sensitivity.question import Quantity, checked_outcome, name_of, settings_of
+from jaxpop.analyses.sensitivity.reliability import REASONS, reasons
+from jaxpop.analyses.solutions.cycles import with_step_limit
+from jaxpop.analyses.solutions.guesses import exact_runner
+from jaxpop.core.model import Model, as_numbers
+from jaxpop.ensembles import Ensemble
+from jaxpop.errors import InputError, whole_number
+from jaxpop.execution.runner import Options
+
+_SOLVED = 1e-6  # the miss, relative to the target
+
+
+def solve_for(
+    model: Model,
+    guesses: Ensemble | None = None,
+    *,
+    unknowns: Names,
+    of: Quantity | Sequence[Quantity],
+    target: Any,
+    time: float,
+    transient: float = 0,
+    statistic: str = "mean",
+    bounds: Bounds = None,
+    iterations: int = 50,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Find values of the unknowns at which each quantity in `of` equals its `target`.
+
+    `guesses`, `unknowns` and `bounds` are as in `jp.fit`, and the quantities as in `jp.sensitivity`. Of several
+    solutions, the estimate is the nearest to the model's own values; if there is none, it is the closest miss.
+    A target that is met by chance, where the gradient is unreliable, does not count.
+
+    Returns:
+        `estimate` over `unknown`, and whether it has `solved` the problem to one part in a million. `value` and
+        `target` over `quantity`. Over `guess`: `guess_estimate` and `guess_solved`.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> logistic = jp.Map(lambda s, p, t: p.r * s.x * (1 - s.x), state={"x": 0.2}, params={"r": 2.0})
+        >>> found = jp.solve_for(logistic, unknowns="r", of="x", target=0.6, time=1, transient=200)
+        >>> round(found.estimate.item(), 6)
+        2.5
+    """
+    runner, quantities = exact_runner("solve_for", **options), list(of) if isinstance(of, list | tuple) else [of]
+    outcomes = [checked_outcome(model, one, time, transient, statistic, runner.dtype) for one in quantities]  # type: ignore[arg-type]
+    targets = np.atleast_1d(as_numbers("target", target))
+    if targets.shape != (len(outcomes),):
+        raise InputError(f"of= has {len(outcomes)} quantities, and target= has {targets.size} values. Give one for each.")
+    model.require_deterministic("jp.solve_for")
+    wanted, iterations = Unknowns.of(model, unknowns, bounds, guesses), whole_number("iterations", iterations)
+    own = wanted.chosen.read(Ensemble().inputs(model, range(1)))
+
+    with runner.scope().entered(), np.errstate(all="ignore"):
+        usual = [Forward(wanted.chosen, outcome).run(wanted.inputs(wanted.guesses[:1])) for outcome in outcomes]
+        # A wild guess can make a flow stiff, and must not hold up the rest.
+        limited = Chosen(with_step_limit(model, round(30 * usual[0].steps[0]) + 20_000), wanted.chosen.names)
+        methods = [Forward(limited, outcome) for outcome in outcomes]
+        peaks = np.array([run.peak[0] for run in usual])
+        units = np.where(targets != 0, np.abs(targets), np.where(peaks > 0, peaks, 1))
+
+        def residuals(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            runs = [method.run(wanted.inputs(points)) for method in methods]
+            values, gradients = (np.stack(part, axis=1) for part in list(zip(*runs))[:2])
+            return (values - targets) / units, gradients / units[:, None]
+
+        found = minimise(residuals, wanted.guesses, wanted.low, wanted.high, iterations)
+        inputs = wanted.inputs(found.point)
+        runs = [method.run(inputs) for method in methods]
+        verdicts = np.stack([reasons(method, inputs, run) for method, run in zip(methods, runs)], axis=1)
+
+    reliable = (verdicts == "ok").all(axis=1)
+    solved = reliable & (found.cost <= _SOLVED**2)
+    best = np.lexsort((np.where(solved, distance(found.point, own[0]), found.cost), ~reliable, ~solved))[0]
+    variables = {
+        "estimate": ("unknown", found.point[best], "the solution, or the closest miss"),
+        "solved": ((), solved[best], "whether every target is met"),
+        "value": ("quantity", np.array([run.value[best] for run in runs]), "each quantity at the estimate"),
+        "target": ("quantity", targets, "what was asked for"),
+        "guess_estimate": (("guess", "unknown"), found.point, "where each guess ended"),
+        "guess_solved": ("guess", solved, "whether it meets every target"),
+    }
+    names = [name_of(one) for one in quantities]  # type: ignore[arg-type]
+    labels = [f"{name} {place}" if names.count(name) > 1 else name for place, name in enumerate(names)]
+    settings = {**settings_of(outcomes[0], ", ".join(labels)), "target": targets.tolist()}
+    result = xr.Dataset(
+        {name: (dims, values, {"description": text}) for name, (dims, values, text) in variables.items()},
+        {"unknown": list(wanted.chosen.names), "quantity": labels},
+        provenance("solve_for", model, guesses or Ensemble(), runner, settings),
+    )
+    if not solved[best]:
+        why = next((REASONS[v] for v in verdicts[best] if v != "ok"), "Try wider bounds or other guesses.")
+        result.attrs["warning"] = f"No guess met the target, so the estimate is only the closest miss. {why}"
+    return result

@@ -1,0 +1,168 @@
+"""The response of an ensemble's mean, where the gradient of one run explodes or is zero."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from jaxpop.analyses.monte_carlo.schedule import kept_axes
+from jaxpop.analyses.results import Field, collect, provenance, refuse_clashes
+from jaxpop.analyses.sensitivity.chosen import Chosen, Names, sizes_of
+from jaxpop.analyses.sensitivity.fates import basin_membership
+from jaxpop.analyses.sensitivity.question import Quantity, checked_outcome, is_step_function, measure, settings_of
+from jaxpop.analyses.simulate import checked_seed
+from jaxpop.core.draws import member_keys
+from jaxpop.core.model import Model, checked_span
+from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import Inputs, checked_ensemble
+from jaxpop.errors import InputError, positive_number, unknown_name
+from jaxpop.execution.batch import Batch
+from jaxpop.execution.memory import require_room
+from jaxpop.execution.runner import Options, Runner
+
+_PER_MEMBER = {
+    "value": Field("the member's own value"),
+    "step slope": Field("its difference quotient", ("wrt",)),
+    "step centre": Field("the input", ("wrt",)),
+    "step width": Field("the distance between the two values of the input", ("wrt",)),
+}
+_DESCRIPTIONS = {
+    "value": "the ensemble's mean",
+    "value_error": "its standard error",
+    "gradient": "the slope of the mean across the step",
+    "error": "the slope's standard error",
+    "gradient_low": "the lower end of its 95% interval",
+    "gradient_high": "the upper end of its 95% interval",
+    "elasticity": "the relative change of the mean per relative change of each input",
+    "elasticity_error": "its standard error",
+    "left_out": "members that failed, or were unresolved, at either end of the step",
+}
+
+
+def response(
+    model: Model,
+    ensemble: Ensemble,
+    *,
+    of: Quantity | None = None,
+    attractor: int | None = None,
+    wrt: Names = None,
+    time: float | None = None,
+    transient: float = 0,
+    statistic: str = "mean",
+    step: float | dict[str, float] = 0.02,
+    seed: int | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """How an ensemble's mean responds to each input: for chaos, noise, probabilities and basin fractions.
+
+    Every member is run with each input a step lower and a step higher, from the same start and with the same
+    noise, and the differences are averaged. The result is the mean slope across the step: a wider step has a
+    smaller error, but smooths over more. Axes of a grid that set a parameter are kept, and the others pooled.
+
+    Args:
+        of: with `time`, `transient` and `statistic`, as in `jp.sensitivity`. A condition gives a probability.
+        attractor: instead of `of`, a label of `jp.basins` for these starts. Its fraction is the value.
+        step: relative to each input, or absolute for an input of 0. A dict gives absolute steps by name.
+        seed: of a noisy model's draws; by default the ensemble's.
+
+    Returns:
+        `value` and `value_error`. Over `wrt`: `gradient` with its standard `error` and 95% interval,
+        `gradient_low` to `gradient_high`; `elasticity` and `elasticity_error`; and the members `left_out`.
+    """
+    checked_span(model, 1)
+    ensemble, chosen, runner = checked_ensemble(model, ensemble), Chosen.of(model, wrt), Runner("response", **options)
+    kept = Ensemble(tuple(ensemble.axes[axis] for axis in kept_axes(model, ensemble, None)))
+    refuse_clashes(kept, _DESCRIPTIONS)
+    if ensemble.size < 2 * kept.size:
+        raise InputError(
+            "jp.response averages over many members. Give it a range of starts, as in jp.sample(1000, x=(0, 1)), or "
+            "jp.sample(1000) for a noisy model."
+        )
+    if (of is None) == (attractor is None):
+        raise InputError("Give either of=, a quantity to average, or attractor=, the label of a basin.")
+    steps, noise_seed = _checked_steps(chosen, step), checked_seed(ensemble, seed)
+    settings: dict[str, Any] = {"step": step}
+
+    def slopes(inputs: Inputs, evaluate: Callable[[Inputs], np.ndarray]) -> dict[str, np.ndarray]:
+        inputs, values = chosen.spread(inputs), chosen.read(inputs)
+        reach = steps * (1 if isinstance(step, dict) else sizes_of(values))
+        low, high = np.where(chosen.positive, np.maximum(values - reach, 0), values - reach), values + reach
+        results = {"value": evaluate(inputs), "step slope": np.empty(values.shape), "step centre": values, "step width": high - low}
+        for column, alone in enumerate(np.eye(len(chosen), dtype=bool)):
+            above, below = (evaluate(chosen.write(inputs, np.where(alone, end, values))) for end in (high, low))
+            with np.errstate(invalid="ignore"):
+                results["step slope"][:, column] = (above - below) / results["step width"][:, column]
+        return results
+
+    if of is None:
+        require_room(64 * ensemble.size * (model.layout.size + len(chosen)), "Use fewer starts.")
+        settings |= {"of": f"the fraction with label {attractor}", "time": time, "transient": transient}
+        membership = basin_membership(model, ensemble, attractor, {"time": time, "transient": transient, **options})
+        members, counted = slopes(ensemble.inputs(model, range(ensemble.size)), membership), True
+    else:
+        outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
+        settings |= settings_of(outcome, of)
+
+        def work(span: range) -> dict[str, np.ndarray]:
+            keys = member_keys(noise_seed, span) if model.noisy else None
+            return slopes(ensemble.inputs(model, span), lambda own: measure(Batch.start(model, *own, keys=keys), outcome))
+
+        attrs = provenance("response", model, ensemble, runner, settings) | {"seed": noise_seed}
+        table = collect(model, ensemble, runner, work, _PER_MEMBER, {"wrt": list(chosen.names)}, attrs)
+        members = {name: table[name].values for name in _PER_MEMBER}
+        counted = is_step_function(model, outcome.quantity) and statistic == "final"
+
+    result = _pooled(members, ensemble, kept, len(chosen), counted)
+    result = result.assign_coords({**kept.coordinates(model), "wrt": list(chosen.names)})
+    result.attrs = provenance("response", model, ensemble, runner, settings) | {"seed": noise_seed}
+    if result["left_out"].any():
+        result.attrs["warning"] = (
+            f"Up to {int(result['left_out'].max()):,} members are left out, since they failed, were unresolved or "
+            "lost their attractor within the step. The response is that of the rest. A smaller step= may help."
+        )
+    return result
+
+
+def _checked_steps(chosen: Chosen, step: Any) -> np.ndarray:
+    if not isinstance(step, dict):
+        return np.full(len(chosen), positive_number("step", step))
+    steps = {
+        name: positive_number(f"The step of {key!r}", value)
+        for key, value in step.items()
+        for name in Chosen.of(chosen.model, key, "step").names
+    }
+    for name in steps.keys() - chosen.names:
+        raise unknown_name(name, chosen.names, "name in step=")
+    for name in set(chosen.names) - steps.keys():
+        raise InputError(f"step= has no step for {name!r}. Give one for every name in wrt, or one relative step.")
+    return np.array([steps[name] for name in chosen.names])
+
+
+def _pooled(members: dict[str, np.ndarray], ensemble: Ensemble, kept: Ensemble, count: int, counted: bool) -> xr.Dataset:
+    own = xr.Dataset(
+        {
+            name: ((*ensemble.dims, *field.dims), members[name].reshape((*ensemble.shape, *[count] * len(field.dims))))
+            for name, field in _PER_MEMBER.items()
+        }
+    )
+    pooled = [dimension for dimension in ensemble.dims if dimension not in kept.dims]
+
+    def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+        values = values.where(np.isfinite(values))
+        number = values.count(pooled)
+        mean = values.sum(pooled) / number
+        return mean, (((values - mean) ** 2).sum(pooled) / (number * (number - 1))) ** 0.5
+
+    (value, value_error), (gradient, error) = mean_and_error(own["value"]), mean_and_error(own["step slope"])
+    relative, relative_error = mean_and_error(own["step slope"] * own["step centre"] / value.where(value != 0))
+    used = np.isfinite(own["step slope"]).sum(pooled)  # type: ignore[call-overload]
+    if counted:  # if no member changes sides, up to three might have
+        error = np.maximum(error, 1.5 / (used * own["step width"].mean(pooled)))  # type: ignore[assignment]
+    reach = error * stats.t.ppf(0.975, used.values - 1)
+    variables = (
+        *(value, value_error, gradient, error, gradient - reach, gradient + reach),
+        *(relative, relative_error, ensemble.size // kept.size - used),
+    )
+    return xr.Dataset({name: v.assign_attrs(description=text) for (name, text), v in zip(_DESCRIPTIONS.items(), variables)})
