@@ -9,7 +9,7 @@ from jaxpop.analyses.recurrence.newton import Swept, linearise, polish_equilibri
 from jaxpop.analyses.recurrence.space import Space
 from jaxpop.analyses.results import Field, provenance
 from jaxpop.analyses.solutions.groups import Groups, by_group
-from jaxpop.analyses.solutions.guesses import Guesses, exact_runner, guesses_for
+from jaxpop.analyses.solutions.guesses import Guesses, between, exact_runner, guesses_for
 from jaxpop.analyses.solutions.per_capita import PerCapita
 from jaxpop.analyses.solutions.stability import GROUP_FIELDS, Stability, growth_rates, one_of_each, stability_fields
 from jaxpop.core.model import Model, checked_span
@@ -102,7 +102,7 @@ def search(model: Model, guesses: Guesses, count: int) -> Equilibria:
         growing = np.flatnonzero((sizes > before) & ~continuum)
         if not len(growing):
             break
-        more = _solved(model, _between(model, found.points, growing, len(guesses.group) // count, wave), per_capita)
+        more = _solved(model, between(model, found.points, growing, len(guesses.group) // count, wave), per_capita)
         found, before = _distinct(model, found.points.join(more), count), sizes
         continuum = continuum | found.continuum
     return found._replace(continuum=continuum)
@@ -114,19 +114,6 @@ def _solved(model: Model, guesses: Guesses, per_capita: PerCapita) -> Guesses:
     orbits = polish_equilibria(model, guesses.state, scale, guesses.swept, _PATIENCE)
     solved = np.flatnonzero(orbits.converged & np.isfinite(orbits.spectrum).all(axis=1))
     return guesses._replace(state=orbits.state).take(solved)
-
-
-def _between(model: Model, points: Guesses, groups: np.ndarray, each: int, seed: int) -> Guesses:
-    """Weighted means of random pairs of each group's points: geometric ones, for every other pair."""
-    first, last = np.searchsorted(points.group, [groups, groups + 1])
-    *picks, weight = np.tile(np.random.default_rng(seed).random((3, each)), len(groups))
-    one, other = (
-        points.take(np.repeat(first, each) + (pick * np.repeat(last - first, each)).astype(int)) for pick in picks
-    )
-    a, b, weight = one.state, other.state, weight[:, None]
-    geometric = np.sign(a) * np.abs(a) ** (1 - weight) * np.abs(b) ** weight
-    turn = np.tile(np.arange(each), len(groups))[:, None] % 2 == 0
-    return one._replace(state=np.where(turn & (a * b > 0), geometric, a + weight * Space.of(model).difference(b, a)))
 
 
 def _distinct(model: Model, points: Guesses, count: int) -> Equilibria:

@@ -98,7 +98,7 @@ def lyapunov(
 def _aligned(start: Batch, begin: Any, duration: Any) -> Batch:
     """The members at the end of the transient, with vectors that have aligned in a metric learnt on the way."""
     # A transient that is too short to learn from is not used up by it.
-    long_enough = bool(np.all(begin >= duration / 16))
+    long_enough = np.ndim(begin) == np.ndim(duration) and bool(np.all(begin >= duration / 16))
     trial = 0.25 * begin if long_enough else duration / 64
     batch, largest = start, np.abs(start.state)
     for part in (0.13, 0.37, 0.71, 1):

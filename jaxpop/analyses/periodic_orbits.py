@@ -1,8 +1,8 @@
 """Periodic orbits of maps and flows, stable or not."""
 
-import math
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -16,7 +16,7 @@ from jaxpop.analyses.results import Field, provenance
 from jaxpop.analyses.solutions.curves import off_curve
 from jaxpop.analyses.solutions.cycles import least_cycles, round_trip, states_at, with_step_limit
 from jaxpop.analyses.solutions.groups import Groups, by_group
-from jaxpop.analyses.solutions.guesses import Guesses, exact_runner, guesses_for
+from jaxpop.analyses.solutions.guesses import Guesses, between, exact_runner, guesses_for
 from jaxpop.analyses.solutions.stability import GROUP_FIELDS, Stability, one_of_each, stability_fields
 from jaxpop.core.model import Model, checked_span
 from jaxpop.ensembles import Ensemble
@@ -31,6 +31,7 @@ _MOST_BEATS = 1000
 _LONGEST_STEPS = 1000
 _STEP_LIMIT = 100_000
 _PATIENCE = 4
+_LATER_BEATS = np.array([0, 3, 20, 101])
 _SNAPSHOTS = np.array([0, 0.03, 0.11, 0.37, 1.3, 3.7, 7.1, 10])  # in longest periods
 
 _FIELDS = {
@@ -41,6 +42,13 @@ _FIELDS = {
     **stability_fields("cycle"),
     **GROUP_FIELDS,
 }
+
+
+class _Candidates(NamedTuple):
+    guesses: Guesses
+    periods: np.ndarray
+    shortest: Any  # of the least periods that are wanted
+    longest: Any
 
 
 def periodic_orbits(
@@ -86,17 +94,15 @@ def periodic_orbits(
     limited, scattered = with_step_limit(model, _STEP_LIMIT), _SCATTERED[model.kind]
 
     def work(span: range) -> dict[str, np.ndarray]:
-        guesses = guesses_for(groups, span, scattered)
-        propose = _free_candidates if beat(model) is None else _beat_candidates
-        guesses, periods, limit = propose(limited, guesses, longest, period)
-        if not len(periods):
-            guesses, periods, limit = guesses_for(groups, span, 1).take(np.arange(1)), np.zeros(1), np.zeros(1)
-        orbits = least_cycles(limited, guesses.state, periods, guesses.typical, guesses.swept, _PATIENCE)
-        wanted = orbits.converged & (orbits.period <= limit * (1 + 1e-9))
-        if period is not None and beat(model) is not None:
-            wanted &= np.isclose(orbits.period, periods)
-        rows = np.flatnonzero(wanted)
-        return _distinct(model, guesses.take(rows), orbits.take(rows), len(span))
+        starts = guesses_for(groups, span, scattered)
+        if beat(model) is None:
+            return _distinct(model, *_close(limited, _free_candidates(limited, starts, longest, period)), len(span))
+        later = _with_later_states(limited, starts, _beats(model, starts)[:, None] * _LATER_BEATS)[0]
+        found = _close(limited, _beat_candidates(model, later, longest, period))
+        # Saddles lie between the other cycles.
+        more = between(model, found[0], np.unique(found[0].group), len(starts.group) // len(span), 0)
+        more_found = _close(limited, _beat_candidates(model, more, longest, period))
+        return _distinct(model, *jax.tree.map(lambda a, b: np.concatenate([a, b]), found, more_found), len(span))
 
     spans = groups.spans(runner, len(_SNAPSHOTS) * (groups.starts if groups.has_starts else scattered))
     attrs = provenance("periodic_orbits", model, groups.ensemble, runner, {"longest": longest, "period": period})
@@ -112,7 +118,7 @@ def _multiples(model: Model, beats: np.ndarray, longest: float | None, period: f
             raise InputError(f"period must be a multiple of the forcing period, {beats[0]:g}. Or give longest=.")
         return count
     count = np.full(len(beats), _BEATS[model.kind]) if longest is None else np.floor(longest / beats + 1e-3)
-    if count.min() < 1 or count.max() > _MOST_BEATS:
+    if ((count < 1) | (count > _MOST_BEATS)).any():
         raise InputError(
             f"longest must be between {beats.max():g} and {_MOST_BEATS * beats.min():g}, since every multiple of "
             f"{beats[0]:g} up to it is tried. For one longer period, give period=."
@@ -130,26 +136,26 @@ def _with_later_states(model: Model, guesses: Guesses, times: np.ndarray) -> tup
     return later._replace(typical=np.maximum(later.typical, np.abs(later.state))), rows // times.shape[1]
 
 
-def _beat_candidates(
-    model: Model, guesses: Guesses, longest: float | None, period: float | None
-) -> tuple[Guesses, np.ndarray, np.ndarray]:
-    """Guesses, their periods and the longest period wanted: every multiple of the beat from every state."""
-    beats = np.broadcast_to(beat(model, guesses.swept), len(guesses.group))
-    most = _multiples(model, beats, longest, period)
-    guesses, source = _with_later_states(model, guesses, beats[:, None] * np.array([0, 3, 20, 101]))
-    counts = np.arange(1, most.max() + 1)
-    rows, places = np.nonzero((counts <= most[source, None]) if period is None else (counts == most[source, None]))
-    return guesses.take(rows), counts[places] * beats[source[rows]], (most * beats)[source[rows]]
+def _beats(model: Model, guesses: Guesses) -> np.ndarray:
+    return np.broadcast_to(beat(model, guesses.swept), len(guesses.group))
 
 
-def _free_candidates(
-    model: Model, guesses: Guesses, longest: float | None, period: float | None
-) -> tuple[Guesses, np.ndarray, np.ndarray]:
-    """The same for an autonomous flow, whose periods are guessed from the orbits' near returns."""
+def _beat_candidates(model: Model, guesses: Guesses, longest: float | None, period: float | None) -> _Candidates:
+    """Every multiple of the beat, from every state."""
+    beats = _beats(model, guesses)
+    most = _multiples(model, beats, longest, period)[:, None]
+    counts = np.arange(1, most.max(initial=1) + 1)
+    rows, places = np.nonzero(counts <= most if period is None else counts == most)
+    periods = counts[places] * beats[rows]
+    return _Candidates(guesses.take(rows), periods, periods * (period is not None), periods)
+
+
+def _free_candidates(model: Model, guesses: Guesses, longest: float | None, period: float | None) -> _Candidates:
+    """For an autonomous flow, whose periods are guessed from the orbits' near returns."""
     count = len(guesses.group)
     if period is not None:
         guesses, _ = _with_later_states(model, guesses, np.tile(period * _SNAPSHOTS, (count, 1)))
-        return guesses, np.full(len(guesses.group), period), np.full(len(guesses.group), math.inf)
+        return _Candidates(guesses, np.full(len(guesses.group), period), 0, np.inf)
     if longest is None:
         steps = np.broadcast_to(pilot.mean_step(Batch.start(model, guesses.state, guesses.swept)), count)
         limit = _LONGEST_STEPS * np.median(steps.reshape(guesses.group[-1] + 1, -1), axis=1)[guesses.group]
@@ -158,7 +164,7 @@ def _free_candidates(
     guesses, source = _with_later_states(model, guesses, limit[:, None] * _SNAPSHOTS)
     limit = limit[source]
     if not len(limit):
-        return guesses, limit, limit
+        return _Candidates(guesses, limit, 0, limit)
     # Within 1, 0.2, 0.04 and 0.01 of the variables' sizes, and closer: loose returns find the unstable cycles.
     returns = [
         first_returns(model, guesses.state, k * guesses.typical, 1.2 * limit, guesses.swept) for k in (100, 20, 4)
@@ -166,7 +172,16 @@ def _free_candidates(
     times = np.sort(np.concatenate(returns, axis=1), axis=1)
     new = np.isfinite(times) & (times > 1.01 * np.pad(times[:, :-1], ((0, 0), (1, 0))))
     rows = np.nonzero(new)[0]
-    return guesses.take(rows), times[new], limit[rows]
+    return _Candidates(guesses.take(rows), times[new], 0, limit[rows])
+
+
+def _close(model: Model, candidates: _Candidates) -> tuple[Guesses, Orbits]:
+    """The candidates that close with a period that is wanted, moved onto their cycles."""
+    guesses, periods, shortest, longest = candidates
+    orbits = least_cycles(model, guesses.state, periods, guesses.typical, guesses.swept, _PATIENCE)
+    wanted = (orbits.period >= shortest * (1 - 1e-9)) & (orbits.period <= longest * (1 + 1e-9))
+    rows = np.flatnonzero(orbits.converged & wanted)
+    return guesses._replace(state=orbits.state).take(rows), orbits.take(rows)
 
 
 def _distinct(model: Model, guesses: Guesses, orbits: Orbits, count: int) -> dict[str, np.ndarray]:

@@ -153,13 +153,12 @@ def regimes(result: xr.Dataset, ax: Axes | None = None, *, show: str = "regime")
         (result["extinct"].any("variable") & (result["regime"] > EXTINCTION)).expand_dims(strip).transpose(*dims, ...)
     )
     if show == "regime" and partly.any():
-        hatch: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.25", "lw": 0}
-        ax.pcolor(
-            *(partly[d] for d in partly.dims), np.ma.masked_equal(partly.values.T, 0), shading="nearest", **hatch
-        ).set_array(None)
+        ax.contourf(*(partly[d] for d in partly.dims), partly.values.T, [0.5, 1.5], colors="none", hatches=["///"])
         drawn = ax.get_legend()
         assert drawn is not None
-        legend_beside(ax, handles=[*drawn.legend_handles, Patch(label="some species extinct", **hatch)])
+        legend_beside(
+            ax, handles=[*drawn.legend_handles, Patch(label="some species extinct", hatch="///", fc="none", lw=0)]
+        )
     if strip:
         ax.set_yticks([])
     ax.set_title(model_name(result))

@@ -43,8 +43,8 @@ def regimes(
     Axes that set parameters are kept in the result. Any others are starts, over which attractors are counted.
 
     Args:
-        time: the longest that a start is followed before it is "unresolved"; by default about 260,000 steps
-            of the map or of the solver.
+        time: the longest that a start is followed before it is "unresolved"; by default about a million
+            steps of a map, or 260,000 of a flow's solver.
         transient: a time before which no verdict is given. Raise it where chaotic transients are long.
 
     Returns:

@@ -4,7 +4,6 @@ Points and cycles are made exact by Newton's method and judged by their multipli
 tangent vectors.
 """
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -28,7 +27,8 @@ from jaxpop.execution import scope as scopes
 from jaxpop.execution.batch import Batch, to_state
 
 _FIRST_STEPS = 1024
-_ROUNDS = 8
+_ROUNDS = {"map": 10, "flow": 8}
+_RIVAL_ROUNDS = 8
 _FIRST_SPECTRUM = 2  # the first round in which exponents are measured
 _FIRST_TORUS = 4
 _LONGEST_CYCLE = {"map": 512, "flow": 8192}  # in steps
@@ -72,22 +72,24 @@ class Classifier:
         if self.transient:
             runs = self._observe(runs, fates, self._whole_beats(runs, np.full(len(runs.rows), self.transient)))
             runs = runs._replace(left=np.full(len(runs.rows), self.time or np.inf))
-        for number in itertools.count() if self.time else range(_ROUNDS):
-            if not len(runs.rows):
-                break
+        number = 0
+        while len(runs.rows):
             length = self._whole_beats(runs, np.minimum(_FIRST_STEPS * 2.0**number * runs.step, runs.left))
             runs = self._observe(runs, fates, length)
+            if self.time is None and number + 1 == _ROUNDS[self.model.kind]:
+                runs = runs._replace(left=np.zeros(len(runs.rows)))
             for settle in (self._points, self._cycles):
                 runs = settle(runs, fates) if len(runs.rows) else runs
-            if (irregular := (runs.left <= 0) | (number >= _FIRST_SPECTRUM)).any():
-                self._irregular(runs.take(irregular), fates, number, runs.suspected, irregular)
-            runs = runs.take(self._undecided(fates)[runs.rows] & (runs.left > 0))
+            if (due := (runs.left <= 0) | (number >= _FIRST_SPECTRUM)).any():
+                runs.suspected[due] = self._irregular(runs.take(due), fates, number)
+            runs = runs.take(self._undecided(fates, number)[runs.rows] & (runs.left > 0))
+            number += 1
         return fates
 
-    def _undecided(self, fates: Fates) -> np.ndarray:
-        """Chaos beside another attractor may be a transient on the way there, so it gets all the time there is."""
+    def _undecided(self, fates: Fates, number: int) -> np.ndarray:
+        """Chaos beside another attractor may be a transient on the way there, so it is followed for longer."""
         regime = fates.regime.reshape(-1, self.starts)
-        rival = ((regime >= 0) & (regime != CHAOS)).any(axis=1, keepdims=True)
+        rival = ((regime >= 0) & (regime != CHAOS)).any(axis=1, keepdims=True) & (number + 1 < _RIVAL_ROUNDS)
         return ((regime == UNRESOLVED) | ((regime == CHAOS) & rival)).ravel()
 
     def _begin(self, inputs: Inputs) -> Runs:
@@ -105,14 +107,9 @@ class Classifier:
         period = beat(self.model, runs.swept)
         return length if period is None else np.maximum(np.ceil(length / period - 1e-9), 1) * period
 
-    def _advance(self, batch: Batch, stop: np.ndarray) -> Batch:
-        """A map's members share one clock where they can, which is much faster."""
-        shared = self.model.kind == "map" and (stop == stop[0]).all() and np.ndim(batch.time) == 0
-        return batch.advance(stop[0] if shared else stop)
-
     def _observe(self, runs: Runs, fates: Fates, length: np.ndarray) -> Runs:
         """Run for `length`, and retire the starts that fail."""
-        batch = self._advance(Batch.from_points(self.model, runs.points, runs.swept).watch(_SUMMARY), length)
+        batch = Batch.from_points(self.model, runs.points, runs.swept).watch(_SUMMARY).advance(length)
         features, step = _features(batch), runs.step
         if self.model.solver.adaptive:
             step = np.minimum(length / batch.members.memory.attempts, 4 * step)
@@ -122,12 +119,18 @@ class Classifier:
         # Round-off can put an orbit exactly on an unstable set, and underflow can wipe out a species that would return.
         logged = self.model.layout.per_variable(batch.system.form.logged)
         points = batch.points * (1 + 1e-3 * _NUDGE * _pattern(largest.shape[1]) * ~logged)
-        points = np.where(self.space.proportional & ~logged & (points == 0), 1e-100 * largest, points)
+        gone = self.space.proportional & ~logged & (points == 0)
+        points, features = np.where(gone, 0.01 * _RARE * largest, points), np.where(gone[:, None], 0, features)
         runs = runs._replace(points=points, largest=largest, step=step, left=runs.left - length, doubt=0 * runs.doubt)
         return runs._replace(features=features, earlier=runs.features).take(~failed)
 
     def _state(self, runs: Runs) -> np.ndarray:
-        return to_state(scopes.current().system(self.model), runs.points)
+        """Without the species that stayed negligible for the whole round, whose rates may be all round-off."""
+        state = to_state(scopes.current().system(self.model), runs.points)
+        return np.where(self.space.proportional & self._negligible(runs), 0, state)
+
+    def _negligible(self, runs: Runs) -> np.ndarray:
+        return np.abs(runs.features).max(axis=1) <= _RARE * runs.largest
 
     def _sizes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
         """Each variable's magnitude, and the range that it covers. Neither falls to 0 as the variable does."""
@@ -169,13 +172,7 @@ class Classifier:
         longest = _LONGEST_CYCLE[model.kind] * runs.step
         if (period := beat(model, runs.swept)) is not None:
             longest = np.maximum(longest, 16 * period)
-        returns = first_returns(
-            model,
-            state,
-            extent,
-            longest[0] if model.forcing_period is None and model.kind == "map" else longest,
-            runs.swept,
-        )
+        returns = first_returns(model, state, extent, longest, runs.swept)
         done, doubt, tried = np.zeros(len(state), bool), runs.doubt.copy(), np.zeros(len(state))
         for guess in returns.T[::-1]:  # the closest return first
             rows = np.flatnonzero(~done & np.isfinite(guess) & ~np.isclose(guess, tried, rtol=1e-3, atol=0))
@@ -223,50 +220,44 @@ class Classifier:
             tolerance=np.where(around, np.inf, 1e-3 * extent + 1e-6 * size + _RARE * runs.largest),
         )
 
-    def _irregular(self, runs: Runs, fates: Fates, number: int, suspected: np.ndarray, places: np.ndarray) -> None:
-        """Judge by the exponents. What they point to is written to `suspected` at `places`."""
+    def _irregular(self, runs: Runs, fates: Fates, number: int) -> np.ndarray:
+        """Judge by the exponents, and return the regime that they point to, sure or not."""
         model, (size, extent), is_free = self.model, self._sizes(runs), beat(self.model) is None
         length = self._whole_beats(runs, _FIRST_STEPS * 2.0 ** min(number, _FIRST_TORUS) * runs.step)
         count = min(model.layout.size, _EXPONENTS)
         batch = Batch.from_points(model, runs.points, runs.swept)
         batch = batch.watch(Tangent(count), pilot.tangent_metric(batch, size))
-        shared = model.kind == "map" and model.forcing_period is None
-        length = length[0] if shared else length
         batch, (exponents, error) = measure_spectrum(batch.advance(pilot.on_steps(batch, length / 8)), length)
-        growth = exponents * np.reshape(length, (-1, 1))
+        growth = exponents * length[:, None]
 
-        low, high = runs.features[:, 0], runs.features[:, 2]
-        extinct = self.population & (np.maximum(-low, high) <= _RARE * runs.largest)
+        extinct = self.population & self._negligible(runs)
         change = np.abs(runs.features - runs.earlier)[:, ::2].max(axis=1) / extent
         change = np.where(extinct | (self.space.angle & (extent > 6)), 0, change).max(axis=1)
         # Near a heteroclinic cycle, or on a saddle's face, a rare species keeps getting rarer or is on its way back.
         depth, before = (np.log(features[:, 0] / runs.largest) for features in (runs.features, runs.earlier))
         sinking = (self.population & ~extinct & (depth < np.log(_RARE)) & ~(depth > 1.5 * before)).any(axis=1)
-        returning = (extinct & (high > runs.earlier[:, 2]) & (high > 1e-90 * runs.largest)).any(axis=1)
+        returning = (extinct & (runs.features[:, 2] > 10 * runs.earlier[:, 2]) & (runs.earlier[:, 2] > 0)).any(axis=1)
         sound = ~sinking & ~returning & (batch.status == OK)
 
         chaotic = sound & (exponents[:, 0] > 5 * error[:, 0]) & (growth[:, 0] > 20) & (runs.doubt < 2) & ~(change > 0.5)
         zeros = (
-            ((np.abs(growth) < 10) & (np.abs(exponents) < 3 * error + 1 / np.reshape(length, (-1, 1))))
-            .cumprod(axis=1)
-            .sum(axis=1)
+            ((np.abs(growth) < 10) & (np.abs(exponents) < 3 * error + 1 / length[:, None])).cumprod(axis=1).sum(axis=1)
         )
         attracts = (zeros < model.layout.size) | self.space.angle.all()
         torus = sound & (zeros > is_free) & attracts & (runs.doubt == 0) & (change < 0.01)
         regime = np.where(chaotic, CHAOS, np.where(torus, TORUS, UNRESOLVED))
-        sure = np.where(
-            chaotic, (runs.suspected == CHAOS) | (runs.left <= 0), (runs.suspected == TORUS) & (number >= _FIRST_TORUS)
-        )
-        suspected[places] = regime
+        sure = ((runs.suspected == regime) | (runs.left <= 0)) & (chaotic | (number >= _FIRST_TORUS))
         spread = np.where(chaotic[:, None], 0.25, 0.03) * extent
         fates.record(
             runs.rows,
-            regime=np.where(sure, regime, UNRESOLVED),
+            regime=regime,
             lyapunov=exponents[:, 0],
             extinct=extinct,
             features=runs.features,
             tolerance=np.where(self.space.angle & (extent > 6), np.inf, spread),
         )
+        fates.record(runs.rows[~sure | (regime == UNRESOLVED)])
+        return regime
 
 
 def _features(batch: Batch) -> np.ndarray:

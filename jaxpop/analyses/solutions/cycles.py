@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpop.analyses.recurrence.newton import Orbits, Swept, polish_cycles
 from jaxpop.analyses.recurrence.returns import first_returns
+from jaxpop.analyses.recurrence.timebase import beat
 from jaxpop.analyses.solutions.groups import rows_of
 from jaxpop.core.model import Flow, Model
 from jaxpop.core.solvers import Tsit5
@@ -27,6 +28,10 @@ def least_cycles(
     model: Model, state: np.ndarray, period: np.ndarray, scale: np.ndarray, swept: Swept, patience: int = 2
 ) -> Orbits:
     """`polish_cycles`, and once more where the orbit turns out to close sooner."""
+    if not len(state):
+        count = state.shape[1]
+        spectrum = np.empty((0, count - (beat(model) is None)), complex)
+        return Orbits(np.empty(0, bool), state, period, np.empty((0, count, count)), spectrum)
     orbits = polish_cycles(model, state, period, scale, swept, patience)
     orbits = orbits._replace(converged=orbits.converged & np.isfinite(orbits.spectrum).all(axis=1))
     rows = np.flatnonzero(orbits.converged)

@@ -44,6 +44,19 @@ def guesses_for(groups: Groups, span: range, scattered: int) -> Guesses:
     return given._replace(typical=np.where(sizes > 0, sizes, typical))
 
 
+def between(model: Model, points: Guesses, groups: np.ndarray, each: int, seed: int) -> Guesses:
+    """Weighted means of random pairs of each group's points: geometric ones, for every other pair."""
+    first, last = np.searchsorted(points.group, [groups, groups + 1])
+    *picks, weight = np.tile(np.random.default_rng(seed).random((3, each)), len(groups))
+    one, other = (
+        points.take(np.repeat(first, each) + (pick * np.repeat(last - first, each)).astype(int)) for pick in picks
+    )
+    a, b, weight = one.state, other.state, weight[:, None]
+    geometric = np.sign(a) * np.abs(a) ** (1 - weight) * np.abs(b) ** weight
+    turn = np.tile(np.arange(each), len(groups))[:, None] % 2 == 0
+    return one._replace(state=np.where(turn & (a * b > 0), geometric, a + weight * Space.of(model).difference(b, a)))
+
+
 def _default_state(model: Model) -> np.ndarray:
     return np.concatenate([value.ravel() for value in model.state.values()])
 

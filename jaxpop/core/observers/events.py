@@ -61,7 +61,8 @@ class Events(Observer):
                 before, after = seen.descent, signal(jnp.ones((), dtype))
                 fraction = _root(signal, signal(jnp.zeros((), dtype)), after)
             else:
-                before, after = height(step.before), height(step.after)
+                # Not `step.before`: the interpolant is built on first use, which must not be inside the root's loop.
+                before, after = signal(jnp.zeros((), dtype)), height(step.after)
                 fraction = _root(signal, before, after)
             state, t = step.at(fraction), step.t + fraction.astype(step.h.dtype) * step.h
         elif self.kind == "maximum":
