@@ -24,7 +24,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 class _Place(NamedTuple):
-    count: Array
+    k: Array  # the count
     mass: Array  # the probability of exactly this count
     excess: Array  # the probability of at most this count, less the probability sought
 
@@ -109,7 +109,7 @@ def count_quantile(z: Array, mean: Array, trials: Array | None = None) -> Array:
         mass = mass * ((mean - p * count) / ((count + 1) * (1 - p)))
         return _where(up if trials is None else up & (count < trials), _Place(count + 1, mass, excess + mass), place)
 
-    count = _walk(ascend, _walk(descend, place)).count
+    count = _walk(ascend, _walk(descend, place)).k
     return jnp.where(jnp.isfinite(mean), count, mean)
 
 
@@ -123,7 +123,7 @@ def _walk(step: Callable[[_Place], _Place], place: _Place) -> _Place:
     def stride(carry: tuple[Array, Array, _Place]) -> tuple[Array, Array, _Place]:
         strides, _, place = carry
         place = lax.fori_loop(0, _STRIDE, lambda _, place: step(place), place)
-        return strides + 1, (step(place).count != place.count).any(), place
+        return strides + 1, (step(place).k != place.k).any(), place
 
-    start = (jnp.zeros((), place.count.dtype), (step(place).count != place.count).any(), place)
+    start = (jnp.zeros((), place.k.dtype), (step(place).k != place.k).any(), place)
     return lax.while_loop(lambda carry: carry[1] & (carry[0] < _LONGEST_WALK // _STRIDE), stride, start)[2]

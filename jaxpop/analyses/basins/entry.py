@@ -217,7 +217,7 @@ def is_random(ensemble: Ensemble) -> bool:
 
 def _evaluate(x: Any, shared: Any) -> Any:
     system, quantity = shared
-    values = Dynamics(system, {}, ()).measure(quantity)(system.form.layout.unflatten(x), 0.0)
+    values = Dynamics(system, {}, ()).measure(quantity)(system.form.layout.unflatten(x), jax.numpy.zeros(()))
     return jax.numpy.stack(values).ravel()
 
 

@@ -62,8 +62,10 @@ class Measures:
 
     def observer(self) -> Observer | None:
         parts: dict[str, Observer] = {f"event {n}": FirstPassage(event) for n, event in enumerate(self.events.values())}
-        if self.averaged:
-            parts |= {f"mean {n}": Average(q) for n, q in enumerate(self.quantities)} or {"state": Moments()}
+        if self.averaged and self.quantities:
+            parts |= {f"mean {n}": Average(quantity) for n, quantity in enumerate(self.quantities)}
+        elif self.averaged:
+            parts["state"] = Moments()
         return Several(parts) if parts else None
 
     def observe(self, batch: Batch, begin: float, stop: float) -> tuple[np.ndarray, np.ndarray]:

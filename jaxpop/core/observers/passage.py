@@ -53,8 +53,8 @@ class FirstPassage(Observer):
         kept = tuple(
             tuple(jnp.where(waiting, a, b) for a, b in zip(new, old)) for new, old in zip(samples, seen.samples)
         )
-        times = (jnp.where(waiting, new, old) for new, old in zip((reached, step.t, step.h), seen))
-        return Bracket(next(times), next(times), next(times), kept)
+        reached, t = jnp.where(waiting, reached, seen.reached), jnp.where(waiting, step.t, seen.t)
+        return Bracket(reached, t, jnp.where(waiting, step.h, seen.h), kept)
 
     def finish(self, seen: Bracket, dynamics: Dynamics) -> Array:
         fraction, looks = seen.reached, len(seen.samples) - 1

@@ -100,7 +100,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         progress = "its run has not ended"
         if layout := stored_blocks(folder):
             blocks, finished = layout
-            done = sum(len(blocks.span(block)) for block in np.flatnonzero(finished))
+            done = sum(len(blocks.span(block)) for block in np.flatnonzero(finished).tolist())
             progress = f"{done:,} of {np.prod(blocks.shape, dtype=np.int64):,} members are finished"
         message = f"The result in {folder} is partial: {progress}. Run the same call again to resume it."
         warnings.warn(message, JaxpopWarning, stacklevel=2)

@@ -7,7 +7,7 @@ import os
 import shutil
 import warnings
 import zipfile
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +113,7 @@ class Store:
     def create(
         self,
         name: str,
-        sizes: Mapping[Hashable, int],
+        sizes: Mapping[Any, int],
         dtype: Any,
         attrs: Mapping[str, Any],
         *,
