@@ -39,7 +39,11 @@ class Scope:
 
     def evaluate(self, expression: Expression) -> Any:
         """A Python float if the expression is constant, and a JAX array otherwise."""
-        return self._number(self._value(expression.tree, expression.source))
+        return self._number(self.evaluate_as_is(expression))
+
+    def evaluate_as_is(self, expression: Expression) -> Any:
+        """A condition stays true or false."""
+        return self._value(expression.tree, expression.source)
 
     def _branch(self, taken: Any, node: Node) -> "Scope":
         if not self._may_fail(node):

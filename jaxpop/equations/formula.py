@@ -39,7 +39,7 @@ class Formula:
 
     def _evaluate(self, values: dict[str, Any]) -> Any:
         floats = [value.dtype for value in values.values() if jnp.issubdtype(value.dtype, jnp.floating)]
-        return Scope(self.vocabulary, values, floats[0] if floats else float).evaluate(self.expression)
+        return Scope(self.vocabulary, values, floats[0] if floats else float).evaluate_as_is(self.expression)
 
     def for_members(self, members: Any) -> np.ndarray:
         """The function that `Ensemble.derive` takes: its entries have members on their first axis."""

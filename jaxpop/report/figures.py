@@ -1,11 +1,15 @@
 """Draw a result's figures, as files and for the report."""
 
+import inspect
 import io
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+
+from jaxpop import plot
+from jaxpop.report.pointer import pointer_data
 
 FORMATS = ("png", "svg", "pdf")
 
@@ -31,20 +35,16 @@ class Picture(NamedTuple):
     pointer: dict[str, Any] | None
 
 
-Drawings = Callable[[xr.Dataset], Iterator[Drawing]]
+def options_of(function: str) -> list[str]:
+    parameters = inspect.signature(getattr(plot, function)).parameters.values()
+    return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
 def draw(drawing: Drawing, formats: Sequence[str], choices: Mapping[str, Any]) -> Picture:
     """`choices` are the study's, such as which variable goes across. A figure takes those that it knows."""
-    import inspect
-
     import matplotlib.pyplot as plt
 
-    from jaxpop import plot
-    from jaxpop.report.pointer import pointer_data
-
-    function = getattr(plot, drawing.function)
-    known = inspect.signature(function).parameters
+    function, known = getattr(plot, drawing.function), options_of(drawing.function)
     options = {key: value for key, value in choices.items() if key in known} | dict(drawing.options)
     before = set(plt.get_fignums())
     # Journals want text that stays text.

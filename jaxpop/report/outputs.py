@@ -8,14 +8,14 @@ import xarray as xr
 
 from jaxpop.files.csv_writer import write_csv
 from jaxpop.report import findings
-from jaxpop.report.figures import draw
+from jaxpop.report.figures import draw, options_of
 from jaxpop.report.page import page
 from jaxpop.report.tables import tables_of
 
 
 def write_outputs(
     folder: Path,
-    result: xr.Dataset,
+    results: Sequence[xr.Dataset],
     *,
     title: str,
     definition: str,
@@ -24,7 +24,12 @@ def write_outputs(
     formats: Sequence[str],
     choices: Mapping[str, Any],
 ) -> tuple[list[str], list[str]]:
-    """Returns the names of the files written, and the warnings. A figure that cannot be drawn becomes one."""
+    """Returns the names of the files written, and the warnings. A figure that cannot be drawn becomes one.
+
+    The last of `results` is the one reported. Of those that led to it, only the figures are shown.
+    """
+    result = results[-1]
+    drawings = [drawing for each in reversed(results) for drawing in findings.drawings(each)]
     warnings, pictures, written = list(warnings), [], []
     tables, left_out = tables_of(result)
     if left_out:
@@ -32,7 +37,7 @@ def write_outputs(
     for table in tables:
         written.append(f"{table.name}.csv")
         write_csv(folder / written[-1], table.columns, table.rows())
-    for drawing in findings.drawings(result):
+    for drawing in drawings:
         try:
             pictures.append(picture := draw(drawing, formats, choices))
         except Exception as error:  # the result took long to compute, and must not be lost to its picture
@@ -41,6 +46,8 @@ def write_outputs(
         for kind, content in picture.files.items():
             written.append(f"{picture.name}.{kind}")
             (folder / written[-1]).write_bytes(content)
+    for key in set(choices).difference(*(options_of(drawing.function) for drawing in drawings)):
+        warnings.append(f"No figure of this analysis takes {key!r}, so it was ignored.")
     html = page(
         result,
         title=title,

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxpop.plot.style import colour
-from jaxpop.report.census import names_of_labels
+from jaxpop.report.answers.census import names_of_labels
 
 _MOST_CELLS = 2**22
 _MOST_DOTS = 50_000

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxpop.core.status import OUTCOME_NAMES
 from jaxpop.report.words import shown
 
 MOST_ROWS = 2**20 - 1  # what a spreadsheet holds
@@ -15,7 +16,7 @@ _MOST_CELLS = 10**7
 _ACROSS = ("variable", "index")
 _MOST_ACROSS = 100
 # Results are padded with NaN along these.
-_PADDED = {"equilibrium", "cycle", "point", "iteration", "step"}
+_PADDED = {"equilibrium", "cycle", "point", "iteration", "step", "bifurcation"}
 _NAMES = {(): "values", ("attractor",): "attractors", ("outcome",): "outcomes"}
 
 
@@ -81,6 +82,8 @@ def table_of(result: xr.Dataset, names: Iterable[str], down: Iterable[str] = ())
             column = flat(array.isel(dict(zip(across, place))))
             parts = {" real": column.real, " imaginary": column.imag} if column.dtype.kind == "c" else {"": column}
             values |= {heading + part: numbers for part, numbers in parts.items()}
+    if "outcome_fraction" in values:
+        keys["meaning"] = np.array([OUTCOME_NAMES[code] for code in keys["outcome"].tolist()])
     floats = [column for column in values.values() if column.dtype.kind == "f"]
     kept = ~np.isnan(floats).all(axis=0) if floats and _PADDED.intersection(sizes) else slice(None)
     title = _NAMES.get(tuple(map(str, sizes)), next(iter(arrays)))

@@ -11,6 +11,7 @@ from pathlib import Path
 from jaxpop.errors import InputError
 
 DATA = "data.zarr"
+CENSUS = "census.zarr"
 SUMMARY = "summary.json"
 
 
@@ -66,7 +67,12 @@ class Folder:
         if self._is_taken():
             self.path = _fresh(self.path.resolve())
         for path in self._earlier_files():
-            if path == self.path / DATA and path.is_dir() and not path.is_symlink() and path.resolve() != self._store:
+            if (
+                path.name in (DATA, CENSUS)
+                and path.is_dir()
+                and not path.is_symlink()
+                and path.resolve() != self._store
+            ):
                 shutil.rmtree(path)
             elif not path.is_dir():
                 path.unlink(missing_ok=True)

@@ -1,7 +1,7 @@
 """The [options] section: an analysis's own arguments, from their TOML form."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxpop.core.model import Model
@@ -12,7 +12,7 @@ from jaxpop.study.document import Section
 Reader = Callable[[Section, str, Model], Any]
 
 # Of the options that all analyses take. Where the work runs and is stored is for the command line to say.
-RUN_OPTIONS = ("dtype", "threads", "chunk_size")
+RUN_OPTIONS = {"dtype": str, "threads": int, "chunk_size": int}
 
 
 def quantity(section: Section, key: str, model: Model) -> Any:
@@ -31,6 +31,11 @@ def quantities(section: Section, key: str, model: Model) -> dict[str, Any]:
     return {name: values.quantity(model, text, f"The expression for {key!r}") for name, text in given.items()}
 
 
+def functions(section: Section, key: str, model: Model) -> dict[str, Any]:
+    inner = section.section(key)
+    return {name: function(inner, name, model) for name in inner.data}
+
+
 def entry(section: Section, key: str, model: Model) -> str:
     section.text(key)
     return section.names(key, values.names_of(model))[0]
@@ -38,6 +43,18 @@ def entry(section: Section, key: str, model: Model) -> str:
 
 def entries(section: Section, key: str, model: Model) -> list[str]:
     return section.names(key, values.names_of(model))
+
+
+def number(section: Section, key: str, model: Model) -> Any:
+    return values.number(section, key)
+
+
+def numbers(section: Section, key: str, model: Model) -> dict[str, Any]:
+    return values.numbers(section.section(key))
+
+
+def ends(section: Section, key: str, model: Model) -> tuple[Any, Any]:
+    return values.ends(section, key)
 
 
 def spaced(section: Section, key: str, model: Model) -> Any:
@@ -61,10 +78,9 @@ def either(if_table: Reader, otherwise: Reader) -> Reader:
 
 
 def read_options(
-    section: Section, parameters: Iterable[inspect.Parameter], readers: dict[str, Reader], model: Model
+    section: Section, known: Mapping[str, inspect.Parameter], readers: Mapping[str, Reader], model: Model
 ) -> dict[str, Any]:
     """Options without a reader of their own are numbers or words, which the analysis checks."""
-    known = {parameter.name: parameter for parameter in parameters}
     section.only((*known, *RUN_OPTIONS))
     missing = [
         name for name, parameter in known.items() if parameter.default is parameter.empty and name not in section
@@ -73,12 +89,14 @@ def read_options(
         raise section.error(f"this analysis needs {' and '.join(missing)}. Give a value under [options].")
     options = {}
     for key, value in section.data.items():
-        annotation = str(known[key].annotation) if key in known else "str" if key == "dtype" else "int"
+        annotation = str(known[key].annotation if key in known else RUN_OPTIONS[key])
         with section.at(key):
             if key in readers:
                 options[key] = readers[key](section, key, model)
-            elif "bool" in annotation and not isinstance(value, bool):
-                raise InputError(f"{key} must be true or false, without quotes, not {value!r:.60}.")
+            elif "bool" in annotation:
+                if not isinstance(value, bool):
+                    raise InputError(f"{key} must be true or false, without quotes, not {value!r:.60}.")
+                options[key] = value
             elif "str" not in annotation and ("float" in annotation or "int" in annotation):
                 options[key] = values.number(section, key)
             elif "str" in annotation and not isinstance(value, str):

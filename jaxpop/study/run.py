@@ -8,16 +8,17 @@ from typing import Any
 
 import xarray as xr
 
+from jaxpop import plot
 from jaxpop.execution.store import save
 from jaxpop.report import findings
-from jaxpop.report.figures import FORMATS
+from jaxpop.report.figures import FORMATS, options_of
 from jaxpop.report.outputs import write_outputs
 from jaxpop.report.words import as_json
 from jaxpop.study import values
 from jaxpop.study.analyses import ANALYSES, prepare
 from jaxpop.study.document import VERSION, Document, Section, choose
 from jaxpop.study.ensembles import build_ensemble
-from jaxpop.study.folder import DATA, SUMMARY, Folder
+from jaxpop.study.folder import CENSUS, DATA, SUMMARY, Folder
 from jaxpop.study.models import build_model
 
 
@@ -61,18 +62,21 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> tu
 
     folder = Folder(request.out, document.path.stem if document.path else model.name, request.overwrite, request.store)
     with folder.held(), top.at():
-        result = analysis(
+        results = analysis(
             progress=request.progress, **{key: value for key, value in where.items() if value is not None}
         )
     path = folder.cleared()
-    if request.store is None:
-        save(result, path / DATA)
+    # A store holds the first result, which is the one that took the time.
+    saved = dict(list(zip([CENSUS, DATA][-len(results) :], results))[request.store is not None :])
+    for place, result in saved.items():
+        save(result, path / place)
+    result = results[-1]
     for place, content in {"study.toml": study.encode(), **inputs}.items():
         (path / place).parent.mkdir(exist_ok=True)
         (path / place).write_bytes(content)
     written, doubts = write_outputs(
         path,
-        result,
+        results,
         title=title or f"{model.name}: {name.replace('_', ' ')}",
         definition=definition,
         study=study,
@@ -85,15 +89,16 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> tu
         **findings.summary(result),
         "warnings": doubts,
         "folder": str(path),
-        "data": DATA if request.store is None else str(request.store.absolute()),
-        "files": [*[DATA] * (request.store is None), *written, "study.toml", *inputs, SUMMARY],
+        "data": DATA if DATA in saved or not request.store else str(request.store.absolute()),
+        "files": [*saved, *written, "study.toml", *inputs, SUMMARY],
     }
     (path / SUMMARY).write_text(as_json(summary) + "\n", "utf-8")
     return result, summary
 
 
 def _figure_settings(section: Section, asked: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
-    section.only(("format", "x", "y", "variable"))
+    if set(section.data) - {"format"}:
+        section.only(dict.fromkeys(["format", *(key for name in plot.__all__ for key in options_of(name))]))
     with section.at("format"):
         formats = [choose(kind, FORMATS, "figure format") for kind in asked or section.names("format", ()) or ["png"]]
     return formats, {key: section.text(key) for key in section.data if key != "format"}

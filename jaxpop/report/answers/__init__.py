@@ -1,0 +1,1 @@
+"""The answer of each analysis, in a sentence."""
