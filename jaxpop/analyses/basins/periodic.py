@@ -14,6 +14,7 @@ from jaxpop.analyses.recurrence.returns import first_returns
 from jaxpop.execution.batch import Batch, to_points, to_state
 
 ON_IT = 1e-6  # how close a member must be to a set that does not draw it in
+NEARBY = 0.03  # how close a scout must be to an equilibrium for it to be worth a trial
 
 _LARGEST_PUSH = 0.05
 _CURVE_SIDE = 64  # a flow's cycle is kept as this many stretches of this many states
@@ -24,11 +25,15 @@ def equilibria_near(course: Course, states: np.ndarray, reach: np.ndarray) -> Or
     space, model, last = course.space, course.model, states[:, -1]
     if model.forcing_period is None:
         orbits = polish_equilibria(model, last, reach)
+        # Newton's method crawls towards a degenerate root, and so never lets a population reach 0 there.
+        fading = space.proportional & (np.abs(last) < NEARBY * reach) & ~orbits.converged[:, None]
+        if fading.any():
+            orbits = polish_equilibria(model, np.where(fading, 0, last), reach)
     else:
         orbits = polish_cycles(model, last, np.full(len(last), course.beat), reach)
     with np.errstate(invalid="ignore"):
         offset = np.abs(space.difference(orbits.state, last) / reach).max(axis=1)
-        near = offset <= 4 * (space.extent(states) / reach).max(axis=1) + 1e-3
+        near = offset <= 4 * (space.extent(states) / reach).max(axis=1) + NEARBY
     return orbits._replace(converged=orbits.converged & near)
 
 
@@ -132,7 +137,9 @@ class Candidate:
                 return "unclear"  # it only seemed to close
             if returned[judged][: trial.COPIES // 4].all() and (ended or (stage.pushed <= floor).all()):
                 stayed = stage.pushed <= 1.5 * sizes
-                return self._attractor(cloud, trial.safe_radius(sizes, np.where(judged, returned, stayed)) / 2)
+                return self._attractor(
+                    cloud, trial.safe_radius(stage, np.where(judged, returned, stayed), sizes[-1]) / 2
+                )
             if ended:
                 break
             earlier = stage.pushed
@@ -158,11 +165,16 @@ class Candidate:
         radius = 0.0
         for number, stage in enumerate(self._stages(cloud, sizes, first)):
             floor = self._floor(stage)
-            earlier, radius = radius, trial.safe_radius(sizes, stage.pushed <= np.maximum(0.2 * sizes, floor))
+            earlier, radius = (
+                radius,
+                trial.safe_radius(stage, stage.pushed <= np.maximum(0.2 * sizes, floor), sizes[-1]),
+            )
             if radius == sizes[-1] or (number and radius <= earlier) or trial.out_of_time(self.course, stage):
                 break
         if np.median(stage.unpushed) > 1e-3 or (stage.pushed[:4] > 1e-3).all():
             return "unclear"  # the rule jumps here, so its derivative misleads
+        if len(cloud.states) > 1 and radius < 10 * floor:
+            return "unclear"  # round-off over a long cycle can pass for a weak contraction
         return self._attractor(cloud, max(radius / 2, floor))
 
     def _kind(self, cloud: Cloud) -> str:

@@ -8,7 +8,8 @@ from jaxpop.analyses.basins import aperiodic
 from jaxpop.analyses.basins.catalogue import Catalogue, InvariantSet, Sighting
 from jaxpop.analyses.basins.cloud import alike, scale_of
 from jaxpop.analyses.basins.course import Course
-from jaxpop.analyses.basins.periodic import ON_IT, Candidate, cycles_near, equilibria_near
+from jaxpop.analyses.basins.measure import stretching
+from jaxpop.analyses.basins.periodic import NEARBY, ON_IT, Candidate, cycles_near, equilibria_near
 from jaxpop.analyses.recurrence.newton import Orbits
 from jaxpop.core.status import NOT_ATTRACTING, OK, UNRESOLVED
 from jaxpop.execution.batch import Batch, to_state
@@ -124,7 +125,7 @@ class Scouts:
             if candidate.stability >= 0:
                 # Only a stable orbit is worth a trial unless the scout is on it. This looks at one state of it.
                 offsets = np.abs(course.space.difference(states[scout], candidate.state) / self.reach).max(axis=1)
-                if offsets.min() > (ON_IT if candidate.stability else 1e-3):
+                if offsets.min() > (ON_IT if candidate.stability else NEARBY):
                     continue
             saturated = candidate.stability > 0 and len(catalogue.saddles) >= _MOST_SADDLES
             if saturated or (candidate.stability == 0 and self._neutral_trials[True] >= _NEUTRAL_TRIALS):
@@ -133,6 +134,9 @@ class Scouts:
             cloud = candidate.trace()
             if candidate.stability > 0 and np.quantile(cloud.distance(states[scout]).clip(max=1), 0.9) > ON_IT:
                 continue
+            extent = (course.space.extent(cloud.states) / self.reach).max()
+            if candidate.stability == 0 and 0 < extent < NEARBY and not catalogue.continuum:
+                continue  # a slow approach to a marginal point closes to round-off too
             verdict = candidate.verify(cloud)
             if isinstance(verdict, InvariantSet):
                 catalogue.add(verdict)
@@ -146,13 +150,11 @@ class Scouts:
 
     def _knows(self, orbit: Orbits) -> bool:
         """A cycle is the same whatever its phase, so one state on it is enough."""
-        catalogue, period = self.catalogue, np.nan_to_num(orbit.period[0])
+        catalogue, period = self.catalogue, orbit.period[0]
         for known in (*catalogue.attractors, *catalogue.saddles, *self._unclear):
             if known.periodic and np.isfinite(known.cloud.distance(orbit.state, known.radius)[0]):
-                same = known.kind == "point" and (period == 0 or self.course.beat is not None)
-                if same or (
-                    period > 0 and np.isclose(period / known.period, max(round(period / known.period), 1), rtol=1e-2)
-                ):
+                turns = period / known.period
+                if len(known.cloud.states) == 1 or abs(turns - np.maximum(np.round(turns), 1)) < 0.01:
                     return True
         return False
 
@@ -161,6 +163,7 @@ class Scouts:
     ) -> None:
         space, catalogue = self.course.space, self.catalogue
         tried: list[np.ndarray] = []
+        similar = None
         for scout in np.flatnonzero(~neutral):
             own = states[scout]
             late = own[len(own) // 2 :]
@@ -173,11 +176,14 @@ class Scouts:
             scale = scale_of(space, own, self.reach)
             if not (space.extent(late) > 0.5 * scale).any() or not alike(space, own[: len(own) // 2], late, scale):
                 continue
-            if self._neutral_trials[False] >= _NEUTRAL_TRIALS and not aperiodic.contracts(
-                self.course, points[scout], scale, step
-            ):
-                neutral[scout] = True
-                continue
+            if self._neutral_trials[False] >= _NEUTRAL_TRIALS:
+                if similar is None:
+                    scales = scale_of(space, states, self.reach)
+                    growth = stretching(self.course, points[:, -1], scales, self.course.rounded(2**13 * step))
+                    similar = aperiodic.looks_neutral(self.course, growth)
+                if similar[scout]:
+                    neutral[scout] = True
+                    continue
             if any(alike(space, other, late, scale) for other in tried):
                 continue
             verdict = aperiodic.verify(self.course, catalogue, points[scout], duration, step, self.reach)
@@ -188,5 +194,5 @@ class Scouts:
                 self._neutral_trials[False] += 1
             else:
                 tried.append(late)
-                if len(tried) == 3:
+                if len(tried) == 2:
                     return  # more time will tell more than more trials

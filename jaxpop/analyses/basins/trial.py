@@ -19,6 +19,7 @@ class Stage(NamedTuple):
 
     unpushed: np.ndarray
     pushed: np.ndarray
+    pushed_at_first: np.ndarray  # less than the push, where that went along the set
     time: float
     steps: float
     batch: Batch  # the unpushed copies
@@ -33,7 +34,7 @@ def pushes(least: float, greatest: float) -> np.ndarray:
     )
 
 
-def nudged(course: Course, points: np.ndarray, logged: np.ndarray) -> np.ndarray:
+def nudged(points: np.ndarray, logged: np.ndarray) -> np.ndarray:
     """Copies that chaos will part, by one factor for all variables: zeros stay zero and equals stay equal."""
     change = 1e-12 * np.random.default_rng(1).normal(size=(len(points), 1))
     return np.where(logged, points + change, points * (1 + change))
@@ -49,6 +50,8 @@ def stages(course: Course, cloud: Cloud, on_set: np.ndarray, sizes: np.ndarray, 
     side = np.where(space.positive, 1, np.where(space.proportional, np.sign(origins), 0))
     pushed = np.where(side == 0, pushed, side * np.abs(pushed))
 
+    at_first = np.minimum(cloud.distance(pushed), sizes)
+
     batch = Batch.start(course.model, pushed)
     batch = Batch.from_points(course.model, np.concatenate([on_set, to_points(batch.system, pushed)]))
     time = course.rounded(max(first, 2 * _LOOKS * course.tick))
@@ -57,7 +60,7 @@ def stages(course: Course, cloud: Cloud, on_set: np.ndarray, sizes: np.ndarray, 
         distance = np.median(cloud.distance(seen.states), axis=1)
         troughs = np.median(seen.depths[:COPIES].min(axis=1), axis=0)
         steps = max(course.steps(batch.take(np.arange(COPIES, 2 * COPIES))), course.steps(batch))
-        yield Stage(distance[:COPIES], distance[COPIES:], time, steps, batch.take(np.arange(COPIES)), troughs)
+        yield Stage(distance[:COPIES], distance[COPIES:], at_first, time, steps, batch.take(np.arange(COPIES)), troughs)
         time *= 4
 
 
@@ -65,6 +68,6 @@ def out_of_time(course: Course, stage: Stage, share: float = 0.5) -> bool:
     return stage.steps >= share * course.most_steps or stage.time >= 2**36 * course.tick
 
 
-def safe_radius(sizes: np.ndarray, returned: np.ndarray) -> float:
-    """The size below which every push came back."""
-    return float(sizes[~returned].min(initial=sizes[-1]))
+def safe_radius(stage: Stage, returned: np.ndarray, greatest: float) -> float:
+    """The distance within which every copy came back."""
+    return float(stage.pushed_at_first[~returned].min(initial=greatest))

@@ -32,11 +32,16 @@ def typical_step(model: Model, state: np.ndarray, swept: Mapping[str, np.ndarray
     """The length of the solver's early steps from these starts: the unit of time that costs one step."""
     if not model.solver.adaptive:
         return model.solver.dt if isinstance(model.solver, RK4) else 1.0
-    batch = Batch.start(model, state, swept).attempt(48)
-    steps = batch.members.memory.h[batch.members.status == OK]
-    # From an exact equilibrium the step grows without bound, and says nothing.
-    steps = steps[steps < 1e20]
-    return float(2 ** np.round(np.log2(np.median(steps)))) if len(steps) else 2.0**-4
+    batch, medians = Batch.start(model, state, swept), []
+    for attempts in (48, 464, 512):
+        batch = batch.attempt(attempts)
+        steps = batch.members.memory.h[batch.members.status == OK]
+        # From an exact equilibrium the step grows without bound, and says nothing.
+        medians.append(np.median(steps[steps < 1e20]) if (steps < 1e20).any() else np.nan)
+    early, middle, late = medians
+    # Far starts may begin with a plunge much faster than anything that follows.
+    step = late / 16 if 100 * early < late < 10 * middle else early
+    return float(2 ** np.round(np.log2(step))) if np.isfinite(step) else 2.0**-4
 
 
 def steps_taken(model: Model, batch: Batch) -> float:

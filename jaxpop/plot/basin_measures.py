@@ -1,0 +1,135 @@
+"""Figures of what is measured on basins: their change along a parameter, their boundaries and their depth."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxpop.core.status import OUTCOME_NAMES
+from jaxpop.errors import InputError
+from jaxpop.plot.style import axes_or_new, colour, legend_beside, literal, model_name, require
+
+_MOST_NAMED = 14
+
+
+def basin_sweep(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The share of the starts in each basin, stacked, against the parameter."""
+    require(result, "basin_sweep", "fraction", "outcome_fraction")
+    name = result.attrs.get("along")
+    if name not in result.dims:
+        raise InputError("This figure needs a result of jp.basin_sweep over several values.")
+    result, ax = result.sortby(name), axes_or_new(ax, (7.6, 4.4))
+    values = result[name].values
+    middles = (values[1:] + values[:-1]) / 2 if len(values) > 1 else values + 0.5
+    edges = np.concatenate([[2 * values[0] - middles[0]], middles[: len(values) - 1], [2 * values[-1] - middles[-1]]])
+    edges[-1] = edges[-1] if len(values) > 1 else values[0] + 0.5
+    layers = [
+        (int(number), result["fraction"].sel(attractor=number).values, _history(result["kind"].sel(attractor=number)))
+        for number in result["attractor"].values
+    ]
+    layers += [
+        (code, result["outcome_fraction"].sel(outcome=code).values, text) for code, text in OUTCOME_NAMES.items()
+    ]
+    bottom = np.zeros(len(values))
+    for code, shares, text in layers:
+        if shares.any():
+            label = text if code < 0 else f"{code}: {text}" if code < _MOST_NAMED else None
+            ax.stairs(bottom + shares, edges, baseline=bottom, fill=True, color=colour(code), label=label)
+            bottom = bottom + shares
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1), xlabel=literal(name), ylabel="share of starts", title=model_name(result))
+    legend_beside(ax)
+    return ax
+
+
+def _history(kinds: xr.DataArray) -> str:
+    return ", ".join(dict.fromkeys(str(kind) for kind in kinds.values if kind))
+
+
+def tipping(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """For each basin, where its starts end after the parameter has changed."""
+    shares = require(result, "tipping", "probability")["probability"]
+    ax, left = axes_or_new(ax, (7.0, 3.4)), np.zeros(shares.sizes["source"])
+    for target in shares["target"].values:
+        widths = shares.sel(target=target).values
+        label = OUTCOME_NAMES.get(target, f"attractor {target}")
+        ax.barh(
+            [str(s) for s in shares["source"].values],
+            widths,
+            left=left,
+            color=colour(target),
+            ec="0.4",
+            lw=0.5,
+            label=label,
+        )
+        left = left + widths
+    change = f"{literal(result.attrs['along'])} from {result.attrs['before']:g} to {result.attrs['after']:g}"
+    ax.set(xlim=(0, 1), xlabel="share of the basin", ylabel="attractor before", title=change)
+    ax.invert_yaxis()
+    legend_beside(ax, title="after")
+    return ax
+
+
+def basin_entropy(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The entropy of each box; for a sweep, both entropies against the parameter."""
+    local = require(result, "basin_entropy", "box_entropy")["box_entropy"]
+    ax, name = axes_or_new(ax), result.attrs.get("along")
+    if name in result.dims:
+        for number, (variable, label) in enumerate(
+            (("entropy", "basin entropy"), ("boundary_entropy", "boundary entropy"))
+        ):
+            ax.plot(result[name], result[variable], "o-", ms=3, color=colour(number), label=label)
+        ax.axhline(np.log(2), color="0.4", ls="--", lw=1, label="log 2")
+        ax.set(xlabel=literal(name), ylabel="entropy", title=model_name(result))
+        legend_beside(ax)
+        return ax
+    local = local.squeeze([dim for dim in local.dims[: -1 or None] if local.sizes[dim] == 1])
+    across, *others = local.dims
+    if others:
+        plane = local.mean(others[1:])
+        mesh = ax.pcolormesh(plane[across], plane[others[0]], plane.T, cmap="cividis", vmin=0, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label="entropy of the box")
+    else:
+        ax.plot(local[across], local, color=colour(0))
+    title = (
+        f"basin entropy {float(result['entropy'].mean()):.3g}, boundary {float(result['boundary_entropy'].mean()):.3g}"
+    )
+    ax.set(xlabel=literal(across), ylabel=literal(others[0]) if others else "entropy of the box", title=title)
+    return ax
+
+
+def uncertainty_exponent(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The share of mixed boxes against their side, with the fit; for a sweep, the exponent against the parameter."""
+    shares = require(result, "uncertainty_exponent", "uncertain_fraction")["uncertain_fraction"]
+    ax, name = axes_or_new(ax), result.attrs.get("along")
+    if name in result.dims:
+        ax.errorbar(result[name], result["exponent"].squeeze(), result["error"].squeeze(), fmt="o-", color=colour(0))
+        ax.set(xlabel=literal(name), ylabel="uncertainty exponent", title=model_name(result))
+        return ax
+    sides, shares, exponent = result["box"].values, shares.squeeze(), result["exponent"].item()
+    ax.plot(sides, shares, "o", color=colour(0), label="measured")
+    if np.isfinite(exponent):
+        fitted = np.exp(np.log(shares.values).mean() + exponent * (np.log(sides) - np.log(sides).mean()))
+        ax.loglog(sides, fitted, color=colour(1), label=f"slope {exponent:.3f} ± {result['error'].item():.3f}")
+    ax.set(xlabel="side of a box, in starts", ylabel="share of mixed boxes", title=model_name(result))
+    ax.legend(frameon=False)
+    return ax
+
+
+def minimal_shock(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Each smallest shock as an arrow from its origin, in the two variables that the shocks change most."""
+    require(result, "minimal_shock", "shock", "origin", "size")
+    ax, names = axes_or_new(ax), result["variable"].values
+    shocks, origins = (result[name].values.reshape(-1, len(names)) for name in ("shock", "origin"))
+    columns = np.sort(np.argsort(-np.nansum(np.abs(shocks), axis=0))[:2])
+    for row, (origin, shock, size) in enumerate(
+        zip(origins[:, columns], shocks[:, columns], result["size"].values.flat)
+    ):
+        start, end = (point if len(names) > 1 else np.append(point, row) for point in (origin, origin + shock))
+        shade = colour(row if "attractor" in result.dims else 0)
+        ax.plot(*start, "o", color=shade, label=f"{row}: size {size:.4g}" if row < _MOST_NAMED else None)
+        if np.isfinite(size):
+            ax.plot(*end, "x", color=shade)
+            ax.annotate("", tuple(end), tuple(start), arrowprops={"arrowstyle": "->", "color": shade})
+    up = literal(names[columns[1]]) if len(names) > 1 else "number"
+    ax.set(xlabel=literal(names[columns[0]]), ylabel=up, title=f"Smallest shocks of {model_name(result)}")
+    legend_beside(ax)
+    return ax
