@@ -17,7 +17,7 @@ _ACROSS = ("variable", "index")
 _MOST_ACROSS = 100
 # Results are padded with NaN along these.
 _PADDED = {"equilibrium", "cycle", "point", "iteration", "step", "bifurcation"}
-_NAMES = {(): "values", ("attractor",): "attractors", ("outcome",): "outcomes"}
+_NAMES = {(): "overall", ("attractor",): "attractors", ("outcome",): "outcomes"}
 
 
 @dataclass(frozen=True)

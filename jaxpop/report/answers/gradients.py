@@ -45,7 +45,8 @@ def sobol_indices(result: xr.Dataset) -> str:
     if result["total"].isnull().all():
         return f"No input explains any variance of {quantity}."
     top = result.isel(input=int(np.nanargmax(result["total"].values)))
-    shares = f"{percent(top['first_order'])} alone, and {percent(top['total'])} with its interactions"
+    alone, total = (percent(top[name].clip(0, 1)) for name in ("first_order", "total"))  # estimates may overshoot
+    shares = f"about {alone} alone, and {total} with its interactions"
     return f"The variance of {quantity} depends most on {top['input'].item()}: {shares}."
 
 
