@@ -70,7 +70,9 @@ def by_columns(function: Function) -> Function:
             point, unravel = ravel_pytree([inputs[place] for place in places])
             of_some = _restricted(function, inputs, places)
             sizes = lax.stop_gradient(jnp.where(point == 0, 1, jnp.abs(point)))
-            values, columns = jax.vmap(lambda row: jax.jvp(of_some, (unravel(point),), (unravel(row),)))(jnp.diag(sizes))
+            values, columns = jax.vmap(lambda row: jax.jvp(of_some, (unravel(point),), (unravel(row),)))(
+                jnp.diag(sizes)
+            )
             jacobian = jax.tree.map(lambda column: jnp.moveaxis(column, 0, -1) / sizes, columns)
             return jax.tree.map(lambda value: value[0], values), jacobian
 

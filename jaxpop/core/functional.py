@@ -21,6 +21,7 @@ from jaxpop.core.entries import as_numbers
 from jaxpop.core.model import Model, checked_span
 from jaxpop.core.observers import Observer, Several
 from jaxpop.core.observers.moments import Average
+from jaxpop.core.observers.quadrature_control import QuadratureControl
 from jaxpop.core.observers.tangent_control import TangentControl
 from jaxpop.core.solvers.base import FixedStepSolver
 from jaxpop.core.status import OK
@@ -168,7 +169,8 @@ def _run(system: System, observer: Observer, inputs: list[Array], start: Array, 
     constants, structure = jax.tree.flatten((system, observer, start))
 
     def run(*arrays: Array) -> tuple[Array, Any, Array]:
-        return _visit(*jax.tree.unflatten(structure, arrays[len(inputs) :]), arrays[: len(inputs)], schedule)
+        system, observer, start = jax.tree.unflatten(structure, arrays[len(inputs) :])
+        return _visit(system, observer, start, arrays[: len(inputs)], schedule)
 
     return constant_on_failure(by_columns(run) if system.solver.adaptive else run)(*inputs, *constants)
 
@@ -176,15 +178,18 @@ def _run(system: System, observer: Observer, inputs: list[Array], start: Array, 
 def _visit(system: System, observer: Observer, start: Array, inputs: Any, schedule: _Schedule) -> Any:
     layout, dtype = system.form.layout, system.form.dtype
     entries, params = inputs[: len(layout.names)], inputs[len(layout.names) :]
-    traits, member = loop.start(system, layout.to_leaves(entries), dict(zip(system.form.parameter_names, params)), start)
+    traits, member = loop.start(
+        system, layout.to_leaves(entries), dict(zip(system.form.parameter_names, params)), start
+    )
     dynamics = loop.dynamics_of(system, traits)
     control = {"control": TangentControl()} if system.solver.adaptive else {}
+    integral = {"quadrature": QuadratureControl()} if control and isinstance(observer, Average) else {}
     times = np.array((0.0, *schedule.stops))
     legs = list(zip(times, times[1:], schedule.counts or itertools.repeat(0)))
 
     rows = []
     # An average starts at the first stop. A long first leg must not set the length of the others either.
-    for parts, group in ((control, legs[:1]), ({**control, "own": observer}, legs[1:])):
+    for parts, group in ((control, legs[:1]), ({**control, **integral, "own": observer}, legs[1:])):
         if group:
             watcher = Several(dict(parts))
             member = member._replace(seen=watcher.init(dynamics, dynamics.natural(member.y), member.t, None))

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
-from matplotlib.patches import Patch
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.plot.style import axes_or_new, colour, legend_beside, literal, model_name, require
@@ -39,6 +38,8 @@ def elasticities(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     `jp.response` the whisker is the 95% interval.
     """
     values = require(result, "sensitivity", "elasticity")["elasticity"].transpose(..., "wrt")
+    if result.sizes.get("bifurcation", 1) > 1:
+        raise InputError("The result holds several bifurcations. Pick one, as in result.isel(bifurcation=0).")
     members = values.where(result.get("reliable", True) & np.isfinite(values)).values.reshape(-1, values.shape[-1])
     known = [column[np.isfinite(column)] for column in members.T]
     low, middle, high = np.transpose([np.quantile(c, (0.05, 0.5, 0.95)) if len(c) else [np.nan] * 3 for c in known])
@@ -85,8 +86,8 @@ def sensitivity_field(
     if values.count() < values.size:
         missing = np.ma.masked_equal(np.ma.getmaskarray(values), False)
         ax.pcolormesh(*grid, missing, cmap=ListedColormap([_UNRELIABLE]), **style)  # type: ignore[arg-type]
-        ax.legend(handles=[Patch(color=_UNRELIABLE, label="unreliable")], loc="upper left", framealpha=0.9)
-    ax.set(xlabel=literal(across), ylabel=literal(up), title=model_name(result))
+    note = " (grey: unreliable)" if values.count() < values.size else ""
+    ax.set(xlabel=literal(across), ylabel=literal(up), title=model_name(result) + note)
     return ax
 
 
@@ -99,7 +100,7 @@ def sobol_indices(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.barh(rows, result[name].values[order], 0.36, color=colour(place), label=name.replace("_", " "))
         ax.hlines(rows, result[f"{name}_low"].values[order], result[f"{name}_high"].values[order], color="0.1", lw=1.2)
     ax.set(xlabel=f"share of the variance of {_subject(result)}", title=model_name(result))
-    legend_beside(ax)
+    ax.legend(loc="lower right", frameon=False)
     return ax
 
 
@@ -111,8 +112,8 @@ def fit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     for column, name in enumerate(np.atleast_1d(result["variable"].values)):
         curve, error, data = (np.reshape(result[v].values, (len(result[v]), -1))[:, column] for v in _FIT_PARTS)
         with np.errstate(all="ignore"):
-            band = [curve * np.exp(z * error / curve) if log else curve + z * error for z in (-1.96, 1.96)]
-        ax.fill_between(times, *band, color=colour(column), alpha=0.25, lw=0)
+            low, high = (curve * np.exp(z * error / curve) if log else curve + z * error for z in (-1.96, 1.96))
+        ax.fill_between(times, low, high, color=colour(column), alpha=0.25, lw=0)
         ax.plot(times, curve, color=colour(column), lw=1.3, label=literal(name) if column < _MOST_SERIES else None)
         ax.plot(result["time"], data, "o", color=colour(column), ms=3.5, mec="white", mew=0.4)
     ax.set(xlabel="time", ylabel="data and fit", title=model_name(result), yscale="log" if log else "linear")

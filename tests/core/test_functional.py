@@ -22,7 +22,9 @@ def test_a_map_agrees_with_its_rule_written_out(x64):
         return (states[7:] ** 2).mean()
 
     def mean(inputs):
-        return jp.core.average(systems.logistic(), inputs[:1], {"r": inputs[1]}, of=lambda s, p: s.x**2, time=71, transient=7)
+        return jp.core.average(
+            systems.logistic(), inputs[:1], {"r": inputs[1]}, of=lambda s, p: s.x**2, time=71, transient=7
+        )
 
     points = jnp.array([[0.2, 2.95], [0.4, 3.3]])
     for transform in (jax.value_and_grad, jax.hessian):

@@ -31,7 +31,9 @@ class Observations(NamedTuple):
         cls, model: Model, data: Any, observe: Mapping[str, Quantity] | None, sigma: Any, origin: Any, log: bool
     ) -> "Observations":
         if not isinstance(observe, Mapping | None):
-            raise InputError(f'observe must be a dict such as {{"count": lambda s, p: s.L + s.A}}, not {observe!r:.60}.')
+            raise InputError(
+                f'observe must be a dict such as {{"count": lambda s, p: s.L + s.A}}, not {observe!r:.60}.'
+            )
         columns = _columns(data, (*_TIME, *model.layout.variables, *(observe or ())))
         clock = next((name for name in _TIME if name in columns), None)
         if clock is None:
@@ -46,7 +48,9 @@ class Observations(NamedTuple):
         for name in observe.keys() - columns.keys():
             raise unknown_name(name, columns, "column in observe=")
         names = list(observe)
-        values = np.array([_numbers(name, columns[name], len(times)) for name in names]).reshape(len(names), len(times)).T
+        values = (
+            np.array([_numbers(name, columns[name], len(times)) for name in names]).reshape(len(names), len(times)).T
+        )
         rows = np.flatnonzero(np.isfinite(times) & np.isfinite(values).any(axis=1))
         if not len(rows):
             raise InputError("The data have no usable rows. A row needs a time and at least one observed number.")
@@ -97,7 +101,7 @@ def _numbers(name: str, column: Any, length: int | None = None) -> np.ndarray:
     try:
         if np.asarray(column).dtype.kind not in "biufO":
             raise TypeError
-        numbers = np.ma.filled(np.ma.array(column, dtype=float), np.nan)
+        numbers: np.ndarray = np.ma.filled(np.ma.array(column, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"The column {name!r} must hold numbers, with NaN or None for a gap.") from None
     if numbers.ndim != 1 or length not in (None, len(numbers)):
@@ -117,7 +121,7 @@ def _errors(sigma: Any, names: list[str], values: np.ndarray) -> np.ndarray:
             raise ValueError
     except (KeyError, TypeError, ValueError):
         raise InputError(
-            f"sigma must be a number above 0, or a dict with such a number, or one per row, for each of {', '.join(names)}."
+            f"sigma must be a number above 0, or a dict with one, or one per row, for each of {', '.join(names)}."
         ) from None
     return errors
 

@@ -139,7 +139,9 @@ def _search(prediction: Prediction, errors: np.ndarray, iterations: int) -> Mini
     staged = wanted.guesses
     for rows in (round(share * len(seen)) for share in _WINDOWS):
         if seen[:rows].sum() >= 2 * len(wanted.chosen) + 2:
-            staged = minimise(_weighted(prediction, errors, rows), staged, wanted.low, wanted.high, _WINDOW_ITERATIONS).point
+            staged = minimise(
+                _weighted(prediction, errors, rows), staged, wanted.low, wanted.high, _WINDOW_ITERATIONS
+            ).point
     starts = wanted.guesses if staged is wanted.guesses else np.concatenate([wanted.guesses, staged])
     found, count = minimise(_weighted(prediction, errors), starts, wanted.low, wanted.high, iterations), len(staged)
     better = found.cost.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
@@ -197,7 +199,13 @@ def _summary(prediction: Prediction, best: Minima, errors: np.ndarray) -> tuple[
         "curve_error": (by_point, np.linalg.norm(changes @ root, axis=-1), "the curve's standard error"),
     }
     names = list(wanted.chosen.names)
-    return variables, {"unknown": names, "other": names, "variable": series.names, "time": series.times, "curve_time": times}
+    return variables, {
+        "unknown": names,
+        "other": names,
+        "variable": series.names,
+        "time": series.times,
+        "curve_time": times,
+    }
 
 
 def _doubts(result: xr.Dataset) -> list[str]:

@@ -58,7 +58,9 @@ def solve_for(
     outcomes = [checked_outcome(model, one, time, transient, statistic, runner.dtype) for one in quantities]  # type: ignore[arg-type]
     targets = np.atleast_1d(as_numbers("target", target))
     if targets.shape != (len(outcomes),):
-        raise InputError(f"of= has {len(outcomes)} quantities, and target= has {targets.size} values. Give one for each.")
+        raise InputError(
+            f"of= has {len(outcomes)} quantities, and target= has {targets.size} values. Give one for each."
+        )
     model.require_deterministic("jp.solve_for")
     wanted, iterations = Unknowns.of(model, unknowns, bounds, guesses), whole_number("iterations", iterations)
     own = wanted.chosen.read(Ensemble().inputs(model, range(1)))

@@ -32,7 +32,9 @@ class Unknowns(NamedTuple):
         ensemble = checked_ensemble(model, guesses)
         for key in ensemble.names:
             if not set(Chosen.of(model, key, "the guesses").names) <= set(chosen.names):
-                raise InputError(f"The guesses set {key!r}, which is not in unknowns. Add it there, or use model.replace.")
+                raise InputError(
+                    f"The guesses set {key!r}, which is not in unknowns. Add it there, or use model.replace."
+                )
         if ensemble.size > _MOST_GUESSES:
             raise InputError(f"There are {ensemble.size:,} guesses, and the limit is {_MOST_GUESSES:,}. Use fewer.")
         points = np.clip(chosen.read(ensemble.inputs(model, range(ensemble.size))), low, high)

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.analyses.recurrence.newton import cycle_noise
 from jaxpop.analyses.recurrence.timebase import require_repeating_rule
 from jaxpop.analyses.results import STATUS_FIELDS, Field, collect, provenance
 from jaxpop.analyses.sensitivity.chosen import Chosen, Names, elasticity_of, take
@@ -80,13 +81,12 @@ def attractor_sensitivity(
         inputs = ensemble.inputs(model, span)
         solutions = Solutions(model, inputs)
         solutions.settle(transient)
-        orbits, shape = solutions.orbits, (len(span), count)
+        orbits = solutions.orbits
         # Of a conjugate pair, always the upper one.
         leading = orbits.spectrum[:, 0].real + 1j * np.abs(orbits.spectrum[:, 0].imag)
         orbits.spectrum[:, 0] = leading
         resting = np.isnan(orbits.period) | ((orbits.period == 1) & (model.kind == "map"))
-        shapes = (shape[:1], shape, (len(span), width, count), shape)
-        moved = Movement(*(np.full(part, np.nan) for part in shapes), np.full(shape, np.nan, complex))  # type: ignore[call-arg]
+        moved = Movement.unknown(len(span), width, count)
         for at_rest in (True, False):
             rows = np.flatnonzero(orbits.converged & (resting == at_rest))
             there = take(inputs._replace(state=orbits.state), rows)
@@ -101,7 +101,9 @@ def attractor_sensitivity(
         degenerate = is_degenerate(chosen, orbits)
         for derivative in moved[1:]:
             derivative[degenerate] = np.nan
-        rate, period = orbits.rates[:, 0], orbits.period[:, None]
+        # A multiplier that is lost in the solver's error has no logarithm to speak of.
+        lost = ~resting & (model.kind == "flow") & (np.abs(leading) < 10 * cycle_noise(model))
+        rate, period = np.where(lost, np.nan, orbits.rates[:, 0]), orbits.period[:, None]
         per_turn = (moved.eigenvalue_gradient / leading[:, None]).real - rate[:, None] * moved.period_gradient
         unsettled = np.where(solutions.status == OK, "unresolved", "failed")
         return {

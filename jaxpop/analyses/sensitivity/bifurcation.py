@@ -89,7 +89,7 @@ def bifurcation_sensitivity(
     elasticity = elasticity_of(gradient, values[:, 1:], position)
     result["gradient"] = dims, gradient.reshape(shape), {"description": "the derivative of the value to each parameter"}
     result["elasticity"] = dims, elasticity.reshape(shape), {"description": "the same, in relative terms"}
-    settings = json.dumps({**json.loads(found.attrs["settings"]), "of": f"the bifurcation in {along[0]}"})
+    settings = json.dumps({**json.loads(found.attrs["settings"]), "of": f"the critical {along[0]}"})
     return result.assign_attrs(analysis="bifurcation_sensitivity", settings=settings)
 
 
@@ -124,7 +124,9 @@ def _of_singularity(chosen: Chosen, quantity: Program, inputs: Inputs, is_fold: 
     # Second derivatives of g: by a and by p in the rows, by a, p and each q in the columns.
     columns = Shift(*(np.concatenate(pair, axis=1) for pair in zip(null, shift)))
     rows = [
-        np.einsum("mi,mki->mk", left[..., -1], expand(chosen, quantity, inputs, columns, row.repeated(count + 1)).curvature)
+        np.einsum(
+            "mi,mki->mk", left[..., -1], expand(chosen, quantity, inputs, columns, row.repeated(count + 1)).curvature
+        )
         for row in (null, Shift(*(part[:, :1] for part in shift)))
     ]
     hessian = np.stack(rows, axis=1)

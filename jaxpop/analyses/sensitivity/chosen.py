@@ -64,7 +64,7 @@ class Chosen:
         columns = {name: column for column, name in enumerate(self.model.layout.variables)}
         places = map(self.model.locate, self.names)
         return [
-            inputs.state[:, columns[name]] if name in columns else inputs.swept[entry][:, *index]
+            inputs.state[:, columns[name]] if name in columns else np.moveaxis(inputs.swept[entry], 0, -1)[index]
             for name, (entry, index) in zip(self.names, places)
         ]
 

@@ -89,7 +89,12 @@ def response(
         inputs, values = chosen.spread(inputs), chosen.read(inputs)
         reach = steps * (1 if isinstance(step, dict) else sizes_of(values))
         low, high = np.where(chosen.positive, np.maximum(values - reach, 0), values - reach), values + reach
-        results = {"value": evaluate(inputs), "step slope": np.empty(values.shape), "step centre": values, "step width": high - low}
+        results = {
+            "value": evaluate(inputs),
+            "step slope": np.empty(values.shape),
+            "step centre": values,
+            "step width": high - low,
+        }
         for column, alone in enumerate(np.eye(len(chosen), dtype=bool)):
             above, below = (evaluate(chosen.write(inputs, np.where(alone, end, values))) for end in (high, low))
             with np.errstate(invalid="ignore"):
@@ -107,7 +112,9 @@ def response(
 
         def work(span: range) -> dict[str, np.ndarray]:
             keys = member_keys(noise_seed, span) if model.noisy else None
-            return slopes(ensemble.inputs(model, span), lambda own: measure(Batch.start(model, *own, keys=keys), outcome))
+            return slopes(
+                ensemble.inputs(model, span), lambda own: measure(Batch.start(model, *own, keys=keys), outcome)
+            )
 
         attrs = provenance("response", model, ensemble, runner, settings) | {"seed": noise_seed}
         table = collect(model, ensemble, runner, work, _PER_MEMBER, {"wrt": list(chosen.names)}, attrs)
@@ -140,7 +147,9 @@ def _checked_steps(chosen: Chosen, step: Any) -> np.ndarray:
     return np.array([steps[name] for name in chosen.names])
 
 
-def _pooled(members: dict[str, np.ndarray], ensemble: Ensemble, kept: Ensemble, count: int, counted: bool) -> xr.Dataset:
+def _pooled(
+    members: dict[str, np.ndarray], ensemble: Ensemble, kept: Ensemble, count: int, counted: bool
+) -> xr.Dataset:
     own = xr.Dataset(
         {
             name: ((*ensemble.dims, *field.dims), members[name].reshape((*ensemble.shape, *[count] * len(field.dims))))
@@ -157,7 +166,7 @@ def _pooled(members: dict[str, np.ndarray], ensemble: Ensemble, kept: Ensemble, 
 
     (value, value_error), (gradient, error) = mean_and_error(own["value"]), mean_and_error(own["step slope"])
     relative, relative_error = mean_and_error(own["step slope"] * own["step centre"] / value.where(value != 0))
-    used = np.isfinite(own["step slope"]).sum(pooled)  # type: ignore[call-overload]
+    used = (abs(own["step slope"]) < np.inf).sum(pooled)
     if counted:  # if no member changes sides, up to three might have
         error = np.maximum(error, 1.5 / (used * own["step width"].mean(pooled)))  # type: ignore[assignment]
     reach = error * stats.t.ppf(0.975, used.values - 1)
@@ -165,4 +174,6 @@ def _pooled(members: dict[str, np.ndarray], ensemble: Ensemble, kept: Ensemble, 
         *(value, value_error, gradient, error, gradient - reach, gradient + reach),
         *(relative, relative_error, ensemble.size // kept.size - used),
     )
-    return xr.Dataset({name: v.assign_attrs(description=text) for (name, text), v in zip(_DESCRIPTIONS.items(), variables)})
+    return xr.Dataset(
+        {name: v.assign_attrs(description=text) for (name, text), v in zip(_DESCRIPTIONS.items(), variables)}
+    )

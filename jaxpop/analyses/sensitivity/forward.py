@@ -19,7 +19,6 @@ from jaxpop.core.observers.base import pytree
 from jaxpop.core.observers.outcome import Outcome
 from jaxpop.core.observers.tangent_control import TangentControl
 from jaxpop.core.program import Program
-from jaxpop.core.status import OK
 from jaxpop.core.system import Dynamics, System
 from jaxpop.ensembles.base import Inputs
 from jaxpop.execution import scope as scopes
@@ -47,8 +46,8 @@ class Reading(Observer):
     state: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def watcher(self, system: System) -> Several:
-        parts = {"outcome": self.outcome, "control": TangentControl() if system.solver.adaptive else None}
-        return Several({name: part for name, part in parts.items() if part is not None})
+        parts = self.outcome.watcher(system.solver).parts if self.outcome else {}
+        return Several({**parts, "tangent": TangentControl()} if system.solver.adaptive else parts)
 
     def read(self, dynamics: Dynamics, y: Any, t: Any, seen: Any) -> Any:
         x = dynamics.natural(y)
@@ -205,7 +204,9 @@ class Forward:
         return self._run(inputs, 1).value
 
     def run(self, inputs: Inputs) -> Run:
-        return in_groups(self.chosen, len(inputs.state), 0, lambda rows: self._run(take(inputs, rows), len(self.chosen)))
+        return in_groups(
+            self.chosen, len(inputs.state), 0, lambda rows: self._run(take(inputs, rows), len(self.chosen))
+        )
 
     def _run(self, inputs: Inputs, count: int) -> Run:
         outcome = self.outcome

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.analyses.recurrence.newton import Orbits, cycle_noise, linearise
@@ -36,6 +37,12 @@ class Movement(NamedTuple):
     period_gradient: np.ndarray
     eigenvalue_gradient: np.ndarray
 
+    @classmethod
+    def unknown(cls, members: int, variables: int, parameters: int) -> "Movement":
+        blank = np.full((members, parameters), np.nan)
+        state = np.repeat(blank[:, None], variables, axis=1)
+        return cls(blank[:, 0].copy(), blank.copy(), state, blank.copy(), blank.astype(complex))
+
 
 def each_parameter(chosen: Chosen, members: int, state: np.ndarray | None = None) -> Shift:
     """A unit change of each parameter in turn, with which the state moves by `state` or not at all."""
@@ -57,11 +64,11 @@ def _lanes(chosen: Chosen, inputs: Inputs, *shifts: Shift) -> list[Inputs]:
 
 def _expand(member: Any, shared: Any) -> Any:
     (inputs, first, second), (system, quantity) = member, shared
-    layout = system.form.layout
+    layout, t = system.form.layout, jnp.zeros(())
 
     def evaluate(state: Any, changed: Any) -> Any:
         dynamics, x = Dynamics(system, {**inputs.swept, **changed}, ()), layout.unflatten(state)
-        return layout.flatten(dynamics.rule(x, 0.0)), dynamics.measure(quantity)(x, 0.0)[0].reshape(())
+        return layout.flatten(dynamics.rule(x, t)), dynamics.measure(quantity)(x, t)[0].reshape(())
 
     def slopes(*point: Any) -> Any:
         (_, value), (rule, gradient) = jax.jvp(evaluate, point, tuple(first))
@@ -136,7 +143,9 @@ def equilibrium_movement(chosen: Chosen, quantity: Program, inputs: Inputs, eige
         for part in (mode.right.real, mode.right.imag)
     )
     period = np.full(real.gradient.shape, 0.0 if model.kind == "map" else np.nan)
-    return Movement(real.value[:, 0], real.gradient, moved, period, mode.change(real.curvature + 1j * imaginary.curvature))
+    return Movement(
+        real.value[:, 0], real.gradient, moved, period, mode.change(real.curvature + 1j * imaginary.curvature)
+    )
 
 
 def along_state(chosen: Chosen, vectors: np.ndarray) -> Shift:
@@ -148,7 +157,8 @@ def _round_trip(chosen: Chosen, quantity: Program, inputs: Inputs, period: np.nd
     """The quantity's integral over a period, its last value and the last state; and their derivatives."""
     members, count = shift.state.shape[:2]
     reading = Reading(Outcome(quantity, 0.0, 0.0, 1.0, "mean"), (quantity,), state=True)
-    batch = Varied.along(chosen.model, *_lanes(chosen, inputs, shift), reading)  # type: ignore[call-arg, arg-type]
+    copies, direction = _lanes(chosen, inputs, shift)
+    batch = Varied.along(chosen.model, copies, direction, reading)
     _, values, changes = batch.readings(np.repeat(period, count)[:, None], 1)
     return values[::count, 0], changes.reshape(members, count, -1).swapaxes(1, 2)
 
@@ -199,7 +209,9 @@ def cycle_movement(chosen: Chosen, quantity: Program, inputs: Inputs, cycles: Or
     for signed in (step, -step):
         state = inputs.state[:, None] + (moved * signed[:, None] * size[..., None]).swapaxes(1, 2)
         parameters = values[:, None] + (signed * units[:, width:])[..., None] * np.eye(count)
-        nearby = chosen.write(take(inputs, rows)._replace(state=state.reshape(-1, width)), parameters.reshape(-1, count))
+        nearby = chosen.write(
+            take(inputs, rows)._replace(state=state.reshape(-1, width)), parameters.reshape(-1, count)
+        )
         image = _round_trip(chosen, quantity, nearby, (period[:, None] + signed * longer).ravel(), probe)[1][:, 2:]
         images.append((image[..., 0] + 1j * image[..., 1]).reshape(members, count, width) / size[:, None])
     multiplier = np.where(known, mode.change((images[0] - images[1]) / (2 * step[..., None])), np.nan)
@@ -212,5 +224,6 @@ def is_degenerate(chosen: Chosen, orbits: Orbits) -> np.ndarray:
     """Whether a solution is at a fold or in a continuum, where it has no one derivative."""
     resting, spectrum = np.isnan(orbits.period)[:, None], orbits.spectrum
     largest = np.abs(spectrum).max(axis=1, keepdims=True, initial=0)
-    flat = np.where(resting, np.abs(spectrum) <= 1e-11 * largest, np.abs(spectrum - 1) < 100 * cycle_noise(chosen.model))
-    return flat.any(axis=1)
+    # In a continuum of cycles the multiplier 1 is double, and round-off splits it by its own square root.
+    margin = np.maximum(100 * cycle_noise(chosen.model), 1e-5 * (orbits.period[:, None] != 1))
+    return np.where(resting, np.abs(spectrum) <= 1e-11 * largest, np.abs(spectrum - 1) < margin).any(axis=1)

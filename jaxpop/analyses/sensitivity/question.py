@@ -16,7 +16,9 @@ from jaxpop.execution.kernel import call
 
 Quantity = Callable[[Any, Any], Any] | str
 
-_STEPS = frozenset(("eq", "ne", "lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "is_finite", "argmax", "argmin"))
+_STEPS = frozenset(
+    ("eq", "ne", "lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "is_finite", "argmax", "argmin")
+)
 
 
 class Run(NamedTuple):
@@ -64,10 +66,18 @@ def name_of(of: Quantity | None) -> str:
     return "the quantity" if name == "<lambda>" else name
 
 
+def _state_slots(model: Model) -> set[int]:
+    return set(range(len(model.params), len(model.params) + len(model.layout.leaf_shapes)))
+
+
+def may_switch(model: Model) -> bool:
+    """Whether the rule compares or rounds anything that changes in time, and so may jump."""
+    return any(operation.primitive.name in _STEPS for operation in model.program(np.float64).structure.body)
+
+
 def is_step_function(model: Model, quantity: Program) -> bool:
     """Whether the quantity depends on the state, and only through comparisons and rounding."""
-    structure, first = quantity.structure, len(model.params)
-    reached = set(range(first, first + len(model.layout.leaf_shapes)))
+    structure, reached = quantity.structure, _state_slots(model)
     smooth = set(reached)
     for operation in structure.body:
         if reached.intersection(operation.inputs):
@@ -79,8 +89,8 @@ def is_step_function(model: Model, quantity: Program) -> bool:
 
 def measure(batch: Batch, outcome: Outcome) -> np.ndarray:
     """Run a batch from time 0, with no derivative, and give each member's outcome; NaN if it fails."""
-    batch = batch.watch(outcome).advance(outcome.begin).advance(outcome.stop)
-    members = (batch.traits, batch.members.y, batch.members.seen.total)
+    batch = batch.watch(outcome.watcher(batch.system.solver)).advance(outcome.begin).advance(outcome.stop)
+    members = (batch.traits, batch.members.y, batch.members.seen["outcome"].total)
     return batch.or_nan(call(_value, members, (batch.system, outcome)))
 
 

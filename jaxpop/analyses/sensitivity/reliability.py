@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpop.analyses.sensitivity.chosen import sizes_of, take, uneven
 from jaxpop.analyses.sensitivity.forward import Forward
-from jaxpop.analyses.sensitivity.question import Run, is_step_function
+from jaxpop.analyses.sensitivity.question import Run, is_step_function, may_switch
 from jaxpop.analyses.sensitivity.reverse import Reverse
 from jaxpop.core.observers.stretch import Stretch
 from jaxpop.core.solvers import Tsit5
@@ -55,17 +55,21 @@ def _predicts(method: Forward | Reverse, inputs: Inputs, run: Run, nudge: float,
     # An absent population has no size of its own, and may invade: move it by what has a small effect.
     sizes = np.where(chosen.positive & (values == 0), np.fmin(run.peak[:, None] / np.abs(run.gradient), 1), 1)
     sizes = np.where(sizes > 0, sizes, 1) * sizes_of(values)
+    # Each the way that raises the value, so that their effects cannot cancel; but 0 may be a limit.
+    sizes *= np.where((run.gradient < 0) & (values != 0), -1, 1)
     moved = (values + nudge * sizes * uneven(len(chosen))).astype(scopes.current().dtype)
-    terms = run.gradient * (moved - values.astype(moved.dtype))
+    predicted = (run.gradient * (moved - values.astype(moved.dtype))).sum(axis=1)
     change = method.values(chosen.write(inputs, moved)) - run.value
-    allowed = _MISMATCH * np.abs(terms).sum(axis=1) + (_NEGLIGIBLE * nudge + noise) * run.peak
-    return np.abs(change - terms.sum(axis=1)) <= allowed
+    allowed = _MISMATCH * np.abs(predicted) + (_NEGLIGIBLE * nudge + noise) * run.peak
+    return np.abs(change - predicted) <= allowed
 
 
 def reasons(method: Forward | Reverse, inputs: Inputs, run: Run) -> np.ndarray:
     """One of `REASONS` for each member."""
     model, outcome = method.chosen.model, method.outcome
-    verdict = np.where(run.status != OK, "failed", np.where(np.isfinite(run.value), "", "undefined")).astype(REASON_TYPE)
+    verdict = np.where(run.status != OK, "failed", np.where(np.isfinite(run.value), "", "undefined")).astype(
+        REASON_TYPE
+    )
     if is_step_function(model, outcome.quantity):
         return np.where(verdict == "", "step function", verdict)
     finite = np.isfinite(run.gradient).all(axis=1)
@@ -81,18 +85,24 @@ def reasons(method: Forward | Reverse, inputs: Inputs, run: Run) -> np.ndarray:
     doubtful = verdict == ""
     if not doubtful.any():
         return verdict
-    early, late = np.zeros((2, len(verdict)))
-    batch = Batch.start(model, *take(inputs, doubtful)).watch(Stretch(outcome.stop / 2))
-    early[doubtful], late[doubtful] = batch.advance(outcome.stop).report()
-    verdict[doubtful & (late - early > _EXPONENTIAL)] = "chaos"
-    amplified = early > _AMPLIFIED
+    early, late, observed = growth = np.zeros((3, len(verdict)))
+    batch = Batch.start(model, *take(inputs, doubtful)).watch(Stretch(outcome.begin, outcome.stop))
+    growth[:, doubtful] = batch.advance(outcome.stop).report()
+    amplified = np.maximum(early, late) > _AMPLIFIED
+    # A chaotic transient that has been forgotten leaves the attractor's own gradient, though the moved run may
+    # have landed on another phase of a cycle.
+    verdict[doubtful & finite & amplified & (observed < _AMPLIFIED)] = "ok"
+    verdict[(verdict == "") & (late - early > _EXPONENTIAL)] = "chaos"
     verdict[(verdict == "") & amplified & (late - early < -_EXPONENTIAL)] = "transient"
     # On a cycle the phase drifts in proportion to the time, so a longer run needs a smaller change. The
     # solver's error gets no allowance here, or any gradient would pass.
-    for rung in _RUNGS:
+    # A change that no step of the solver notices would hide a flow's jump.
+    for rung in _RUNGS[:1] if model.kind == "flow" and may_switch(model) else _RUNGS:
         if nudge / rung > 100 * np.finfo(scopes.current().dtype).eps:
             clear((rung <= run.steps) | ~amplified & (rung <= _RUNGS[1]), nudge / rung, 0.0)
-    rest = np.where(amplified & ((early > 3 * _AMPLIFIED) | ~finite), "transient", np.where(finite, "not smooth", "undefined"))
+    rest = np.where(
+        amplified & ((early > 3 * _AMPLIFIED) | ~finite), "transient", np.where(finite, "not smooth", "undefined")
+    )
     return np.where(verdict == "", rest, verdict)
 
 

@@ -22,12 +22,12 @@ from jaxpop.analyses.sensitivity.question import Run
 from jaxpop.core import loop
 from jaxpop.core.layout import Leaves
 from jaxpop.core.loop import Allowance, Member
-from jaxpop.core.observers import Several
 from jaxpop.core.observers.outcome import Outcome, Tally
 from jaxpop.core.sharing import with_sharing
 from jaxpop.core.solvers.base import FixedStepSolver
 from jaxpop.core.solvers.runge_kutta import RungeKuttaStep
 from jaxpop.core.solvers.tsit5 import TABLEAU
+from jaxpop.core.status import OK
 from jaxpop.core.system import Dynamics
 from jaxpop.ensembles.base import Inputs
 from jaxpop.execution import scope as scopes
@@ -37,7 +37,7 @@ from jaxpop.execution.kernel import call
 BLOCK = 128  # steps whose states are held at once on the way back
 _BLOCKS = 32  # in a stretch
 _ATTEMPTS, _ADAPTIVE_BLOCKS = 32, 4  # the same for an adaptive solver, whose members idle once they have arrived
-_RECORD_BYTES = 2**27  # of records, and again of places to restart from, for each chunk
+_MEMBER_BYTES, _CHUNK_BYTES = 2**17, 2**27  # the most that is kept of records, and again of places to restart from
 
 
 class Place(NamedTuple):
@@ -67,7 +67,15 @@ class Reverse:
 
     def run(self, inputs: Inputs) -> Run:
         batch, start = self._start(inputs)
-        records = backwards(lambda place: self._stretch(batch, place), start, lambda place: place.leg == 2)
+
+        def stretch(place: Place) -> tuple[Place, Record]:
+            # Copies, since a kernel's results are views of much larger buffers.
+            place, record = self._stretch(batch, place)
+            members, own = jax.tree.map(np.array, (place.members, record.own))
+            return place._replace(members=members), record._replace(own=own)
+
+        budget = min(max(len(batch), 64) * _MEMBER_BYTES, _CHUNK_BYTES)
+        records = backwards(stretch, start, lambda place: place.leg == 2, budget)
         run, adjoint = self._end(batch, next(records))
         for own, common in records:
             adjoint = call(_pull_back, (batch.traits, own, adjoint), (batch.system, self.outcome, common))
@@ -84,7 +92,7 @@ class Reverse:
             direction = self.chosen.direction(sizes_of(self.chosen.read(inputs)) * uneven(len(self.chosen)))
             batch: Batch = Varied.along(model, inputs, direction, Reading(self.outcome))
         else:
-            batch = Batch.start(model, *inputs).watch(Several({"outcome": self.outcome}))
+            batch = Batch.start(model, *inputs).watch(self.outcome.watcher(model.solver))
         return batch, Place(batch.members, 0 if self.outcome.begin else 1, 0.0)
 
     def _stretch(self, batch: Batch, place: Place) -> tuple[Place, Record]:
@@ -95,13 +103,15 @@ class Reverse:
         blocks = int(np.clip(scope.target.operations_per_call // (work * size), 1, most))
         if system.solver.adaptive:
             blocks = min(blocks, 1 + int(place.done) // (2 * size))
-            members, rows = call(_record_attempts, (batch.traits, place.members), (system, batch.observer, stop, blocks))
-            record, over = Record(rows, blocks), ~loop.under_way(members, stop)
+            members, rows = call(
+                _record_attempts, (batch.traits, place.members), (system, batch.observer, stop, blocks)
+            )
+            record, over = Record(rows, blocks), (members.status != OK) | (members.t >= stop)
         else:
             plan = (begin, stop, place.done, blocks)
             members, rows, over = call(_record_blocks, (batch.traits, place.members), (system, outcome, plan))
             record = Record(rows, plan)
-        scope.report(float(np.where(members.status == 0, members.t, outcome.stop).mean()) / outcome.stop)
+        scope.report(float(np.where(members.status == OK, members.t, outcome.stop).mean()) / outcome.stop)
         leg, done = (place.leg + 1, 0.0) if over.all() else (place.leg, place.done + blocks * size)
         return Place(members, leg, done), record
 
@@ -116,7 +126,7 @@ class Reverse:
 
 
 def backwards(
-    stretch: Callable[[Any], tuple[Any, Any]], place: Any, is_end: Callable[[Any], bool], budget: int = _RECORD_BYTES
+    stretch: Callable[[Any], tuple[Any, Any]], place: Any, is_end: Callable[[Any], bool], budget: int
 ) -> Iterator[Any]:
     """Run from `place` to the end. Yield the last place, and then every stretch's record, last first.
 
@@ -173,7 +183,7 @@ def _blocks_of(solver: Any, plan: Any) -> tuple[Array, Array, Array]:
 
 def _record_blocks(member: Any, shared: Any) -> Any:
     (traits, moving), (system, outcome, plan) = member, shared
-    dynamics, observer, (begin, stop, done, _) = loop.dynamics_of(system, traits), Several({"outcome": outcome}), plan
+    dynamics, observer, (begin, stop, done, _) = loop.dynamics_of(system, traits), outcome.watcher(system.solver), plan
     count, _, blocks = _blocks_of(system.solver, plan)
 
     def block(index: Array, carry: Any) -> Any:
@@ -181,7 +191,9 @@ def _record_blocks(member: Any, shared: Any) -> Any:
         allowance = Allowance(done + index.astype(float) * BLOCK, float(BLOCK))
         return loop.advance(dynamics, observer, moving, begin, stop, allowance)[0], _put(rows, moving.y, index)
 
-    return *lax.fori_loop(0, blocks, block, (moving, _empty(_BLOCKS, moving.y))), done + blocks.astype(float) * BLOCK >= count
+    return *lax.fori_loop(0, blocks, block, (moving, _empty(_BLOCKS, moving.y))), done + blocks.astype(
+        float
+    ) * BLOCK >= count
 
 
 def _record_attempts(member: Any, shared: Any) -> Any:

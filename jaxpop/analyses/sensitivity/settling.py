@@ -1,5 +1,7 @@
 """Follow each start to an equilibrium or a cycle, and make that exact. This works inside a scope."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxpop.analyses.recurrence.newton import Orbits, polish_equilibria
@@ -49,7 +51,7 @@ class Solutions:
             if not len(rows):
                 break
 
-    def _on_beat(self, time: float, rows: np.ndarray) -> np.ndarray:
+    def _on_beat(self, time: float, rows: np.ndarray) -> Any:
         period = beat(self.model, take(self.inputs, rows).swept)
         return np.broadcast_to(time if period is None else np.ceil(time / period) * period, len(rows))
 
@@ -80,7 +82,9 @@ class Solutions:
                 due = np.isfinite(times) & self.open[rows[left]]
                 if due.any():
                     own = left[due]
-                    cycles = least_cycles(model, anchors[own], times[due], scale[own], take(self.inputs, rows[own]).swept)
+                    cycles = least_cycles(
+                        model, anchors[own], times[due], scale[own], take(self.inputs, rows[own]).swept
+                    )
                     self._accept(rows[own], cycles, anchors[own], scale[own], 10 * _NEAR, guessed)
         if guessed and points is not None:
             self._accept(rows, points, last, scale, np.inf, guessed)

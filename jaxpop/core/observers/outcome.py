@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.core.layout import Leaves
-from jaxpop.core.observers.base import Observer, pytree
+from jaxpop.core.observers.base import Observer, Several, pytree
+from jaxpop.core.observers.quadrature_control import QuadratureControl
 from jaxpop.core.program import Program
-from jaxpop.core.solvers import Step
+from jaxpop.core.solvers import Solver, Step
 from jaxpop.core.system import Dynamics
 
 STATISTICS = ("mean", "final", "tapered")
@@ -54,6 +55,11 @@ class Outcome(Observer):
         if self.statistic == "final":
             return dynamics.measure(self.quantity)(dynamics.natural(y), self.stop)[0].reshape(()).astype(total.dtype)
         return total / self.norm
+
+    def watcher(self, solver: Solver) -> Several:
+        """This observer under the key "outcome", with the step control that its integral needs."""
+        integrates = solver.adaptive and self.statistic != "final"
+        return Several({"outcome": self, **({"quadrature": QuadratureControl(self.begin)} if integrates else {})})
 
     def cost(self) -> int:
         return 2

@@ -1,6 +1,6 @@
-"""How far nearby runs can come to be from a member."""
+"""How much a run amplifies a small push."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,25 +11,43 @@ from jaxpop.core.observers.tangent import Frame, Tangent
 from jaxpop.core.solvers import Step
 from jaxpop.core.system import Dynamics
 
-Seen = tuple[Frame, Array, Array]
+
+class Amplification(NamedTuple):
+    """Logarithms of the greatest amplification, of a push at any earlier time, that is seen in a part of the run."""
+
+    early: Any  # the first half
+    late: Any  # the second half
+    observed: Any
+
+
+Seen = tuple[Frame, Array, Amplification]  # the second is the tangent vector's least growth so far
 
 
 @pytree
 class Stretch(Observer):
-    """The logarithm of a tangent vector's greatest stretching before the time `middle`, and after it."""
+    """For a run from time 0 to `stop` that is observed from `begin`."""
 
-    middle: Any
+    begin: Any
+    stop: Any
 
     def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> Seen:
-        return Tangent(1).init(dynamics, x, t, given), jnp.zeros_like(t), jnp.full_like(t, -jnp.inf)
+        zero = jnp.zeros_like(t)
+        return Tangent(1).init(dynamics, x, t, given), zero, Amplification(zero, zero, zero)
 
     def update(self, seen: Seen, step: Step) -> Seen:
-        frame = Tangent(1).update(seen[0], step)
-        growth, late = Tangent(1).finish(frame, step.dynamics)["growth"][0], step.t + step.h > self.middle
-        return frame, *(jnp.where(due & (growth > most), growth, most) for due, most in zip((~late, late), seen[1:]))
+        frame, end = Tangent(1).update(seen[0], step), step.t + step.h
+        growth = Tangent(1).finish(frame, step.dynamics)["growth"][0]
+        least = jnp.where(growth < seen[1], growth, seen[1])
+        rise = jnp.where(growth - least < jnp.inf, growth - least, 0)  # an infinite derivative is not growth
+        parts = (end <= 0.5 * self.stop, end > 0.5 * self.stop, end >= self.begin)
+        return (
+            frame,
+            least,
+            Amplification(*(jnp.where(due & (rise > most), rise, most) for due, most in zip(parts, seen[2]))),
+        )
 
-    def finish(self, seen: Seen, dynamics: Dynamics) -> tuple[Array, Array]:
-        return seen[1:]
+    def finish(self, seen: Seen, dynamics: Dynamics) -> Amplification:
+        return seen[2]
 
     def error(self, seen: Seen) -> Array:
         return Tangent(1).error(seen[0])
