@@ -21,6 +21,8 @@ _IN_STUDY_WORDS = (
     (r"\bsolver=jp\.RK4\(dt\)", 'solver = { method = "rk4", dt = ... }'),
     (r"\bsolver=jp\.EulerMaruyama\(dt\)", 'solver = { method = "euler_maruyama", dt = ... }'),
     (r"\bjp\.([a-z]\w+)\b(?![(.]\w|\()", r'analysis = "\1"'),
+    (r", and save its result with [\w.]+\w", ""),
+    (r"\bs\.(\w+ < 1), with \.any\(\).*", r"\1."),
     (r"\bstore=", "--store"),
     (r"\bclient=", "--scheduler"),
 )

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,11 +30,18 @@ class Scope:
     Both branches are always computed, and a NaN in the one not taken would reach reverse-mode gradients as
     0 * NaN. So a branch reads each name through a gate that passes gradients only where the branch is taken.
     Gates change no value, and the compiler removes them.
+
+    `moving` holds the names that change from step to step. What depends on none of them is computed before the time
+    loop, so a gate that moves stands after such a part, not before it.
     """
 
-    def __init__(self, vocabulary: Vocabulary, values: Mapping[str, Any], dtype: Any) -> None:
+    def __init__(
+        self, vocabulary: Vocabulary, values: Mapping[str, Any], dtype: Any, moving: Set[str] = frozenset()
+    ) -> None:
         self.vocabulary, self.values, self.dtype = vocabulary, dict(values), dtype
-        self.root, self.outer, self.taken, self.has_array_condition = self, self, None, False
+        self.root, self.outer, self.has_array_condition = self, self, False
+        self.taken: Any = True
+        self.moving, self.gate_moves = moving, False
         self.operations = 0
 
     def evaluate(self, expression: Expression) -> Any:
@@ -45,13 +52,22 @@ class Scope:
         """A condition stays true or false."""
         return self._value(expression.tree, expression.source)
 
-    def _branch(self, taken: Any, node: Node) -> "Scope":
+    def _branch(self, taken: Any, condition: Node, node: Node) -> "Scope":
         if not self._may_fail(node):
             return self
-        inner = Scope(self.vocabulary, {}, self.dtype)
+        inner = Scope(self.vocabulary, {}, self.dtype, self.moving)
+        inner.gate_moves = self.gate_moves or self._moves(condition)
         inner.root, inner.outer, inner.taken = self.root, self, taken
         inner.has_array_condition = self.has_array_condition or taken.ndim > 0
         return inner
+
+    def _moves(self, tree: Node) -> bool:
+        return any(node.form == "name" and node.value in self.moving for node in tree.walk())
+
+    def _gated(self, value: Any) -> Any:
+        if _is_constant(value) or not jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        return jnp.where(self.taken, value, lax.stop_gradient(value))
 
     def _may_fail(self, tree: Node) -> bool:
         return any(
@@ -68,7 +84,9 @@ class Scope:
     def _computes(self, name: str) -> bool:
         """A branch computes helpers anew, behind its gates. One with a condition of its own guards itself."""
         helper = self.vocabulary.helpers.get(name)
-        return helper is not None and (self is self.root or all(n.form != "choice" for n in helper.tree.walk()))
+        if helper is None or (self.gate_moves and name not in self.moving):
+            return False
+        return self is self.root or all(n.form != "choice" for n in helper.tree.walk())
 
     def _lookup(self, name: str) -> Any:
         if name not in self.values and self._computes(name):
@@ -77,10 +95,7 @@ class Scope:
                 if other in needed and other not in self.values and self._computes(other):
                     self.values[other] = self._value(helper.tree, helper.source)
         elif name not in self.values:
-            value = self.outer._lookup(name)
-            if not _is_constant(value) and jnp.issubdtype(value.dtype, jnp.floating):
-                value = jnp.where(self.taken, value, lax.stop_gradient(value))
-            self.values[name] = value
+            self.values[name] = self._gated(self.outer._lookup(name))
         return self.values[name]
 
     def _number(self, value: Any) -> Any:
@@ -116,6 +131,8 @@ class Scope:
             return node.value
         if node.form == "name":
             return self._lookup(node.value)
+        if self.gate_moves and not self._moves(node):
+            return self._gated(self.outer._value(node, source))
         return getattr(self, f"_{node.form}")(node, source)
 
     def _numbers(self, nodes: Sequence[Node], source: Source) -> list[Any]:
@@ -162,8 +179,8 @@ class Scope:
         if _is_constant(condition):
             return self._value(yes if condition else no, source)
         try:
-            first = self._branch(condition, yes)._numbers([yes], source)
-            second = self._branch(~condition, no)._numbers([no], source)
+            first = self._branch(condition, node.operands[0], yes)._numbers([yes], source)
+            second = self._branch(~condition, node.operands[0], no)._numbers([no], source)
         except (TypeError, ValueError) as error:
             if type(error) not in (TypeError, ValueError):
                 raise

@@ -1,7 +1,7 @@
 """Typed equations as the rule of a map or a flow."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop.core.entries import checked_noise
 from jaxpop.core.model import Flow, Map, Model
-from jaxpop.equations.evaluation import Scope
+from jaxpop.equations.evaluation import MOST_OPERATIONS, Scope
 from jaxpop.equations.formula import Formula, entries_of
 from jaxpop.equations.vocabulary import Expression, Vocabulary, as_text
 from jaxpop.errors import InputError, unknown_name
@@ -28,7 +28,9 @@ class Equations:
         self.vocabulary, self.equations = vocabulary, dict(equations)
 
     def __call__(self, s: Any, p: Any, t: Any, *draws: Any) -> list[Any]:
-        scope = Scope(self.vocabulary, {**entries_of(self.vocabulary, s, p, *draws), "t": t}, s[0].dtype)
+        moving = {**entries_of(self.vocabulary, s, *draws), "t": t}
+        values = {**moving, **entries_of(self.vocabulary, p)}
+        scope = Scope(self.vocabulary, values, s[0].dtype, self.vocabulary.readers(moving))
         results = []
         for (name, equation), entry in zip(self.equations.items(), s):
             value = scope.evaluate(equation)
@@ -88,12 +90,21 @@ def from_equations(
     rule = Equations(
         vocabulary, {name: vocabulary.read(by_entry[name], f"The equation for {name!r}") for name in state}
     )
+    _refuse_long_programs([*rule.equations.values(), *vocabulary.helpers.values()])
     if (diffusion := declarations.get("diffusion")) is not None:
         declarations["diffusion"] = _diffusion(diffusion, vocabulary, state, noise)
     period = declarations.get("forcing_period")
     if isinstance(period, str) and period not in params:
         declarations["forcing_period"] = Formula(period, "forcing_period", vocabulary, params)
     return _KINDS[kind](rule, state, params, **{**declarations, "name": declarations.get("name") or "equations"})
+
+
+def _refuse_long_programs(expressions: Iterable[Expression]) -> None:
+    """Tracing would find it out too, but only after seconds."""
+    nodes = [node for expression in expressions for node in expression.tree.walk() if node.operands]
+    count = sum(len(node.value) if node.form == "chain" else 1 for node in nodes)
+    if count > MOST_OPERATIONS:
+        raise InputError(f"The equations have {count:,} operations, and the limit is {MOST_OPERATIONS:,}. Use arrays.")
 
 
 def _diffusion(given: Any, vocabulary: Vocabulary, state: Mapping[str, Any], noise: Mapping[str, Any]) -> Equations:

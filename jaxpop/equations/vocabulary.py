@@ -71,6 +71,14 @@ class Vocabulary:
                 reached |= helper.reads
         return reached
 
+    def readers(self, names: Iterable[str]) -> set[str]:
+        """These names, and the helpers that depend on them."""
+        found = set(names)
+        for name, helper in self.helpers.items():
+            if helper.reads & found:
+                found.add(name)
+        return found
+
     def _find(self, name: str) -> str | None:
         """α stands for an entry called alpha, and the reverse, unless the model has both."""
         alike = self._spelled.get(name.translate(_SPELLED), [])

@@ -1,7 +1,7 @@
 """Any result as flat tables: one for each set of dimensions, with variables and exponents side by side."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +57,7 @@ def tables_of(result: xr.Dataset) -> tuple[list[Table], list[str]]:
     return sorted(tables, key=len), left_out
 
 
-def table_of(result: xr.Dataset, names: Iterable[str], down: Iterable[str] = ()) -> Table | None:
+def table_of(result: xr.Dataset, names: Iterable[str], down: Collection[Hashable] = ()) -> Table | None:
     """Those of these variables that the result has, or None if they are too large. `down` are put down the rows."""
     arrays = {name: result[name] for name in names if name in result}
     dims = [dim for array in arrays.values() for dim in array.dims if dim in _down(array) or dim in down]
@@ -74,7 +74,7 @@ def table_of(result: xr.Dataset, names: Iterable[str], down: Iterable[str] = ())
     keys |= {
         str(n): flat(c) for n, c in result.coords.items() if c.ndim and n not in sizes and set(c.dims) <= set(sizes)
     }
-    values = {}
+    values: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         across = [dim for dim in array.dims if dim not in sizes]
         for place in np.ndindex(*(array.sizes[dim] for dim in across)):

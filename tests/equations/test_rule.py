@@ -80,6 +80,14 @@ def test_the_branch_not_taken_does_not_spoil_gradients(x64, text, start, slope):
     np.testing.assert_allclose(gradient, np.ravel(slope))
 
 
+def test_what_depends_on_parameters_alone_leaves_the_time_loop_even_inside_a_branch():
+    equations, helpers = {"x": "where(x < 1, exp(r)*x, x/h)"}, {"h": "sqrt(r)"}
+    structure = jp.from_equations(equations, {"x": 0}, {"r": 2}, kind="map", helpers=helpers).program(float).structure
+    assert {"exp", "sqrt"} <= {op.primitive.name for op in structure.setup} - {
+        op.primitive.name for op in structure.body
+    }
+
+
 def test_a_period_from_the_parameters():
     model = jp.from_equations({"x": "cos(w*t) - x"}, {"x": 0}, {"w": 2}, kind="flow", forcing_period="2*pi/w")
     assert model.period() == np.pi
@@ -121,6 +129,7 @@ DOUBLING = {f"h{i}": f"[h{i + 1}, h{i + 1}]" for i in range(60)} | {"h60": "x"}
         ({"helpers": {"a": "1"}}, "used twice"),
         ({"helpers": {f"h{i}": "x+" * 4000 + "x" for i in range(20)}}, "100,000 characters"),
         ({"equations": {**HENON, "x": "sum(h0)"}, "helpers": DOUBLING}, "elements"),
+        ({"helpers": {f"h{i}": "x+" * 4000 + "x" for i in range(3)}}, "limit is 10,000"),
         ({"params": {"a": 1, "b": 1, "t": 1}}, "reserved"),
         ({"kind": "ode"}, "Choose from: map, flow"),
         ({"solver": None}, "option of a map"),

@@ -8,7 +8,7 @@ from jaxpop.report.words import counted, listed, percent, shown
 
 
 def _strongest(elasticity: xr.DataArray) -> str:
-    size = np.abs(elasticity).fillna(0).mean([dim for dim in elasticity.dims if dim != "wrt"]).values
+    size = abs(elasticity).fillna(0).mean([dim for dim in elasticity.dims if dim != "wrt"]).values
     if not size.any():
         return "no elasticity is known to differ from 0"
     strongest = elasticity.isel(wrt=int(size.argmax()))
