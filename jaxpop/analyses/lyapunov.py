@@ -10,7 +10,7 @@ from jaxpop.analyses import pilot
 from jaxpop.analyses.results import STATUS_FIELDS, Field, collect, provenance
 from jaxpop.core.model import Model, checked_span
 from jaxpop.core.observers.tangent import Tangent
-from jaxpop.core.solvers import Tsit5
+from jaxpop.core.solvers import Iterate, Tsit5
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, whole_number
@@ -123,7 +123,10 @@ def measure_spectrum(batch: Batch, duration: Any) -> tuple[Batch, Spectrum]:
         growth.append(batch.report()["growth"])
     with np.errstate(all="ignore"):
         exponents, error = _estimate(np.reshape(offsets, (_BLOCKS + 1, -1, 1)), np.stack(growth))
-        error += np.finfo(batch.system.form.dtype).eps * 16 * np.abs(exponents)
+        eps = np.finfo(batch.system.form.dtype).eps
+        error += 16 * eps * np.abs(exponents)
+        if isinstance(solver, Iterate):  # a derivative of 0 shows as round-off
+            error[exponents < 0.9 * np.log(eps)] = np.inf
         if isinstance(solver, Tsit5):
             rtol = max(solver.rtol, 1e-5 if batch.system.form.dtype == np.float32 else 0)
             error += (10 * rtol * (batch.members.memory.attempts - steps) / duration)[:, None]

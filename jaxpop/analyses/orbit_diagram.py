@@ -83,8 +83,7 @@ def orbit_diagram(
         every, maxima = (1, None) if model.kind == "map" else (None, model.layout.variables[0])
     events, title = _events(model, runner.dtype, maxima, section)
     if points is None:
-        evenly = time is not None and events is None
-        points = math.ceil(time / (every or model.period()) - 1e-9) if evenly else _DEFAULT_POINTS  # type: ignore[operator]
+        points = _DEFAULT_POINTS if time is None or events else math.ceil(time / (every or model.period()) - 1e-9)
     recorder = _Recorder(model, time, transient, whole_number("points", points), events, every)
 
     fields = {
@@ -94,9 +93,15 @@ def orbit_diagram(
         **STATUS_FIELDS,
     }
     coords = {"point": np.arange(recorder.points), "variable": list(model.layout.variables)}
-    settings = {"time": time and float(time), "transient": transient and float(transient), "points": recorder.points}
-    settings |= {"every": every, "follow": follow, "events": events and events.quantity.fingerprint()}
-    attrs = provenance("orbit_diagram", model, ensemble, runner, {**settings, "section": title})
+    settings = {
+        "time": time and float(time),
+        "transient": transient and float(transient),
+        "points": recorder.points,
+        "every": every,
+        "follow": follow,
+        "section": title,
+    }
+    attrs = provenance("orbit_diagram", model, ensemble, runner, settings)
     attrs["section"] = title or ("iterates" if every == 1 and model.kind == "map" else "stroboscopic")
     if follow is not None:
         return _followed(recorder, ensemble, runner, follow, fields, coords, attrs)
@@ -145,7 +150,7 @@ class _Recorder:
         batch, period = Batch.start(self.model, *inputs), self.model.period(inputs.swept)
         if self.events is not None and batch.system.solver.adaptive:
             batch = batch.watch(self.events, np.zeros(len(batch)))  # so that one compilation serves throughout
-        step = pilot.mean_step(batch) if self.transient is None or self.events else None
+        step = pilot.mean_step(batch) if self.transient is None or self.events else math.nan
         begin = _TRANSIENT_STEPS[self.model.kind] * step if self.transient is None else float(self.transient)
         batch = pilot.advance(batch, begin)
         if self.events is None:
@@ -184,15 +189,15 @@ class _Recorder:
             batch = dataclasses.replace(batch.watch(self.events, descent), time=now)
             moved = batch.advance(np.where(going, np.minimum(now + leg, stop), now))
             record = moved.report()
-            fits = (record.count <= SLOTS) | (moved.status != OK)  # the others repeat their leg, halved
+            fits = (record.total <= SLOTS) | (moved.status != OK)  # the others repeat their leg, halved
             batch, now = _either(fits, moved, batch), np.where(fits, moved.time, now)
             descent = np.where(fits, record.descent, descent)
-            taken = np.where(fits, np.minimum(np.minimum(record.count, SLOTS), self.points - found), 0).astype(int)
+            taken = np.where(fits, np.minimum(np.minimum(record.total, SLOTS), self.points - found), 0).astype(int)
             rows, slots = np.nonzero(np.arange(SLOTS) < taken[:, None])
             states[rows, found[rows] + slots] = record.states[rows, slots]
             times[rows, found[rows] + slots] = record.times[rows, slots]
             found += taken
-            leg *= np.where(fits, np.where(going & (record.count < SLOTS // 3), 2, 1), 0.5)
+            leg *= np.where(fits, np.where(going & (record.total < SLOTS // 3), 2, 1), 0.5)
         if self.events.kind == "maximum":
             last = batch.state
             resting = (found == 0) & (np.abs(last - first) <= _AT_REST * np.fmax(size, np.abs(last))).all(axis=1)

@@ -102,7 +102,8 @@ def periodic_orbits(
         # Saddles lie between the other cycles.
         more = between(model, found[0], np.unique(found[0].group), len(starts.group) // len(span), 0)
         more_found = _close(limited, _beat_candidates(model, more, longest, period))
-        return _distinct(model, *jax.tree.map(lambda a, b: np.concatenate([a, b]), found, more_found), len(span))
+        guesses, orbits = jax.tree.map(lambda a, b: np.concatenate([a, b]), found, more_found)
+        return _distinct(model, guesses, orbits, len(span))
 
     spans = groups.spans(runner, len(_SNAPSHOTS) * (groups.starts if groups.has_starts else scattered))
     attrs = provenance("periodic_orbits", model, groups.ensemble, runner, {"longest": longest, "period": period})

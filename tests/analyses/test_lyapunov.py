@@ -89,8 +89,11 @@ def test_failure_is_per_member_and_chunks_do_not_matter():
     assert whole.equals(jp.lyapunov(systems.henon(), values, time=500, chunk_size=1))
 
 
-def test_a_run_of_one_step_claims_nothing():
+def test_nothing_is_claimed_from_one_step_or_from_round_off():
     assert np.isinf(jp.lyapunov(systems.henon(), time=1).error).all()
+    singular = jp.lyapunov(systems.henon().replace(a=0.5, b=0), time=100)
+    assert singular.exponents[0] == pytest.approx(np.log(3**0.5 - 1), abs=1e-3)
+    assert np.isinf(singular.error).values.tolist() == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -82,6 +82,22 @@ def test_neither_a_slow_spiral_nor_a_repeller_is_taken_for_an_attractor():
     assert on_the_saddle.regime == CHAOS and on_the_saddle.lyapunov == pytest.approx(0.42, abs=0.03)
 
 
+def test_a_heteroclinic_cycle_is_not_chaos():
+    def rule(s, p, t):
+        return s.x * jnp.exp(0.5 * (1 - s.x - 0.8 * jnp.roll(s.x, 1) - p.b * jnp.roll(s.x, 2)))
+
+    model = jp.Map(rule, {"x": [0.2, 0.3, 0.5]}, {"b": 1}, positive="x")
+    assert jp.regimes(model, jp.grid(b=[0.5, 1.25, 1.5, 2])).regime.values.tolist() == [POINT, -3, -3, -3]
+
+
+def test_chaos_in_which_a_patch_is_emptied_and_refilled():
+    def rule(s, p, t):
+        return 3.9 * s.x * (1 - s.x), jnp.maximum(s.x - 0.5, 0)
+
+    result = jp.regimes(jp.Map(rule, {"x": 0.2, "y": 0.1}, positive=("x", "y")))
+    assert result.regime == CHAOS and not result.extinct.any()
+
+
 def test_chunks_do_not_matter():
     ensemble = jp.grid(a=[0.2, 1.06, 1.4]) * jp.sample(3, x=(0, 0.5))
     assert jp.regimes(systems.henon(), ensemble).equals(jp.regimes(systems.henon(), ensemble, chunk_size=1))

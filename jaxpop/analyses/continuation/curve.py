@@ -95,7 +95,7 @@ def with_values(
     entry, index = model.locate(parameter)
     default = model.params[entry]
     whole = np.array(np.broadcast_to(swept.get(entry, default), (len(values), *default.shape)))
-    whole[:, *index] = values
+    np.moveaxis(whole, 0, -1)[index] = values
     return {**swept, entry: whole}
 
 
@@ -109,7 +109,8 @@ def _linearise(member: Any, shared: Any) -> Any:
 
     def rule(point: Any) -> Any:
         moved = {name: swept[name] + point[-1] * direction for name, direction in directions.items()}
-        value = layout.flatten(Dynamics(system, {**swept, **moved}, ()).rule(layout.unflatten(point[:-1]), 0.0))
+        dynamics = Dynamics(system, {**swept, **moved}, ())
+        value = layout.flatten(dynamics.rule(layout.unflatten(point[:-1]), jnp.zeros(())))
         return value, value
 
     return jax.jacfwd(rule, has_aux=True)(jnp.append(state, 0.0))[::-1]

@@ -41,7 +41,7 @@ def trace(
     rows = np.arange(2 * count)
     size = sizes(rows)
     tangents = curve.first_tangents(points, size) * size * np.repeat([-1, 1], count)[:, None]
-    history = [(rows, points.copy(), tangents.copy(), size)]
+    history: list[tuple[np.ndarray, ...]] = [(rows, points.copy(), tangents.copy(), size)]
     length, ends = np.full(2 * count, 0.2 * STEP), np.full(2 * count, "", object)
     taken = np.zeros(2 * count, int)
     ends[np.where(tangents[:, -1] > 0, points[:, -1] >= high, (points[:, -1] <= low) & (tangents[:, -1] < 0))] = "range"

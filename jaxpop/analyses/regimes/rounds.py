@@ -31,6 +31,7 @@ _ROUNDS = {"map": 10, "flow": 8}
 _RIVAL_ROUNDS = 8
 _FIRST_SPECTRUM = 2  # the first round in which exponents are measured
 _FIRST_TORUS = 4
+_LONGEST_SPECTRUM = 6  # the round after which the exponents' run grows no longer
 _LONGEST_CYCLE = {"map": 512, "flow": 8192}  # in steps
 _EXPONENTS = 4
 
@@ -116,11 +117,9 @@ class Classifier:
         failed = batch.status != OK
         fates.record(runs.rows[failed], regime=batch.status[failed])
         largest = np.maximum(runs.largest, np.abs(features).max(axis=1))
-        # Round-off can put an orbit exactly on an unstable set, and underflow can wipe out a species that would return.
+        # Round-off can put an orbit exactly on an unstable set.
         logged = self.model.layout.per_variable(batch.system.form.logged)
         points = batch.points * (1 + 1e-3 * _NUDGE * _pattern(largest.shape[1]) * ~logged)
-        gone = self.space.proportional & ~logged & (points == 0)
-        points, features = np.where(gone, 0.01 * _RARE * largest, points), np.where(gone[:, None], 0, features)
         runs = runs._replace(points=points, largest=largest, step=step, left=runs.left - length, doubt=0 * runs.doubt)
         return runs._replace(features=features, earlier=runs.features).take(~failed)
 
@@ -223,7 +222,7 @@ class Classifier:
     def _irregular(self, runs: Runs, fates: Fates, number: int) -> np.ndarray:
         """Judge by the exponents, and return the regime that they point to, sure or not."""
         model, (size, extent), is_free = self.model, self._sizes(runs), beat(self.model) is None
-        length = self._whole_beats(runs, _FIRST_STEPS * 2.0 ** min(number, _FIRST_TORUS) * runs.step)
+        length = self._whole_beats(runs, _FIRST_STEPS * 2.0 ** min(number, _LONGEST_SPECTRUM) * runs.step)
         count = min(model.layout.size, _EXPONENTS)
         batch = Batch.from_points(model, runs.points, runs.swept)
         batch = batch.watch(Tangent(count), pilot.tangent_metric(batch, size))
@@ -233,16 +232,17 @@ class Classifier:
         extinct = self.population & self._negligible(runs)
         change = np.abs(runs.features - runs.earlier)[:, ::2].max(axis=1) / extent
         change = np.where(extinct | (self.space.angle & (extent > 6)), 0, change).max(axis=1)
-        # Near a heteroclinic cycle, or on a saddle's face, a rare species keeps getting rarer or is on its way back.
+        # Near a heteroclinic cycle, a rare species keeps getting rarer. One that is emptied and refilled does not.
         depth, before = (np.log(features[:, 0] / runs.largest) for features in (runs.features, runs.earlier))
-        sinking = (self.population & ~extinct & (depth < np.log(_RARE)) & ~(depth > 1.5 * before)).any(axis=1)
-        returning = (extinct & (runs.features[:, 2] > 10 * runs.earlier[:, 2]) & (runs.earlier[:, 2] > 0)).any(axis=1)
+        rare = self.population & ~extinct & (depth < np.log(_RARE)) & (self.space.proportional | (depth > -np.inf))
+        sinking = (rare & ~(depth > 1.5 * before)).any(axis=1)
+        # Growth towards an absent species is its invasion, not chaos.
+        returning = (extinct & (np.abs(batch.report()["vectors"][:, 0]) > 1e-6) & (growth[:, :1] > 10)).any(axis=1)
         sound = ~sinking & ~returning & (batch.status == OK)
 
-        chaotic = sound & (exponents[:, 0] > 5 * error[:, 0]) & (growth[:, 0] > 20) & (runs.doubt < 2) & ~(change > 0.5)
-        zeros = (
-            ((np.abs(growth) < 10) & (np.abs(exponents) < 3 * error + 1 / length[:, None])).cumprod(axis=1).sum(axis=1)
-        )
+        chaotic = sound & (exponents[:, 0] > 3 * error[:, 0]) & (growth[:, 0] > 20) & (runs.doubt < 2) & ~(change > 0.5)
+        flat = (np.abs(growth) < 10) & (np.abs(exponents) < 3 * error + 1 / length[:, None])
+        zeros = flat.cumprod(axis=1).sum(axis=1)
         attracts = (zeros < model.layout.size) | self.space.angle.all()
         torus = sound & (zeros > is_free) & attracts & (runs.doubt == 0) & (change < 0.01)
         regime = np.where(chaotic, CHAOS, np.where(torus, TORUS, UNRESOLVED))

@@ -33,7 +33,7 @@ class Stability(NamedTuple):
         """`margin` is the error of the eigenvalues or multipliers."""
         rates = growth_rates(spectrum, multipliers)
         return cls(
-            (rates < -margin).all(axis=1),
+            np.asarray((rates < -margin).all(axis=1)),
             (np.abs(rates) <= margin).any(axis=1),
             (rates > margin).sum(axis=1),
             (np.abs(rates) <= margin).sum(axis=1),

@@ -22,7 +22,7 @@ _REFINEMENTS = 4
 class Record(NamedTuple):
     states: Leaves  # with a first axis of slots
     times: Array
-    count: Array  # of all events, which may be more than there are slots
+    total: Array  # of all events, which may be more than there are slots
     descent: Array  # how fast the quantity fell at the end of the last step
 
 
@@ -75,12 +75,12 @@ class Events(Observer):
         happened = (before < 0) & (after >= 0)
         if self.kind == "angle":
             happened &= after - before < jnp.pi
-        slot = happened & (jnp.arange(SLOTS, dtype=seen.count.dtype) == seen.count)
+        slot = happened & (jnp.arange(SLOTS, dtype=seen.total.dtype) == seen.total)
         states = tuple(
             jnp.where(slot.reshape(-1, *[1] * new.ndim), new, old)
             for new, old in zip(step.dynamics.wrapped(state), seen.states)
         )
-        return Record(states, jnp.where(slot, t, seen.times), jnp.where(happened, seen.count + 1, seen.count), after)
+        return Record(states, jnp.where(slot, t, seen.times), jnp.where(happened, seen.total + 1, seen.total), after)
 
     def finish(self, seen: Record, dynamics: Dynamics) -> Record:
         return seen._replace(states=dynamics.form.layout.flatten(seen.states))
