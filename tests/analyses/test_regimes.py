@@ -98,6 +98,18 @@ def test_chaos_in_which_a_patch_is_emptied_and_refilled():
     assert result.regime == CHAOS and not result.extinct.any()
 
 
+def test_a_population_that_overshoots_and_is_cut_to_zero_is_extinct():
+    def rule(s, p, t):
+        return jnp.maximum(p.r * s.x * (1 - s.x), 0), jnp.maximum(4.5 * s.y * (1 - s.y), 0)
+
+    result = jp.regimes(
+        jp.Map(rule, {"x": 0.2, "y": 0.1}, {"r": 3}, positive=("x", "y")), jp.grid(r=[2.5, 3.2, 3.9, 5])
+    )
+    assert result.regime.values.tolist() == [POINT, CYCLE, CHAOS, EXTINCTION]
+    assert result.extinct.sel(variable="y").all()
+    np.testing.assert_allclose(result.lyapunov[:3], [np.log(0.5), np.log(0.4), 0.496], atol=0.02)
+
+
 def test_chunks_do_not_matter():
     ensemble = jp.grid(a=[0.2, 1.06, 1.4]) * jp.sample(3, x=(0, 0.5))
     assert jp.regimes(systems.henon(), ensemble).equals(jp.regimes(systems.henon(), ensemble, chunk_size=1))

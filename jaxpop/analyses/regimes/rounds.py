@@ -4,7 +4,7 @@ Points and cycles are made exact by Newton's method and judged by their multipli
 tangent vectors.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,10 @@ from jaxpop.analyses.regimes.fates import CHAOS, CYCLE, EXTINCTION, POINT, TORUS
 from jaxpop.analyses.solutions.cycles import least_cycles, round_trip, with_step_limit
 from jaxpop.analyses.solutions.groups import rows_of
 from jaxpop.core.model import Model
-from jaxpop.core.observers.summary import summary_observer
+from jaxpop.core.observers import Several
+from jaxpop.core.observers.extrema import Extrema
+from jaxpop.core.observers.faintest import Faintest
+from jaxpop.core.observers.moments import Moments
 from jaxpop.core.observers.tangent import Tangent
 from jaxpop.core.status import NOT_ATTRACTING, OK, UNRESOLVED
 from jaxpop.ensembles.base import Inputs
@@ -38,7 +41,7 @@ _EXPONENTS = 4
 _NUDGE = 1e-9
 _NEAR = 1e-4  # to a stable solution, for a start to count as arrived
 _RARE = 1e-12
-_SUMMARY = summary_observer(("mean", "min"))
+_UNDERFLOWING = 1e-250
 
 
 class Runs(NamedTuple):
@@ -48,6 +51,7 @@ class Runs(NamedTuple):
     points: np.ndarray
     swept: dict[str, np.ndarray]
     largest: np.ndarray  # the greatest magnitude of each variable so far
+    faintest: np.ndarray  # the least value above 0 so far; 0 for a flow
     step: np.ndarray  # the time that a step covers
     left: np.ndarray  # of the time allowed
     features: np.ndarray  # over the last round
@@ -62,6 +66,8 @@ class Runs(NamedTuple):
 class Classifier:
     def __init__(self, model: Model, starts: int, time: float | None, transient: float) -> None:
         self.model, self.space, self.starts, self.time, self.transient = model, Space.of(model), starts, time, transient
+        faintest = {"faintest": Faintest()} if model.kind == "map" else {}
+        self.summary = Several({"extrema": Extrema(), "moments": Moments(), **faintest})
         self.limited = with_step_limit(model, 20 * _LONGEST_CYCLE["flow"])
         # A proportional variable that nobody declared positive counts as a population too, if none is.
         self.population = self.space.positive if self.space.positive.any() else self.space.proportional
@@ -98,10 +104,12 @@ class Classifier:
         largest = pilot.tangent_metric(Batch.start(self.model, *inputs), np.abs(state))
         # Off any invariant set, such as the absence of a species, so that only attractors are reached.
         state = state + _NUDGE * _pattern(size) * np.where(state == 0, largest, state)
-        batch = Batch.start(self.model, state, inputs.swept).watch(_SUMMARY)
+        batch = Batch.start(self.model, state, inputs.swept).watch(self.summary)
         step, unseen = np.full(count, pilot.mean_step(batch)), np.full((count, 3, size), np.nan)
         left, none = np.full(count, self.time or np.inf), np.full(count, UNRESOLVED)
-        return Runs(np.arange(count), batch.points, inputs.swept, largest, step, left, unseen, unseen, none, 0 * none)
+        faintest = np.full((count, size), np.inf if self.model.kind == "map" else 0)
+        known = (np.arange(count), batch.points, inputs.swept, largest, faintest, step, left)
+        return Runs(*known, features=unseen, earlier=unseen, suspected=none, doubt=0 * none)
 
     def _whole_beats(self, runs: Runs, length: np.ndarray) -> np.ndarray:
         """Each round starts at time 0 again, so a forced model must be back at that phase."""
@@ -110,8 +118,10 @@ class Classifier:
 
     def _observe(self, runs: Runs, fates: Fates, length: np.ndarray) -> Runs:
         """Run for `length`, and retire the starts that fail."""
-        batch = Batch.from_points(self.model, runs.points, runs.swept).watch(_SUMMARY).advance(length)
-        features, step = _features(batch), runs.step
+        batch = Batch.from_points(self.model, runs.points, runs.swept).watch(self.summary).advance(length)
+        report = batch.report()
+        features, step = _features(report), runs.step
+        runs = runs._replace(faintest=np.minimum(runs.faintest, report.get("faintest", 0)))
         if self.model.solver.adaptive:
             step = np.minimum(length / batch.members.memory.attempts, 4 * step)
         failed = batch.status != OK
@@ -131,6 +141,19 @@ class Classifier:
     def _negligible(self, runs: Runs) -> np.ndarray:
         return np.abs(runs.features).max(axis=1) <= _RARE * runs.largest
 
+    def _wiped_out(self, runs: Runs) -> np.ndarray:
+        """Populations that the rule itself has set to 0. They are gone for good, even if they could invade."""
+        return self.population & (runs.features == 0).all(axis=1) & (runs.faintest > _UNDERFLOWING)
+
+    def _among_survivors(self, orbits: Orbits, wiped_out: np.ndarray) -> Orbits:
+        """With the multipliers that are left when those populations cannot come back."""
+        rows, spectrum = np.flatnonzero(orbits.converged & wiped_out.any(axis=1)), orbits.spectrum.copy()
+        if len(rows):
+            left_out = wiped_out[rows, :, None] | wiped_out[rows, None, :]
+            values = np.linalg.eigvals(np.where(left_out, 0, np.nan_to_num(orbits.jacobian[rows])))
+            spectrum[rows] = np.take_along_axis(values, np.argsort(-np.abs(values), axis=1), axis=1)
+        return orbits._replace(spectrum=spectrum)
+
     def _sizes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
         """Each variable's magnitude, and the range that it covers. Neither falls to 0 as the variable does."""
         size = np.where(self.space.angle, 1, np.maximum(np.abs(runs.features).max(axis=1), 1e-3 * runs.largest))
@@ -144,7 +167,7 @@ class Classifier:
         if self.model.forcing_period is not None:
             return runs
         state, (size, _) = self._state(runs), self._sizes(runs)
-        orbits = polish_equilibria(self.model, state, size, runs.swept)
+        orbits = self._among_survivors(polish_equilibria(self.model, state, size, runs.swept), self._wiped_out(runs))
         distance, rate = self._distance(state, orbits, size), orbits.rates[:, 0]
         # A rate too small to act in the steps taken is too small to trust.
         stable = orbits.converged & (rate * runs.step < -1e-11)
@@ -179,6 +202,7 @@ class Classifier:
             if not len(rows):
                 continue
             orbits = least_cycles(model, state[rows], guess[rows], extent[rows], rows_of(runs.swept, rows))
+            orbits = self._among_survivors(orbits, self._wiped_out(runs)[rows])
             distance = self._distance(state[rows], orbits, size[rows])
             leading = orbits.spectrum[:, 0] if orbits.spectrum.shape[1] else np.zeros(len(rows))
             margin = max(10 * cycle_noise(model), 1e-7)
@@ -194,8 +218,8 @@ class Classifier:
         return runs._replace(doubt=doubt).take(~done)
 
     def _record_cycles(self, runs: Runs, orbits: Orbits, fates: Fates) -> None:
-        batch = Batch.start(self.model, orbits.state, runs.swept).watch(_SUMMARY).advance(orbits.period)
-        features, period = _features(batch), beat(self.model, runs.swept)
+        batch = Batch.start(self.model, orbits.state, runs.swept).watch(self.summary).advance(orbits.period)
+        features, period = _features(batch.report()), beat(self.model, runs.swept)
         size, extent = np.abs(features).max(axis=1), features[:, 2] - features[:, 0]
         if period is None:
             path = round_trip(self.model, orbits.state, orbits.period, runs.swept)
@@ -223,9 +247,9 @@ class Classifier:
         """Judge by the exponents, and return the regime that they point to, sure or not."""
         model, (size, extent), is_free = self.model, self._sizes(runs), beat(self.model) is None
         length = self._whole_beats(runs, _FIRST_STEPS * 2.0 ** min(number, _LONGEST_SPECTRUM) * runs.step)
-        count = min(model.layout.size, _EXPONENTS)
+        count, wiped_out = min(model.layout.size, _EXPONENTS), self._wiped_out(runs)
         batch = Batch.from_points(model, runs.points, runs.swept)
-        batch = batch.watch(Tangent(count), pilot.tangent_metric(batch, size))
+        batch = batch.watch(Tangent(count), np.where(wiped_out, 0, pilot.tangent_metric(batch, size)))
         batch, (exponents, error) = measure_spectrum(batch.advance(pilot.on_steps(batch, length / 8)), length)
         growth = exponents * length[:, None]
 
@@ -243,7 +267,7 @@ class Classifier:
         chaotic = sound & (exponents[:, 0] > 3 * error[:, 0]) & (growth[:, 0] > 20) & (runs.doubt < 2) & ~(change > 0.5)
         flat = (np.abs(growth) < 10) & (np.abs(exponents) < 3 * error + 1 / length[:, None])
         zeros = flat.cumprod(axis=1).sum(axis=1)
-        attracts = (zeros < model.layout.size) | self.space.angle.all()
+        attracts = (zeros < (~wiped_out).sum(axis=1)) | self.space.angle.all()
         torus = sound & (zeros > is_free) & attracts & (runs.doubt == 0) & (change < 0.01)
         regime = np.where(chaotic, CHAOS, np.where(torus, TORUS, UNRESOLVED))
         sure = ((runs.suspected == regime) | (runs.left <= 0)) & (chaotic | (number >= _FIRST_TORUS))
@@ -260,8 +284,7 @@ class Classifier:
         return regime
 
 
-def _features(batch: Batch) -> np.ndarray:
-    report = batch.report()
+def _features(report: Any) -> np.ndarray:
     return np.stack([report["extrema"]["min"], report["moments"]["mean"], report["extrema"]["max"]], axis=1)
 
 

@@ -41,7 +41,7 @@ class Tangent(Observer):
     no root and no logarithm. Without it the vectors start as the axes, and end as the columns of the run's
     Jacobian. The flag is traced, so both uses share one compilation.
 
-    `given` may hold the size of each variable, which sets the metric.
+    `given` may hold the size of each variable, which sets the metric. A size of 0 leaves the variable out.
     """
 
     count: int = dataclasses.field(metadata={"static": True})
@@ -58,7 +58,7 @@ class Tangent(Observer):
         vectors = jnp.where(self.orthonormal, oblique.astype(dtype), np.eye(self.count, layout.size, dtype=dtype))
         doublings, error = jnp.zeros(self.count, t.dtype), jnp.zeros((), dtype)
         scale = None if given is None else layout.unflatten(given.astype(dtype))
-        per_scale = None if scale is None else tuple(1 / leaf for leaf in scale)
+        per_scale = None if scale is None else tuple(jnp.where(leaf == 0, 0, 1 / leaf) for leaf in scale)
         if self._unrolled(dynamics):
             return Frame([layout.unflatten(vector) for vector in vectors], list(doublings), scale, per_scale, error)
         return Frame(vectors, doublings, scale, per_scale, error)
