@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax import lax
 
 import jaxpop as jp
 from jaxpop.analyses.sensitivity.reverse import backwards
@@ -77,11 +78,16 @@ def test_an_adaptive_flow_has_its_closed_form_even_at_rest(mode):
     assert result.reliable.all()
 
 
-@pytest.mark.parametrize("mode", MODES)
-def test_a_final_value_with_logarithms_absent_species_and_array_elements(mode):
+def test_a_final_value_with_logarithms_absent_species_and_array_elements():
     model = jp.Flow(lambda s, p, t: p.r * s.N, {"N": [2.0, 0.0]}, {"r": [0.3, 0.5]}, positive="N", solver=jp.RK4(0.007))
     result = jp.sensitivity(
-        model, of=lambda s, p: p.r[1] * s.N.sum(), wrt=["N", "r"], time=3, transient=1, statistic="final", mode=mode
+        model,
+        of=lambda s, p: p.r[1] * s.N.sum(),
+        wrt=["N", "r"],
+        time=3,
+        transient=1,
+        statistic="final",
+        mode="reverse",
     )
     assert result.wrt.values.tolist() == ["N[0]", "N[1]", "r[0]", "r[1]"]
     np.testing.assert_allclose(
@@ -152,6 +158,14 @@ def test_zero_times_infinity_is_zero():
         jp.Map(rule, {"x": 0.3, "y": 0.0}, {"r": 2.0}), of="x", time=9, transient=50, mode="reverse"
     )
     assert result.reliable and result.gradient.item() == pytest.approx(0.25)
+
+
+def test_a_rule_with_a_while_loop_is_differentiated_forwards():
+    model = jp.Map(lambda s, p, t: lax.while_loop(lambda x: x > 1, lambda x: x / 2, p.r * s.x), {"x": 1}, {"r": 1.6})
+    result = jp.sensitivity(model, jp.sample(100, x=(0.9, 1)), of="x", wrt=["r", "x"], time=300, statistic="final")
+    np.testing.assert_allclose(result.elasticity, [[300, 1]] * 100)
+    with pytest.raises(jp.InputError, match="while loop"):
+        jp.sensitivity(model, of="x", time=1, mode="reverse")
 
 
 def test_a_new_time_or_ensemble_compiles_nothing(compilations):

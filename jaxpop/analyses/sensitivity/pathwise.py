@@ -14,7 +14,7 @@ from jaxpop.analyses.sensitivity.reverse import BLOCK, Reverse
 from jaxpop.core.model import Model
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
-from jaxpop.errors import unknown_name
+from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.runner import Options, Runner
 
 MODES = ("auto", "forward", "reverse")
@@ -71,6 +71,11 @@ def sensitivity(
     ensemble, chosen = checked_ensemble(model, ensemble), Chosen.of(model, wrt)
     if mode not in MODES:
         raise unknown_name(mode, MODES, "mode")
+    structure = model.program(runner.dtype).structure
+    if any(operation.primitive.name == "while" for operation in (*structure.setup, *structure.body)):
+        if mode == "reverse":
+            raise InputError('The rule has a while loop, which JAX cannot reverse. Use mode="forward".')
+        mode = "forward"
     if mode == "auto":
         steps = BLOCK if model.solver.adaptive else min(outcome.stop / getattr(model.solver, "dt", 1.0), BLOCK)
         runs = max(len(chosen) * ensemble.size, _FREE_LANES) / max(ensemble.size, _FREE_LANES)
