@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpop as jp
-from jaxpop.files.comparison import comparison_table, write_comparison
 
 # x stays at its start for ever, unless k makes it fail, so that every payoff is known.
 STILL = jp.Map(lambda s, p, t: p.k * s.x, state={"x": 1.0}, params={"k": 1.0, "u": 1.0, "v": 0.0}, positive="x")
@@ -53,7 +52,7 @@ def test_a_failed_variant_removes_its_member_from_every_mean():
 
 def test_no_comparable_member_and_one_member_are_ordinary_results():
     nobody, one = compared(variants={"k": [1, -1]}), compared(None)
-    assert nobody.compared == 0 and nobody["mean"].isnull().all() and "k=-1" in comparison_table(nobody)
+    assert nobody.compared == 0 and nobody["mean"].isnull().all() and "k=-1" in jp.comparison_table(nobody)
     assert one.compared == 1 and one.difference_low.isnull().all() and one.ties.values.ravel().tolist() == [1, 1, 0]
 
 
@@ -104,14 +103,14 @@ def test_the_predators_best_strategy_depends_on_the_parameter_set():
 
 def test_names_stay_text_in_the_table_and_the_csv(tmp_path):
     result = compared(variants={"=1+1": {}, "red\x1b[31m": {"u": 0.5}}, payoff={"@sum": line})
-    text = comparison_table(result)
+    text = jp.comparison_table(result)
     assert "\x1b" not in text and "@sum, all (400 compared)" in text and "100.0%" in text
-    write_comparison(result, tmp_path / "table.csv")
+    jp.write_comparison(result, tmp_path / "table.csv")
     with open(tmp_path / "table.csv", newline="") as file:
         first, second = csv.DictReader(file)
     assert (first["variant"], first["quantity"]) == ("'=1+1", "'@sum")
     assert float(second["difference"]) == result.difference.values[0, 0, 1] < 0
-    assert comparison_table(result.sel(group="all", quantity="@sum")) == text
+    assert jp.comparison_table(result.sel(group="all", quantity="@sum")) == text
 
 
 @pytest.mark.parametrize(
