@@ -53,7 +53,7 @@ def _reflexive(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     return tuple(x * jnp.where(rate < 0, 0, rate) for x, rate in zip((N, X, M, Y), (rate_N, rate_X, rate_M, rate_Y)))
 
 
-def reflexive_migration(parameter_set: int = 1, strategy: int = 1, *, printed: bool = False, **overrides: Any) -> Map:
+def reflexive_migration(parameter_set: int = 2, strategy: int = 1, *, printed: bool = False, **overrides: Any) -> Map:
     """Prey (N, M) and predators (X, Y) at two stations, which migrate to where they reproduce best.
 
     Each species moves until its net reproduction here equals p (prey) or q (predator) times that there, or
@@ -66,8 +66,12 @@ def reflexive_migration(parameter_set: int = 1, strategy: int = 1, *, printed: b
     move. `strategy` is a parameter, and can be swept: 1 basic, 2 the prey reflects, 3 the predator, 4 both. A
     member swept to any other value has the status "diverged".
 
-    `parameter_set` is 1 to 6. Sets 1 and 2 have d = 0.000099, and set 3 has h = 0.00005 and k = 0.00001, which
-    are inferred from the paper's Table 1, as is the start. `printed=True` takes the printed values.
+    `parameter_set` is 1 to 6; in the default, 2, both species persist in chaos. Sets 1 and 2 have d = 0.000099,
+    and set 3 has h = 0.00005 and k = 0.00001, which are inferred from the paper's Table 1, as is the start.
+    `printed=True` takes the printed values.
+
+    A species can die out in one step although it would grow if it were rare. `jp.basins` labels such an end "not
+    attracting", since the state does not withstand a reintroduction.
 
     Source: Kourshakova and Senashova, "A model of reflection behaviour in biological communities".
     """

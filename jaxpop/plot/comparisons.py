@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -46,7 +47,7 @@ def winners(result: xr.Dataset, ax: Axes | None = None, *, quantity: str | None 
         ax.set(xlabel="variant", ylabel="share of members won", ylim=(0, 1))
         legend_beside(ax)
         return ax
-    complete = payoff.where(np.isfinite(payoff).all("variant"))
+    complete = payoff.where((abs(payoff) < np.inf).all("variant"))
     mean = complete.mean([dimension for dimension in others if dimension not in mapped]).transpose(*mapped, "variant")
     settings = json.loads(result.attrs["settings"])
     codes = mean.isel(variant=0).copy(data=best_variants(mean.values, settings["rtol"], settings["atol"]))
@@ -84,6 +85,7 @@ def bounds(result: xr.Dataset, ax: Axes | None = None, *, against: str = "iterat
     result = result.sortby(list(swept))
     for column, name in enumerate(result["variable"].values):
         one, label = result.isel(variable=column), literal(name) if column < _MOST_VARIABLES else None
+        edges: tuple[Any, ...]
         if swept or against == "phase":
             within = ["phase"] if swept and "phase" in result.dims else []
             along = result[swept[0] if swept else "phase"]

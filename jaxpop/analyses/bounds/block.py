@@ -42,7 +42,8 @@ def block_bounds(
     - "gamma": gamma exceeds both beta B⁻¹d and every (beta B⁻¹a - alpha) (B⁻¹d)_i / (B⁻¹a)_i. This keeps the
       iterates positive, and makes them converge.
 
-    For prey that compete, use `jp.kolmogorov_bounds`, whose `model`, `ensemble`, `prey` and `tolerance` these are.
+    For prey that compete, use `jp.kolmogorov_bounds`, whose `model`, `ensemble` and `prey` these are. The
+    bounds have closed when their gap, relative to the first iterate, is within `tolerance`.
 
     Returns:
         `iterates` by `iteration` and `variable`; the last two as `lower` and `upper`, which are NaN unless
@@ -126,7 +127,7 @@ def _iterate(
     cooperative = (diagonal | (B <= 0)).all((1, 2)) & (inverse.sum(2) > 0).all(1)
     signs = cooperative & (d >= 0).all(1) & (beta >= 0).all(1) & (gamma > 0)
     conditions = np.stack([linear, signs, (alone > 0).all(1) & (surplus > 0), gamma > least_gamma], axis=1)
-    valid = conditions.all(1)
+    valid = np.asarray(conditions.all(1))
     upper, lower = (np.where(valid[:, None], iterates[:, parity::2][:, -1], np.nan) for parity in (0, 1))
     gap = (np.abs(upper - lower) / iterates[:, 0]).max(1)
     return {

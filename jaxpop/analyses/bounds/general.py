@@ -52,7 +52,8 @@ def kolmogorov_bounds(
         prey: the state entries or elements that are prey; by default the first entry. The rest are predators.
         iterations: the most iterates. A member stops sooner once they no longer change.
         phases: equally spaced times in a period; an even number. Constant rates have 2.
-        tolerance: the gap, relative to each species' first iterate, at which the bounds have closed.
+        tolerance: the gap, relative to each species' first iterate, at which the bounds have closed. It is at
+            least 1e-9, and 1e-3 in float32.
 
     Returns:
         `lower` and `upper` by `phase` (time / period) and `variable`, which are NaN unless `valid`;
@@ -69,7 +70,7 @@ def kolmogorov_bounds(
     is_prey = checked_prey(model, prey, "kolmogorov_bounds")
     ensemble, runner = checked_ensemble(model, ensemble), Runner("kolmogorov_bounds", **options)
     iterations, phases = whole_number("iterations", iterations, 2), whole_number("phases", phases, 8)
-    tolerance = positive_number("tolerance", tolerance)
+    tolerance = max(positive_number("tolerance", tolerance), 1e-3 if runner.dtype == np.float32 else 1e-9)
     if phases % 2:
         raise InputError(f"phases must be even, such as {phases + 1}, not {phases}.")
     if model.uses_time and model.forcing_period is None:
@@ -192,7 +193,7 @@ def _bound(scheme: Scheme, phases: int, iterations: int, tolerance: float) -> di
     monotone, strict = scheme.monotony(phases).T
     resolved = np.isfinite(latest).all((0, 2, 3)) & (error < _LARGEST_ERROR)
     conditions = np.stack([monotone & (ordered | ~resolved), strict, limited, resolved], axis=1)
-    valid = conditions.all(1)
+    valid = np.asarray(conditions.all(1))
     lower, upper = np.where(valid[:, None, None], latest, np.nan)
     gap = (np.abs(upper - lower) / size).max((1, 2))
     verdict: dict[str, Any] = {"conditions": conditions, "valid": valid, "gap": gap, "closed": gap <= tolerance}
