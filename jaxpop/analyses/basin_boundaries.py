@@ -78,7 +78,8 @@ def uncertainty_exponent(result: xr.Dataset, boxes: Sequence[int] | None = None)
     """How the share of boxes with more than one label grows with their side: 1 if the boundary is smooth.
 
     From Grebogi, McDonald, Ott and Yorke, "Final state sensitivity: an obstruction to predictability".
-    `boxes` are the sides to fit over, in starts; by default from a sixtieth to a tenth of the grid.
+    `boxes` are the sides to fit over, in starts; by default from a sixtieth to a tenth of the grid. A box of b
+    starts spans b - 1 spacings, and the fit uses that length: with b, a straight boundary gives about 1.1.
 
     Returns:
         `exponent` and its standard `error` from the fit, the boundary's `dimension`, and `uncertain_fraction`
@@ -94,7 +95,7 @@ def uncertainty_exponent(result: xr.Dataset, boxes: Sequence[int] | None = None)
         raise InputError("boxes needs at least three different sizes that fit in the grid, such as range(5, 31).")
     lead = labels.dims[: -len(grid)]
     shares = np.stack([_mixed_share(labels.values, len(grid), side) for side in sides], -1)
-    x, y = np.log(sides), np.log(np.where(shares > 0, shares, np.nan))
+    x, y = np.log(sides - 1), np.log(np.where(shares > 0, shares, np.nan))
     x, y = x - x.mean(), y - y.mean(axis=-1, keepdims=True)
     slope = y @ x / (x @ x)
     error = np.sqrt(((y - slope[..., None] * x) ** 2).sum(axis=-1) / (len(sides) - 2) / (x @ x))

@@ -21,7 +21,6 @@ from jaxpop.core.entries import as_numbers
 from jaxpop.core.model import Model, checked_span
 from jaxpop.core.observers import Observer, Several
 from jaxpop.core.observers.moments import Average
-from jaxpop.core.observers.quadrature_control import QuadratureControl
 from jaxpop.core.observers.tangent_control import TangentControl
 from jaxpop.core.solvers.base import FixedStepSolver
 from jaxpop.core.status import OK
@@ -183,13 +182,12 @@ def _visit(system: System, observer: Observer, start: Array, inputs: Any, schedu
     )
     dynamics = loop.dynamics_of(system, traits)
     control = {"control": TangentControl()} if system.solver.adaptive else {}
-    integral = {"quadrature": QuadratureControl()} if control and isinstance(observer, Average) else {}
     times = np.array((0.0, *schedule.stops))
     legs = list(zip(times, times[1:], schedule.counts or itertools.repeat(0)))
 
     rows = []
     # An average starts at the first stop. A long first leg must not set the length of the others either.
-    for parts, group in ((control, legs[:1]), ({**control, **integral, "own": observer}, legs[1:])):
+    for parts, group in ((control, legs[:1]), ({**control, "own": observer}, legs[1:])):
         if group:
             watcher = Several(dict(parts))
             member = member._replace(seen=watcher.init(dynamics, dynamics.natural(member.y), member.t, None))

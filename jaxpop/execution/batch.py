@@ -12,12 +12,14 @@ from jaxpop.core import loop
 from jaxpop.core.loop import Allowance, Member, Traits
 from jaxpop.core.model import Model
 from jaxpop.core.observers import Observer
-from jaxpop.core.status import OK
+from jaxpop.core.status import DIVERGED, OK
 from jaxpop.core.system import System
 from jaxpop.execution import scope as scopes
 from jaxpop.execution.kernel import call
+from jaxpop.execution.scope import Runaway
 
 _LEGS_PER_CALL = 16
+_RUNAWAY_STEPS = 2048.0
 
 
 @dataclass(frozen=True)
@@ -161,14 +163,27 @@ class Batch:
         own, common = (times, None) if times.ndim > 1 else (None, times)
         return call(function, (self.traits, members, own), (self.system, self.observer, common, allowance))
 
+    def _running_away(self, earlier: Member, later: Member, runaway: Runaway) -> np.ndarray:
+        before, after = (
+            (np.abs(to_state(self.system, self._points_of(members.y))) / runaway.size).max(axis=1)
+            for members in (earlier, later)
+        )
+        return (after > np.maximum(before, 1)) & (later.t - earlier.t < _RUNAWAY_STEPS * runaway.step)
+
     def _run(self, function: Any, times: np.ndarray) -> tuple["Batch", Any]:
         scope, system = scopes.current(), self.system
         per_step = (system.program.structure.cost + 4 * system.form.layout.size) * system.solver.evaluations
         work = per_step * self.observer.cost() * max(len(self), 64)
         steps = float(max(scope.target.operations_per_call // work, 4 * system.form.pace.block, 64))
+        runaway = scope.runaway if system.solver.adaptive else None
+        if runaway is not None:
+            steps = _RUNAWAY_STEPS  # the same in any batch, so that a member's fate is its own
         members, done, record = self.members, 0.0, None
         while True:
-            members, seen, over = self._slice(function, members, times, Allowance(done, steps))
+            earlier, (members, seen, over) = members, self._slice(function, members, times, Allowance(done, steps))
+            if runaway is not None and not over.all():
+                lost = ~over & self._running_away(earlier, members, runaway)
+                members, over = members._replace(status=np.where(lost, DIVERGED, members.status)), over | lost
             record = seen if record is None else jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), record, seen)
             done += steps
             if self.horizon:

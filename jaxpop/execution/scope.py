@@ -6,6 +6,7 @@ import dataclasses
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +20,16 @@ class Cancelled(Exception):
     """The run that this work belongs to has stopped."""
 
 
+class Runaway(NamedTuple):
+    """When a flow's member counts as diverged long before it overflows.
+
+    On the way to infinity many flows turn stiff, so that the solver would crawl until it ran out of steps.
+    """
+
+    size: np.ndarray  # some variable is beyond its size here, and growing
+    step: float  # while the solver's steps are shorter than this on average
+
+
 @dataclass(frozen=True)
 class Scope:
     target: Target
@@ -26,6 +37,7 @@ class Scope:
     threads: int = 1  # that one kernel call may spread over
     stopped: threading.Event = dataclasses.field(default_factory=threading.Event)
     report: Callable[[float], None] = lambda fraction: None  # how much of the present chunk is done
+    runaway: Runaway | None = None
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -46,3 +58,8 @@ _current: contextvars.ContextVar[Scope] = contextvars.ContextVar("jaxpop_scope")
 
 def current() -> Scope:
     return _current.get()
+
+
+def stopping(runaway: Runaway) -> contextlib.AbstractContextManager[None]:
+    """The present scope, in which members that run away are stopped."""
+    return dataclasses.replace(current(), runaway=runaway).entered()

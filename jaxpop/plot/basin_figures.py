@@ -17,7 +17,8 @@ def attractor_name(result: xr.Dataset, number: int) -> str:
     """Such as "1: cycle, period 3"."""
     kind, period = (result[name].sel(attractor=number).item() for name in ("kind", "period"))
     if kind == "torus" and json.loads(result.attrs.get("model", "{}")).get("kind") == "map":
-        kind = "torus" if (np.abs(result["exponents"].sel(attractor=number)) < 1e-6).sum() > 1 else "invariant loop"
+        # A loop draws in every direction but its own.
+        kind = "invariant loop" if (result["exponents"].sel(attractor=number)[1:] < -1e-5).all() else kind
     return f"{number}: {kind}" + (f", period {period:.4g}" if kind == "cycle" else "")
 
 

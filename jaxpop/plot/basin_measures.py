@@ -104,12 +104,12 @@ def uncertainty_exponent(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.errorbar(result[name], result["exponent"].squeeze(), result["error"].squeeze(), fmt="o-", color=colour(0))
         ax.set(xlabel=literal(name), ylabel="uncertainty exponent", title=model_name(result))
         return ax
-    sides, shares, exponent = result["box"].values, shares.squeeze(), result["exponent"].item()
+    sides, shares, exponent = result["box"].values - 1, shares.squeeze(), result["exponent"].item()
     ax.plot(sides, shares, "o", color=colour(0), label="measured")
     if np.isfinite(exponent):
         fitted = np.exp(np.log(shares.values).mean() + exponent * (np.log(sides) - np.log(sides).mean()))
         ax.loglog(sides, fitted, color=colour(1), label=f"slope {exponent:.3f} ± {result['error'].item():.3f}")
-    ax.set(xlabel="side of a box, in starts", ylabel="share of mixed boxes", title=model_name(result))
+    ax.set(xlabel="side of a box, in grid spacings", ylabel="share of mixed boxes", title=model_name(result))
     ax.legend(frameon=False)
     return ax
 

@@ -35,7 +35,7 @@ def test_newtons_boundary_is_fractal(newton):
     assert 0.55 < result.exponent < 0.65
     assert 0.55 < jp.uncertainty_exponent(newton).exponent < 0.65
     entropy = jp.basin_entropy(newton, box=10)
-    assert entropy.fractal
+    assert 0 < entropy.entropy < entropy.boundary_entropy < np.log(3)
     assert "slope 0." in jp.plot.uncertainty_exponent(result).get_legend().get_texts()[1].get_text()
     assert jp.plot.basin_entropy(entropy).get_xlabel() == "x"
 
@@ -56,6 +56,7 @@ def test_the_smallest_shock_reaches_the_unstable_point():
 def test_entropy_by_hand():
     labels = [[0, 0, 0, 1, 7], [0, 0, 1, 0, 7], [0, 0, -1, 1, 7], [0, 0, 2, 0, 7]]
     result = jp.basin_entropy(xr.Dataset({"label": (("x", "y"), labels)}), box=2)
+    assert result.fractal
     assert result.entropy == pytest.approx((np.log(2) + np.log(4)) / 4)
     assert result.boundary_entropy == pytest.approx((np.log(2) + np.log(4)) / 2)
 
@@ -63,7 +64,7 @@ def test_entropy_by_hand():
 def test_a_smooth_boundary_has_exponent_one():
     x, y = np.meshgrid(*[np.linspace(-1, 1, 900)] * 2)
     result = jp.uncertainty_exponent(xr.Dataset({"label": (("x", "y"), (x**2 + y**2 < 0.5).astype(int))}))
-    assert result.exponent == pytest.approx(1, abs=0.1)
+    assert result.exponent == pytest.approx(1, abs=0.05)
 
 
 def test_a_label_keeps_its_attractor_along_the_parameter(sweep):

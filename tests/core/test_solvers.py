@@ -108,3 +108,9 @@ def test_angles_wrap_and_have_circular_statistics():
     t = (np.arange(100_000) + 0.5) * (2 * np.pi + 1) / 100_000
     assert result["mean"] == pytest.approx(np.angle(-np.exp(0.5j * np.sin(t)).mean()), abs=1e-6)
     assert result["max"] == np.pi
+
+
+def test_averages_follow_growth_and_rotation_that_any_step_would_solve_exactly():
+    model = jp.Flow(lambda s, p, t: (0.3 * s.N, 1.0), {"N": 1, "theta": 0}, positive="N", angles="theta")
+    mean = jp.simulate(model, time=100, keep="mean")["mean"]
+    np.testing.assert_allclose(mean, [np.expm1(30) / 30, np.angle(np.expm1(100j) / 100j)], rtol=1e-7)

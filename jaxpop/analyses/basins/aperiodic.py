@@ -1,5 +1,7 @@
 """Verify a torus or a chaotic set on which a scout seems to have settled."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxpop.analyses.basins import trial
@@ -7,6 +9,7 @@ from jaxpop.analyses.basins.catalogue import Catalogue, InvariantSet
 from jaxpop.analyses.basins.cloud import Cloud, scale_of
 from jaxpop.analyses.basins.course import Course
 from jaxpop.analyses.basins.measure import describe, stretching
+from jaxpop.analyses.recurrence.returns import first_returns
 from jaxpop.execution.batch import Batch, to_state
 
 _STATES_PER_COPY = 256
@@ -17,7 +20,6 @@ class Portrait:
 
     def __init__(self, course: Course, points: np.ndarray, duration: float, reach: np.ndarray) -> None:
         batch = Batch.from_points(course.model, points)
-        duration = course.rounded(max(duration, _STATES_PER_COPY * course.tick))
         batch, seen = course.look(batch, course.times(0, duration, _STATES_PER_COPY))
         self.whole = bool((batch.status == 0).all())
         if not self.whole:
@@ -35,62 +37,85 @@ class Portrait:
 
 
 def verify(
-    course: Course, catalogue: Catalogue, seen: np.ndarray, duration: float, step: float, reach: np.ndarray
+    course: Course, catalogue: Catalogue, point: np.ndarray, duration: float, step: float, reach: np.ndarray
 ) -> InvariantSet | str:
-    """The verified set; or "neutral" if it is one of a continuum, or "unclear".
+    """The set that the orbit through `point` ends on; or "neutral" if it is one of a continuum, or "unclear".
 
-    `seen` holds the points of one scout over `duration`, and `step` is the time that one solver step takes.
+    `duration` is how long the orbit has been watched, and `step` is the time that one solver step takes.
     """
-    system = Batch.from_points(course.model, seen[:1]).system
-    logged = system.form.layout.per_variable(system.form.logged)
-    origins = seen[np.linspace(len(seen) // 2, len(seen) - 1, trial.COPIES).astype(int)]
-    before = Portrait(course, trial.nudged(origins, logged), duration, reach)
-    if not before.whole:
+    duration = course.rounded(max(duration, course.most_steps * step / 32, 2 * _STATES_PER_COPY * (course.beat or 0)))
+    # One orbit, well after its transient: several might end on different sets, and blur them into one.
+    batch, origins = Batch.from_points(course.model, point[None]).sample(
+        course.times(duration, 2 * duration, trial.COPIES)
+    )
+    states = to_state(batch.system, origins[0])
+    if batch.status[0] != 0 or catalogue.holds(states, periodic=False, share=0.5) or catalogue.holds(states, True):
+        return "unclear"
+    if course.beat is None:
+        closes = first_returns(course.model, states, scale_of(course.space, states, reach), duration)[:, -1]
+        if np.isfinite(closes).mean() > 0.5:
+            return "unclear"  # it is heading for a cycle, which Newton's method will find in a later round
+    logged = batch.system.form.layout.per_variable(batch.system.form.logged)
+    portrait = Portrait(course, trial.nudged(origins[0], logged), duration, reach)
+    outcome = _push(course, portrait, logged, duration) if portrait.whole else None
+    if outcome is None:
         return "unclear"
 
-    floor = max(3 * before.typical_gap, before.widest_gap)
-    sizes = trial.pushes(floor / 100, max(0.05, 10 * floor))
-    small, troughs, left_at = sizes < floor, None, None
-    present = logged & (np.abs(before.cloud.states).max(axis=0) > 1e-9 * before.cloud.scale)
-    for stage in trial.stages(course, before.cloud, trial.nudged(before.points, logged), sizes, duration):
-        troughs = stage.troughs if troughs is None else troughs
-        # Troughs that deepen without end belong to a heteroclinic cycle, on which no average settles.
-        deepening = (stage.troughs < np.minimum(2 * troughs, troughs - 100))[present].any()
-        if deepening or (stage.unpushed > floor).any():
-            return "unclear"  # a transient, or still drifting
-        returned = stage.pushed <= floor
-        if left_at is None and returned[small].mean() < 0.5:
-            left_at = stage.time
-        if stage.time > 2 * duration and trial.out_of_time(course, stage, 0.125):
-            break
-
-    after = Portrait(course, stage.batch.points, max(duration, 2**14 * step), reach)
-    if not after.whole or catalogue.holds(to_state(system, after.points), periodic=False):
-        return "unclear"
-    growth, span = _spectrum(course, after, step)
-    kind, tight = _kind(course, growth), max(2 * after.widest_gap, 1e-4)
+    points, cloud = outcome.stage.batch.points, portrait.cloud
+    growth, span = _spectrum(course, points, cloud.scale, step)
+    kind, mean, tight = _kind(course, growth), growth.mean(axis=0), max(2 * portrait.widest_gap, 1e-4)
     if kind is None:
         return "unclear"
-    radius, mean = trial.safe_radius(stage, returned, sizes[-1]), growth.mean(axis=0)
-    if kind == "torus" and (returned[small].mean() < 0.5 or radius < 3 * floor):
-        stayed = (stage.pushed[small] < 30 * floor).mean() > 0.75
-        if stayed and looks_neutral(course, mean[None])[0]:
-            return "neutral"
-    if returned[small].mean() < 0.5:
-        return InvariantSet(kind, after.cloud, tight, dwell=left_at or stage.time)
+    if outcome.left_at is not None:
+        return InvariantSet(kind, cloud, tight, dwell=outcome.left_at, strict=True)
+    if kind == "torus" and outcome.lingers and looks_neutral(course, mean[None])[0]:
+        return "unclear" if outcome.shrinking else "neutral"
     volume = growth.sum(axis=1)
     error = 3 * volume.std() / np.sqrt(len(volume)) + 1e-4 * mean[0]
-    if kind == "chaos" and len(mean) == seen.shape[1] and abs(volume.mean()) < error:
+    if kind == "chaos" and len(mean) == len(point) and abs(volume.mean()) < error:
         return "neutral"  # a chaotic sea that keeps volumes attracts nothing
-    description = describe(course, after.points, span, -np.sort(-mean) / span)
-    return InvariantSet(kind, after.cloud, max(tight, min(radius / 2, 0.02)), dwell=64 * step, description=description)
+    description = describe(course, points, span, -np.sort(-mean) / span)
+    radius = max(tight, min(outcome.radius / 2, 0.02))
+    return InvariantSet(kind, cloud, radius, dwell=64 * step, description=description)
 
 
-def _spectrum(course: Course, portrait: Portrait, step: float) -> tuple[np.ndarray, float]:
+class _Outcome(NamedTuple):
+    stage: trial.Stage  # the last
+    radius: float  # within which every push came back
+    left_at: float | None  # when most of the smallest pushes had gone, if they went
+    lingers: bool  # the pushes that can be seen stay about where they were put
+    shrinking: bool  # but are closer than they were a stage ago
+
+
+def _push(course: Course, portrait: Portrait, logged: np.ndarray, duration: float) -> _Outcome | None:
+    """Try the set. None if even the unpushed copies do not stay on it."""
+    cloud, floor = portrait.cloud, max(3 * portrait.typical_gap, portrait.widest_gap)
+    sizes = trial.pushes(floor / 100, max(0.05, 10 * floor))
+    present = logged & (np.abs(cloud.states).max(axis=0) > 1e-9 * cloud.scale)
+    troughs, left_at, earlier = None, None, sizes
+    for stage in trial.stages(course, cloud, trial.nudged(portrait.points, logged), sizes, duration / 4):
+        troughs = stage.troughs if troughs is None else troughs
+        # Troughs that deepen without end belong to a heteroclinic cycle, on which no average settles.
+        if (stage.troughs < np.minimum(2 * troughs, troughs - 100))[present].any() or (stage.unpushed > floor).any():
+            return None
+        if left_at is None and np.median(stage.pushed[sizes < floor / 10]) > 2 * floor:
+            left_at = stage.time
+        returned, visible = stage.pushed <= floor, stage.pushed_at_first > 2 * floor
+        lingering = visible & ~returned & (stage.pushed < 5 * sizes)
+        lingers = bool(lingering.sum() > 0.6 * visible.sum())
+        # Copies that linger may be drawn in too weakly to see yet, so they get all the time there is.
+        if stage.time > 2 * duration and trial.out_of_time(course, stage, 1 if lingers else 0.1):
+            break
+        earlier = stage.pushed
+    shrinking = lingers and np.median(stage.pushed[lingering] / earlier[lingering]) < 0.85
+    return _Outcome(stage, trial.safe_radius(stage, returned, sizes[-1]), left_at, lingers, bool(shrinking))
+
+
+def _spectrum(course: Course, points: np.ndarray, scale: np.ndarray, step: float) -> tuple[np.ndarray, float]:
     """Each copy's stretching, over a time long enough to tell weak chaos from none; and that time."""
     for steps in (2**13, max(course.most_steps / 16, 2**14)):
         span = course.rounded(steps * step)
-        growth = stretching(course, portrait.points, portrait.cloud.scale, span)
+        growth = stretching(course, points, scale, span)
         if not growth[:, 0].mean() < 30:
             break
     return growth, span

@@ -18,12 +18,17 @@ class Assignment:
     course: Course
     catalogue: Catalogue
     rounds: int
+    reach: np.ndarray
+    runaway: scopes.Runaway
     # Set once scouts have shown that whatever keeps its range from this round on is part of a continuum.
     steady_from: int | None = None
-    reach: np.ndarray | None = None
 
     def __call__(self, starts: np.ndarray) -> np.ndarray:
         """Labels in the catalogue's numbering. Call it inside a scope."""
+        with scopes.stopping(self.runaway):
+            return self._label(starts)
+
+    def _label(self, starts: np.ndarray) -> np.ndarray:
         labels, members = np.full(len(starts), UNRESOLVED, np.int32), np.arange(len(starts))
         batch, earlier = Batch.start(self.course.model, starts), None
         for number in range(self.rounds):
@@ -45,7 +50,6 @@ class Assignment:
 
     @np.errstate(invalid="ignore")
     def _steady(self, earlier: np.ndarray, later: np.ndarray, seen: Sighting) -> np.ndarray:
-        assert self.reach is not None
         noise = max(1e-9, 100 * float(np.finfo(later.dtype).eps))
         width, size = later[:, 1] - later[:, 0], np.abs(later).max(axis=1)
         kept = np.abs(later - earlier).max(axis=1) <= 0.02 * width + noise * size

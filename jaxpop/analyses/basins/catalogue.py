@@ -35,6 +35,7 @@ class InvariantSet:
     radius: float  # within which a member is on it
     period: float = np.nan
     dwell: float = 0.0  # how long a member must stay
+    strict: bool = False  # some states near it leave, so a member must also show that it is not about to
     description: Description | None = None  # None if the set is not attracting
 
     @property
@@ -62,7 +63,7 @@ class InvariantSet:
         # A cycle may graze a saddle or an axis. To sit there is not to be on the cycle.
         settled = self.cloud.spread(seen.states) >= self._least_spread
         settled &= (seen.depths[:, -1, self.survives & self.cloud.space.proportional] > -np.inf).all(axis=1)
-        if self.description is None:
+        if self.strict:
             # However rare it is, a variable that is growing will carry the member away.
             depths = seen.depths[:, :, ~self.survives]
             settled &= (depths[:, -1] <= depths[:, :-1].max(axis=1) + 2).all(axis=1)
@@ -102,10 +103,10 @@ class Catalogue:
             labels[waiting[np.isfinite(saddle.closeness(seen.take(waiting)))]] = NOT_ATTRACTING
         return labels
 
-    def holds(self, states: np.ndarray, periodic: bool) -> bool:
-        """Whether a known set of this sort has these states on it."""
+    def holds(self, states: np.ndarray, periodic: bool, share: float = 0.9) -> bool:
+        """Whether a known set of this sort has this `share` of the states on it."""
         return any(
-            known.periodic == periodic and np.isfinite(known.cloud.distance(states, known.radius)).mean() > 0.9
+            known.periodic == periodic and np.isfinite(known.cloud.distance(states, known.radius)).mean() > share
             for known in (*self.attractors, *self.saddles)
         )
 

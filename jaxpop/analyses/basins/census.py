@@ -17,6 +17,7 @@ from jaxpop.core.status import UNRESOLVED
 from jaxpop.errors import InputError
 from jaxpop.execution.progress import waiting_for
 from jaxpop.execution.runner import Runner, Spans
+from jaxpop.execution.scope import stopping
 from jaxpop.execution.tuning import Target
 
 Starts = Callable[[np.ndarray], np.ndarray]  # from members' numbers to their states
@@ -68,7 +69,7 @@ class Census:
         """Follow these starts, and say how members like them should be assigned."""
         known = len(self.catalogue)
         self.parties.append(starts)
-        with self.scouting():
+        with self.scouting(), stopping(self.scouts.runaway):
             report = self.scouts.follow(starts)
         settled = report.labels != UNRESOLVED
         rounds = int(report.rounds[settled].max(initial=0)) + _SPARE_ROUNDS
@@ -79,11 +80,11 @@ class Census:
         catalogue.saddles, catalogue.attractors = list(catalogue.saddles), list(catalogue.attractors)
         if self.limits.tolerance is not None:
             catalogue.attractors = [dataclasses.replace(a, radius=self.limits.tolerance) for a in catalogue.attractors]
-        assignment = Assignment(self.course, catalogue, rounds)
+        assignment = Assignment(self.course, catalogue, rounds, self.scouts.reach, self.scouts.runaway)
         if report.neutral.any() and (report.neutral[settled].all() or len(self.catalogue) == known):
             steady_from = max(int(np.median(report.rounds[report.neutral])), 1)
             rounds = min(max(rounds, steady_from + _SPARE_ROUNDS), len(self.course.ends))
-            assignment = Assignment(self.course, catalogue, rounds, steady_from, self.scouts.reach)
+            assignment = dataclasses.replace(assignment, rounds=rounds, steady_from=steady_from)
         return report, assignment
 
     def landmarks(self) -> np.ndarray:

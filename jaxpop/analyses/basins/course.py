@@ -25,6 +25,7 @@ class Course:
     model: Model
     space: Space
     tick: float  # a map's step, a forcing period, or a typical step of an autonomous flow
+    step: float  # a typical step of the solver
     beat: float | None  # states can only be compared at multiples of it
     ends: tuple[float, ...]  # of the rounds
     transient: float
@@ -37,7 +38,8 @@ class Course:
         cls, model: Model, starts: np.ndarray, transient: float, time: float | None, escape: float | None
     ) -> "Course":
         period = beat(model)
-        tick = typical_step(model, starts) if period is None else float(period)
+        step = typical_step(model, starts)
+        tick = step if period is None else float(period)
         skipped = np.ceil(transient / tick)
         last = _MOST_TICKS if time is None else max(np.floor(time / tick), 2 * _SAMPLES)
         ticks = [min(16 if model.forcing_period is not None else 64, last)]
@@ -49,7 +51,9 @@ class Course:
         most_steps = float(np.clip(_WORK / per_step, 2**16, 2**21 if model.kind == "map" else 2**20))
         ends = tuple(float((skipped + count) * tick) for count in ticks)
         limit = np.inf if escape is None else escape
-        return cls(model, Space.of(model), tick, period, ends, skipped * tick, most_steps, time is not None, limit)
+        return cls(
+            model, Space.of(model), tick, step, period, ends, skipped * tick, most_steps, time is not None, limit
+        )
 
     def steps(self, batch: Batch) -> float:
         return steps_taken(self.model, batch)

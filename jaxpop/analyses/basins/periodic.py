@@ -1,5 +1,6 @@
 """Find the points and cycles that scouts are near, make them exact, and verify them."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -125,30 +126,40 @@ class Candidate:
         """The verified set; or "neutral" if it is one of a continuum, or "unclear"."""
         if self.stability < 0:
             return self._verify_stable(cloud)
-        sizes, earlier = trial.pushes(1e-7, _LARGEST_PUSH), np.inf
-        first = 40 / self.rates[0] if self.stability > 0 else 256 * self.course.tick
-        for stage in self._stages(cloud, sizes, first):
-            floor = self._floor(stage)
-            # Without a linearisation to go by, only large pushes can be seen to shrink.
-            returned = (stage.pushed <= floor) | (stage.pushed < np.minimum(0.2 * sizes, 0.85 * earlier))
-            judged = sizes >= (0.1 * _LARGEST_PUSH if self.stability == 0 else 0)
-            ended = self.stability > 0 or trial.out_of_time(self.course, stage)
-            if self.stability == 0 and np.median(stage.unpushed) > 1e-3:
+        return self._verify_unstable(cloud) if self.stability > 0 else self._verify_marginal(cloud)
+
+    def _verify_unstable(self, cloud: Cloud) -> InvariantSet:
+        """Where the rule is not smooth, a set may draw in a whole wedge of states though its derivative repels."""
+        sizes, dwell = trial.pushes(1e-7, 1e-3), 40 / self.rates[0]
+        closer, earlier = np.ones(trial.COPIES, bool), sizes
+        for number, stage in enumerate(self._stages(cloud, sizes, dwell)):
+            # A copy that lands exactly on the set at once has underflowed, after leaving it.
+            closer &= (stage.pushed <= np.maximum(earlier, 1e-9)) & ((stage.pushed > 0) | (number > 0))
+            earlier = stage.pushed
+            if closer.mean() < 0.1 or number == 3:
+                break
+        if (closer & (stage.pushed <= np.maximum(1e-3 * sizes, 1e-9))).mean() < 0.1:
+            return InvariantSet(self._kind(cloud), cloud, ON_IT, self.period, dwell, strict=True)
+        return dataclasses.replace(self._attractor(cloud, ON_IT), dwell=dwell, strict=True)
+
+    def _verify_marginal(self, cloud: Cloud) -> InvariantSet | str:
+        sizes = trial.pushes(1e-7, _LARGEST_PUSH)
+        # Without a linearisation to go by, only large pushes can be seen to shrink.
+        large, earlier = sizes >= 0.1 * _LARGEST_PUSH, sizes
+        for stage in self._stages(cloud, sizes, 256 * self.course.tick):
+            if np.median(stage.unpushed) > 1e-3:
                 return "unclear"  # it only seemed to close
-            if returned[judged][: trial.COPIES // 4].all() and (ended or (stage.pushed <= floor).all()):
-                stayed = stage.pushed <= 1.5 * sizes
-                return self._attractor(
-                    cloud, trial.safe_radius(stage, np.where(judged, returned, stayed), sizes[-1]) / 2
-                )
-            if ended:
+            arrived, shrinking = stage.pushed <= self._floor(stage), stage.pushed < 0.85 * earlier
+            if arrived.all() or trial.out_of_time(self.course, stage):
                 break
             earlier = stage.pushed
-        if self.stability == 0 and (stage.pushed[judged] <= 30 * sizes[judged]).mean() > 0.75:
-            kept = (stage.pushed[judged] > 0.85 * earlier[judged]) & (stage.pushed[judged] > floor)
-            return "neutral" if kept.mean() > 0.25 else "unclear"
-        return InvariantSet(
-            self._kind(cloud), cloud, ON_IT, self.period, stage.time / 4 if self.stability == 0 else first
-        )
+        returned = arrived | (shrinking & (stage.pushed < 0.2 * sizes))
+        if returned[large][: trial.COPIES // 4].all():
+            stayed = np.where(large, returned, stage.pushed <= 1.5 * sizes)
+            return self._attractor(cloud, trial.safe_radius(stage, stayed, sizes[-1]) / 2)
+        if (stage.pushed <= 30 * sizes)[large].mean() > 0.75:
+            return "neutral" if (~arrived & ~shrinking)[large].mean() > 0.25 else "unclear"
+        return InvariantSet(self._kind(cloud), cloud, ON_IT, self.period, stage.time / 4, strict=True)
 
     def _stages(self, cloud: Cloud, sizes: np.ndarray, first: float) -> Iterator[trial.Stage]:
         system = Batch.start(self.course.model, cloud.states[:1]).system
@@ -157,7 +168,7 @@ class Candidate:
         return trial.stages(self.course, cloud, on_set, sizes, min(max(first, 4 * np.nan_to_num(self.period)), longest))
 
     def _floor(self, stage: trial.Stage) -> float:
-        return max(10 * min(float(stage.unpushed.max()), 1e-4), 1e-11) if self.stability <= 0 else 1e-8
+        return max(10 * min(float(stage.unpushed.max()), 1e-4), 1e-11)
 
     def _verify_stable(self, cloud: Cloud) -> InvariantSet | str:
         sizes = trial.pushes(1e-9, _LARGEST_PUSH)

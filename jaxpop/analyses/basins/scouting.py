@@ -13,6 +13,7 @@ from jaxpop.analyses.basins.periodic import NEARBY, ON_IT, Candidate, cycles_nea
 from jaxpop.analyses.recurrence.newton import Orbits
 from jaxpop.core.status import NOT_ATTRACTING, OK, UNRESOLVED
 from jaxpop.execution.batch import Batch, to_state
+from jaxpop.execution.scope import Runaway
 
 _EXAMINED = 64  # scouts at a time
 _WINDOW = 1024  # states by which a scout's motion is judged
@@ -33,6 +34,7 @@ class Scouts:
     def __init__(self, course: Course, starts: np.ndarray) -> None:
         self.course, self.catalogue = course, Catalogue()
         self.reach = self._reach(starts)
+        self.runaway = Runaway(1e3 * np.maximum(self.reach, np.abs(starts).max(axis=0)), course.step / 100)
         self._neutral_trials = {True: 0, False: 0}  # by whether the orbit was periodic
         self._unclear: list[InvariantSet] = []
 
@@ -186,7 +188,7 @@ class Scouts:
                     continue
             if any(alike(space, other, late, scale) for other in tried):
                 continue
-            verdict = aperiodic.verify(self.course, catalogue, points[scout], duration, step, self.reach)
+            verdict = aperiodic.verify(self.course, catalogue, points[scout, -1], duration, step, self.reach)
             if isinstance(verdict, InvariantSet):
                 catalogue.add(verdict)
             elif verdict == "neutral":

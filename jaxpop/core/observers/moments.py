@@ -8,6 +8,7 @@ from jax import Array
 from jaxpop.core import vector_math
 from jaxpop.core.layout import Leaves
 from jaxpop.core.observers.base import Observer, pytree
+from jaxpop.core.observers.quadrature_control import QuadratureControl
 from jaxpop.core.program import Program
 from jaxpop.core.solvers import Step
 from jaxpop.core.system import Dynamics, wrap
@@ -18,15 +19,35 @@ class Sums(NamedTuple):
     first: Leaves
     second: Leaves
     duration: Array
+    control: Any
 
 
 @pytree
-class Moments(Observer):
+class _Integral(Observer):
+    """An integral over time, for whose sake an adaptive solver's steps may have to be shorter."""
+
+    def _control(self, dynamics: Dynamics, x: Leaves, t: Array) -> Any:
+        form = dynamics.form
+        needed = dynamics.solver.adaptive and any((*form.logged, *form.angle))
+        return QuadratureControl().init(dynamics, x, t, None) if needed else None
+
+    def _controlled(self, control: Any, step: Step) -> Any:
+        return None if control is None else QuadratureControl().update(control, step)
+
+    def error(self, seen: Any) -> Array | None:
+        return None if seen[-1] is None else QuadratureControl().error(seen[-1])
+
+    def cost(self) -> int:
+        return 2
+
+
+@pytree
+class Moments(_Integral):
     """The mean and standard deviation of each variable; for an angle, the circular ones."""
 
     def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> Sums:
         zeros = tuple(jnp.zeros(value.shape, t.dtype) for value in x)
-        return Sums(x, zeros, zeros, jnp.zeros_like(t))
+        return Sums(x, zeros, zeros, jnp.zeros_like(t), self._control(dynamics, x, t))
 
     def update(self, seen: Sums, step: Step) -> Sums:
         first, second = list(seen.first), list(seen.second)
@@ -39,7 +60,9 @@ class Moments(Observer):
                 else:
                     first[leaf] += weight * offset
                     second[leaf] += weight * offset**2
-        return Sums(seen.origin, tuple(first), tuple(second), seen.duration + step.h)
+        return Sums(
+            seen.origin, tuple(first), tuple(second), seen.duration + step.h, self._controlled(seen.control, step)
+        )
 
     def finish(self, seen: Sums, dynamics: Dynamics) -> dict[str, Array]:
         means, deviations = [], []
@@ -56,30 +79,24 @@ class Moments(Observer):
         flatten = dynamics.form.layout.flatten
         return {"mean": flatten(tuple(means)), "std": flatten(tuple(deviations))}
 
-    def cost(self) -> int:
-        return 2
-
 
 @pytree
-class Average(Observer):
+class Average(_Integral):
     """The time average of a quantity from `Model.quantity`, in the quantity's shape."""
 
     quantity: Program
 
-    def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> tuple[Leaves, Array]:
-        values = dynamics.measure(self.quantity)(x, t)
-        return tuple(jnp.zeros(value.shape, t.dtype) for value in values), jnp.zeros_like(t)
+    def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: Any) -> tuple[Leaves, Array, Any]:
+        totals = tuple(jnp.zeros(value.shape, t.dtype) for value in dynamics.measure(self.quantity)(x, t))
+        return totals, jnp.zeros_like(t), self._control(dynamics, x, t)
 
-    def update(self, seen: tuple[Leaves, Array], step: Step) -> tuple[Leaves, Array]:
-        totals, duration = seen
+    def update(self, seen: tuple[Leaves, Array, Any], step: Step) -> tuple[Leaves, Array, Any]:
+        totals, duration, control = seen
         measure = step.dynamics.measure(self.quantity)
         for weight, t, x in step.nodes():
             totals = tuple(total + weight * v.astype(total.dtype) for total, v in zip(totals, measure(x, t)))
-        return totals, duration + step.h
+        return totals, duration + step.h, self._controlled(control, step)
 
-    def finish(self, seen: tuple[Leaves, Array], dynamics: Dynamics) -> Array:
-        totals, duration = seen
+    def finish(self, seen: tuple[Leaves, Array, Any], dynamics: Dynamics) -> Array:
+        totals, duration, _ = seen
         return jnp.stack(totals).reshape(self.quantity.structure.shapes[0]) / duration
-
-    def cost(self) -> int:
-        return 2

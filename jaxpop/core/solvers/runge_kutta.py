@@ -80,7 +80,7 @@ class RungeKuttaStep(Step):
         assert self.tableau.error is not None
         return _combine(self.tableau.error, self.slopes, self._length)
 
-    @functools.cached_property
+    @property
     def polynomials(self) -> list[tuple[Array, ...]]:
         """For each leaf, the interpolant's coefficients by rising power of the step's fraction."""
         powers = [_combine(weights, self.slopes, self._length) for weights in self.tableau.interpolant]

@@ -181,7 +181,7 @@ class Tsit5(Solver):
             return [rtol * size + (tiny if logged else atol) for size, logged in zip(sizes, dynamics.form.logged)]
         # A variable that is pure round-off of the others must not set the step.
         largest = functools.reduce(_larger, [size.max() for size in sizes])
-        noise = 1e-4 * float(info.eps) * largest + tiny
+        noise = 0.01 * float(info.eps) * largest + tiny
         return [rtol * size + tiny if p is None else rtol * (size + 1e-3 * p) + noise for size, p in zip(sizes, peak)]
 
 

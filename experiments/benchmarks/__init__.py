@@ -1,0 +1,1 @@
+"""Benchmarks. `python -m experiments.benchmarks` compares jaxpop with its peers; the other modules run alone."""

@@ -1,0 +1,35 @@
+"""jaxpop beside its peers, on the same work, precision and cores.
+
+    python -m experiments.benchmarks [WORK ...] [--scale 0.1] [--repeats 5]
+
+Each tool has a process of its own. Its first run is the cold time, from before its imports; that answer must agree
+with jaxpop's before any warm run is timed. The warm runs then take turns, so that a noisy machine affects all tools
+alike, and the best counts. A peer that is not installed is reported as missing.
+"""
+
+import argparse
+import importlib.metadata
+import sys
+
+from experiments.benchmarks.harness import measure
+from experiments.benchmarks.works import WORKS
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("works", nargs="*", metavar="WORK", help=f"any of {', '.join(WORKS)}; by default all")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the number of members")
+    parser.add_argument("--repeats", type=int, default=5, help="warm runs of each tool")
+    options = parser.parse_args(arguments)
+    for name in set(options.works).difference(WORKS):
+        parser.error(f"there is no work {name!r}. Choose from: {', '.join(WORKS)}.")
+    print(f"Python {sys.version.split()[0]}, JAX {importlib.metadata.version('jax')}\n")
+    print("| Work | Tool | Cold, s | Warm, s | Time over jaxpop's | Peak MiB | Answer off by |\n" + "|---" * 7 + "|")
+    for name in options.works or WORKS:
+        work = WORKS[name]
+        for row in measure(work._replace(members=max(round(work.members * options.scale), 1)), options.repeats):
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""Run one work on each of its tools, check the answers, and time them."""
+
+import concurrent.futures
+import contextlib
+import importlib
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from experiments.benchmarks.peers import MODULES
+from experiments.benchmarks.works import Work
+
+_run: Any = None  # in a tool's process, its prepared work
+
+
+def _module(tool: str) -> Any:
+    return importlib.import_module(f"experiments.benchmarks.peers.{MODULES[tool]}")
+
+
+def _calibrate(tool: str, work: Work) -> dict[str, Any]:
+    return getattr(_module(tool), "calibrate", lambda work: {})(work)
+
+
+def _cold(tool: str, work: Work, settings: dict[str, Any]) -> tuple[Any, float]:
+    global _run
+    began = time.perf_counter()
+    with contextlib.redirect_stdout(sys.stderr):
+        _run = _module(tool).prepare(work, **settings)
+        return _run(), time.perf_counter() - began
+
+
+def _warm() -> float:
+    began = time.perf_counter()
+    _run()
+    return time.perf_counter() - began
+
+
+def _peak_mib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _process() -> concurrent.futures.ProcessPoolExecutor:
+    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def measure(work: Work, repeats: int) -> Iterator[str]:
+    """The rows of the table for one work."""
+    with contextlib.ExitStack() as stack:
+        processes, answers, cold, missing = {}, {}, {}, []
+        for tool in ("jaxpop", *work.peers):
+            process = stack.enter_context(_process())
+            try:
+                with _process() as scratch:
+                    settings = scratch.submit(_calibrate, tool, work).result() if tool == "diffrax" else {}
+                answers[tool], cold[tool] = process.submit(_cold, tool, work, settings).result()
+            except (ModuleNotFoundError, FileNotFoundError) as error:
+                missing.append(f"| {work.title} | {tool} | missing: {error} | | | | |")
+                continue
+            processes[tool] = process
+        gaps = {tool: work.disagreement(answers["jaxpop"], answer) for tool, answer in answers.items()}
+        for tool, gap in gaps.items():
+            if not gap <= work.tolerance:
+                raise SystemExit(f"{work.title}: {tool} differs from jaxpop by {gap:.2g}, so nothing was timed.")
+        best = dict(cold)
+        for _ in range(0 if work.kind == "basins" else repeats):  # a basin map is judged cold, from end to end
+            for tool, process in processes.items():
+                time.sleep(0.05)  # the last tool's threads spin for a while before they sleep
+                best[tool] = min(best[tool], process.submit(_warm).result())
+        for tool, process in processes.items():
+            warm = "" if work.kind == "basins" else f"{best[tool]:.4f}"
+            peak, ratio = process.submit(_peak_mib).result(), best[tool] / best["jaxpop"]
+            yield f"| {work.title} | {tool} | {cold[tool]:.1f} | {warm} | {ratio:.2f} | {peak:.0f} | {gaps[tool]:.0e} |"
+        yield from missing
