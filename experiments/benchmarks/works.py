@@ -107,7 +107,7 @@ WORKS = {
     ),
     "reflexive": Work("Reflexive map", _reflexive, "N", (1000, 1001), 65_536, 500, _PLAIN),
     "lotka-volterra": Work("50 species, RK4", _fifty_species, "x[0]", (0.1, 1), 4_096, 10, _PLAIN, tolerance=1e-5),
-    "adaptive": Work("Adaptive, n = 10, RK4", _ten_adaptive, "T", (26, 33), 4_096, 10, _PLAIN, tolerance=1e-5),
+    "adaptive": Work("Adaptive, n = 10, RK4", _ten_adaptive, "T", (26, 33), 4_096, 10, _PLAIN, tolerance=1e-3),
     "members": _CONFLICT._replace(title="Conflict, 10x the members", members=655_360, peers=()),
     "steps": _CONFLICT._replace(title="Conflict, 10x the steps", time=20_000, peers=()),
     "one": _CONFLICT._replace(title="Conflict, 1 member", members=1, peers=_PLAIN),

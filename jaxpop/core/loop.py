@@ -114,7 +114,7 @@ def advance(
     solver, pace = dynamics.solver, dynamics.form.pace
     if isinstance(solver, FixedStepSolver):
         if pace.block == 1 and dynamics.cost * solver.evaluations * observer.cost() <= _CHEAP_STEP:
-            pace = Pace(2, 2)  # the second step writes where the first one read, which saves copying back
+            pace = pace._replace(block=2, unroll=2)  # the second step writes where the first one read, which saves copying back
         count, h = solver.plan(stop - begin)
         first = jnp.minimum(allowance.done, count)
         last = jnp.minimum(first + allowance.steps, count)
@@ -124,7 +124,7 @@ def advance(
             return index + 1, fixed_step(dynamics, observer, member, begin + index * h, h)
 
         carry = (first, member)
-        for size in dict.fromkeys((pace, Pace())):  # whole blocks, then what remains
+        for size in dict.fromkeys((pace, pace._replace(block=1, unroll=1))):  # whole blocks, then what remains
             carry = _repeat(lambda carry, steps: carry[0] + steps <= last, step, carry, size)
         left = Allowance(allowance.done - first, allowance.steps - (last - first))
         arrived = (last == count) & (allowance.done <= count) & (allowance.steps > 0)

@@ -4,6 +4,7 @@ Its numbers are lifted out and passed at run time, so two functions that differ 
 share one compilation. What depends on the parameters alone is computed before the time loop starts.
 """
 
+import collections
 import contextlib
 import functools
 import hashlib
@@ -20,8 +21,12 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxpop.core import rewrite
+from jaxpop.core.fusion import OLD_EMITTER, together
 from jaxpop.core.layout import Layout, Leaves
 from jaxpop.errors import InputError, JaxpopWarning
+
+
+_TESTS = ("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not")  # cheaper to repeat than to store
 
 
 class Operation(NamedTuple):
@@ -48,7 +53,6 @@ class Structure:
     array_slots: tuple[int, ...] = field(compare=False, repr=False)
     outputs: tuple[int, ...] = field(compare=False, repr=False)
     unused: frozenset[int] = field(compare=False, repr=False)  # positions after the parameters
-    reads: int = field(compare=False)  # values that the body takes from outside itself
     cost: int = field(compare=False)  # arithmetic operations per call, roughly
     retrace: Callable[[], "Program"] = field(compare=False, repr=False)
 
@@ -67,28 +71,100 @@ class Program:
     arrays: tuple[Any, ...]
     structure: Structure = field(metadata={"static": True})
 
-    def bind(self, params: Sequence[Any]) -> Callable[..., Leaves]:
-        """The function of (state leaves, *extras) at these parameters."""
+    def bind(self, params: Sequence[Any], shared: Sequence[bool] | None = None) -> "BoundProgram":
+        """The function of (state leaves, *extras) at these parameters.
+
+        If `shared` says which parameters all members have in common, the numbers that follow from those
+        alone are kept in one array, so that a loop reads them through one pointer.
+        """
         structure = self.structure
-        known = {
-            **structure.fixed,
-            **dict(enumerate(params)),
-            **dict(zip(structure.array_slots, self.arrays)),
-        }
+        known = {**structure.fixed, **dict(enumerate(params)), **dict(zip(structure.array_slots, self.arrays))}
         known.update({slot: self.scalars[place] for place, slot in enumerate(structure.scalar_slots)})
         _run(structure.setup, known)
-
-        def function(state: Leaves, *extras: Any) -> Leaves:
-            slots = {**known, **dict(enumerate((*state, *extras), start=len(params)))}
-            _run(structure.body, slots)
-            return tuple(jnp.asarray(slots[slot]) for slot in structure.outputs)
-
-        return function
+        read = {slot for operation in structure.body for slot in operation.inputs}
+        packed: list[int] = []
+        if shared is not None:
+            own = {slot for slot, common in enumerate(shared) if not common}
+            for operation in structure.setup:
+                own.update(operation.outputs if own.intersection(operation.inputs) else ())
+            numbers = (slot for slot in sorted(read.intersection(known) - own) if slot not in structure.fixed)
+            packed = [slot for slot in numbers if known[slot].shape == () and known[slot].dtype == self.scalars.dtype]
+        pack = jnp.stack([known[slot] for slot in packed]) if packed else None
+        cuts, reads = _cuts(structure, shared is not None and OLD_EMITTER)
+        return BoundProgram(structure, known, len(params), packed, pack, cuts, reads)
 
     def fingerprint(self) -> str:
         """Changes when the operations or the numbers do."""
         numbers = b"".join(np.asarray(array).tobytes() for array in (self.scalars, *self.arrays))
         return hashlib.sha256(self.structure.digest.encode() + numbers).hexdigest()
+
+
+class BoundProgram(NamedTuple):
+    structure: Structure
+    known: dict[int, Any]
+    first_input: int
+    packed: list[int]
+    pack: Any
+    cuts: frozenset[int]
+    reads: int  # arrays from which its results are computed, past the cuts
+
+    def __call__(self, state: Leaves, *extras: Any) -> Leaves:
+        slots = self._slots(state, extras)
+        return tuple(jnp.asarray(slots[slot]) for slot in self.structure.outputs)
+
+    def with_quotients(self, state: Leaves, *extras: Any) -> tuple[Leaves, Leaves]:
+        """The results, and each over its own state leaf where that leaf cancels by algebra; otherwise None."""
+        slots = self._slots(state, extras)
+        makers = {operation.outputs[0]: operation for operation in self.structure.body}
+
+        @functools.cache
+        def quotient(slot: int, divisor: int) -> Any:
+            if slot == divisor:
+                return jnp.ones_like(slots[slot])
+            name, inputs = (makers[slot].primitive.name, makers[slot].inputs) if slot in makers else ("", ())
+            if name not in ("mul", "div", "add", "sub", "neg"):
+                return None
+            parts = [quotient(part, divisor) for part in inputs]
+            if name in ("mul", "div"):
+                place = next((n for n in range(2 if name == "mul" else 1) if parts[n] is not None), None)
+                parts = [None if place is None else parts[n] if n == place else slots[inputs[n]] for n in range(2)]
+            if any(part is None for part in parts):
+                return None
+            return rewrite.bind(makers[slot].primitive, parts, makers[slot].params)[0]
+
+        outputs = self.structure.outputs
+        quotients = tuple(quotient(slot, self.first_input + leaf) for leaf, slot in enumerate(outputs))
+        return tuple(jnp.asarray(slots[slot]) for slot in outputs), quotients
+
+    def _slots(self, state: Leaves, extras: Sequence[Any]) -> dict[int, Any]:
+        slots = {**self.known, **dict(enumerate((*state, *extras), start=self.first_input))}
+        slots.update({slot: self.pack[place] for place, slot in enumerate(self.packed)})
+        for operation in self.structure.body:
+            _run([operation], slots)
+            for slot in self.cuts.intersection(operation.outputs):
+                (slots[slot],) = together([slots[slot]], 1)
+        return slots
+
+
+def _cuts(structure: Structure, wanted: bool) -> tuple[frozenset[int], int]:
+    """The values that the old emitter should compute once and keep, and how many arrays the results then read.
+
+    It cannot take a whole rule in one loop, and would otherwise repeat shared arithmetic in each of several.
+    """
+    uses = collections.Counter(slot for operation in structure.body for slot in set(operation.inputs))
+    uses.update(structure.outputs)
+    work: dict[int, set[int]] = {}  # the operations behind each value, back to the cuts
+    sources: dict[int, set[int]] = {}
+    cuts = set()
+    for number, operation in enumerate(structure.body):
+        behind = {number}.union(*(work.get(slot, ()) for slot in operation.inputs))
+        read = set().union(*(sources.get(slot, {slot}) for slot in operation.inputs))
+        for slot in operation.outputs:
+            if wanted and uses[slot] > 1 and len(behind) >= 3 and operation.primitive.name not in _TESTS:
+                cuts.add(slot)
+            else:
+                work[slot], sources[slot] = behind, read
+    return frozenset(cuts), len(set().union(*(sources.get(slot, {slot}) for slot in structure.outputs)))
 
 
 def _run(operations: Sequence[Operation], slots: dict[int, Any]) -> None:
@@ -225,7 +301,6 @@ def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str
         array_slots=tuple(arrays),
         outputs=outputs,
         unused=frozenset(n for n, var in enumerate(jaxpr.invars[parameter_count:]) if var not in needed),
-        reads=len({n for op in body for n in op.inputs} - {n for op in body for n in op.outputs}),
         cost=max(cost, 1),
         retrace=retrace,
     )

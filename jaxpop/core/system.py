@@ -30,6 +30,7 @@ class Pace(NamedTuple):
 
     block: int = 1
     unroll: int = 1
+    packed: bool = False  # whether the rule's shared numbers are kept in one array
 
 
 @dataclass(frozen=True)
@@ -162,8 +163,9 @@ class Dynamics:
     def __init__(self, system: System, swept: Mapping[str, Array], absent: Leaves, key: Array | None = None) -> None:
         self.form, self.solver, self.absent = system.form, system.solver, absent
         self.params = tuple(swept.get(name, value) for name, value in zip(self.form.parameter_names, system.params))
-        self.reads, self.cost = system.program.structure.reads, system.program.structure.cost
-        self._rule = system.program.bind(self.params)
+        shared = [name not in swept for name in self.form.parameter_names] if self.form.pace.packed else None
+        self._rule = system.program.bind(self.params, shared)
+        self.reads, self.cost = self._rule.reads, system.program.structure.cost
         self.diffusion, self._key = system.diffusion, key
         self._held: Leaves = ()
         if key is None and (self.form.noise or self.diffusion):
@@ -216,8 +218,14 @@ class Dynamics:
     def field(self, y: Leaves, t: Array) -> Leaves:
         """The derivative of a flow's coordinates."""
         x = self.floored(y)
-        divisors = tuple(v if absent is None else jnp.where(absent, 1, v) for absent, v in zip(self.absent, x))
-        return tuple(f if absent is None else f / v for absent, f, v in zip(self.absent, self.rule(x, t), divisors))
+        if not any(self.form.logged):
+            return self.rule(x, t)
+        changes, quotients = self._rule.with_quotients(x, jnp.asarray(t).astype(self.form.dtype), *self._held)
+        rates = tuple(
+            f if absent is None else f / jnp.where(absent, 1, v) if g is None else g
+            for absent, f, g, v in zip(self.absent, changes, quotients, x)
+        )
+        return self.on_logged(lambda _, rate: rate, changes, rates)
 
     def wrapped(self, y: Leaves) -> Leaves:
         return tuple(wrap(value) if angle else value for value, angle in zip(y, self.form.angle))
@@ -249,7 +257,7 @@ def status_dtype(dtype: Any) -> Any:
 def _floored_exp(y: Array) -> Array:
     # The product of two floors is still a normal number.
     floor = 0.45 * math.log(jnp.finfo(y.dtype).tiny)
-    return jnp.exp(jnp.where(y < floor, floor, y))
+    return vector_math.exp_of_normal(jnp.where(y < floor, floor, y))
 
 
 @_floored_exp.defjvp

@@ -73,6 +73,17 @@ def _sine(x: Array, quarter_turns: int, standard: Callable[[Array], Array]) -> A
     return jnp.where(large, lax.cond(large.any(), standard, lambda x: x, x), value)
 
 
+def _exp(x: Array) -> Array:
+    # exp(x) = 2**count * exp(r), with |r| at most half of log 2.
+    count = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    high, low = _pieces(_LOG_2, 2)
+    r = (x - count * high) - count * low
+    square = r * r
+    even, odd = (_horner(square, [1 / math.factorial(n) for n in range(first, 14, 2)]) for first in (2, 3))
+    scale = lax.bitcast_convert_type(lax.bitcast_convert_type(count + (2.0**52 + 1023), jnp.uint64) << 52, jnp.float64)
+    return jnp.where(x > 709, jnp.inf, (1 + (r + square * (even + r * odd))) * scale)
+
+
 def _power(x: Array, exponent: float) -> Array:
     whole = int(abs(exponent))
     value = lax.integer_pow(x, whole)
@@ -96,6 +107,8 @@ def _cpu_form(x: Array, *, name: str, exponent: float) -> Array:
     if x.dtype == jnp.float64 and x.size > 1:
         if name == "log" and OLD_EMITTER:  # the newer one vectorises its own
             return computed_once(_log(x))[0]
+        if name == "exp":
+            return computed_once(_exp(x))[0]
         if name in ("sin", "cos"):
             return computed_once(_sine(x, int(name == "cos"), getattr(lax, name)))[0]
     return _standard_form(x, name=name, exponent=exponent)
@@ -106,6 +119,11 @@ _function_p = Primitive("jaxpop_function")
 
 def log(x: Array) -> Array:
     return _function_p.bind(x, name="log", exponent=0.0)
+
+
+def exp_of_normal(x: Array) -> Array:
+    """exp(x) for x above -708, where the result is a normal number. From 709 on it is infinite."""
+    return _function_p.bind(x, name="exp", exponent=0.0)
 
 
 def sin(x: Array) -> Array:
@@ -123,6 +141,8 @@ def power(x: Array, exponent: float) -> Array:
 def _function_derivative(tangent: Array, x: Array, *, name: str, exponent: float) -> Array:
     if name == "log":
         return tangent / x
+    if name == "exp":
+        return tangent * exp_of_normal(x)
     if name == "pow":
         return tangent * (exponent * power(x, exponent - 1))
     return tangent * (cos(x) if name == "sin" else -sin(x))

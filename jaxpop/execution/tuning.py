@@ -48,7 +48,7 @@ class Target:
 
     @property
     def pace(self) -> Pace:
-        return Pace(block=64, unroll=16) if self.path == "accelerator" else Pace()
+        return Pace(block=64, unroll=16) if self.path == "accelerator" else Pace(packed=True)
 
     @property
     def operations_per_call(self) -> float:
