@@ -26,8 +26,12 @@ _together_p.multiple_results = True
 
 
 def together(leaves: Sequence[Array], reads: int) -> tuple[Array, ...]:
-    """The same values. `reads` is about how many arrays and numbers they are computed from."""
-    return tuple(_bind_where([jnp.ndim(leaf) == 0 for leaf in leaves], leaves, reads))
+    """The same values. `reads` is about how many arrays and numbers they are computed from.
+
+    Scalars share a loop, and each array has its own.
+    """
+    joined = _bind_where([jnp.ndim(leaf) == 0 for leaf in leaves], leaves, reads)
+    return tuple(_together_p.bind(leaf, reads=reads)[0] if jnp.ndim(leaf) else leaf for leaf in joined)
 
 
 def computed_once(*values: Array) -> Sequence[Array]:

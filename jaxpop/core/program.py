@@ -91,6 +91,9 @@ class Program:
             packed = [slot for slot in numbers if known[slot].shape == () and known[slot].dtype == self.scalars.dtype]
         pack = jnp.stack([known[slot] for slot in packed]) if packed else None
         cuts, reads = _cuts(structure, shared is not None and OLD_EMITTER)
+        if shared is not None:  # nothing that is fused with a gather gets vectorised
+            gathers = [operation for operation in structure.body if operation.primitive.name == "gather"]
+            cuts = cuts.union(*((gather.inputs[0], *gather.outputs) for gather in gathers))
         return BoundProgram(structure, known, len(params), packed, pack, cuts, reads)
 
     def fingerprint(self) -> str:

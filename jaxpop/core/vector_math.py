@@ -107,7 +107,7 @@ def _cpu_form(x: Array, *, name: str, exponent: float) -> Array:
     if x.dtype == jnp.float64 and x.size > 1:
         if name == "log" and OLD_EMITTER:  # the newer one vectorises its own
             return computed_once(_log(x))[0]
-        if name == "exp":
+        if name == "exp" and x.ndim == 1:  # on rows of a wide state, XLA's own is faster
             return computed_once(_exp(x))[0]
         if name in ("sin", "cos"):
             return computed_once(_sine(x, int(name == "cos"), getattr(lax, name)))[0]

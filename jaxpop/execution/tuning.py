@@ -20,8 +20,10 @@ except ImportError:  # it is experimental, and only speed depends on it
 
 PATHS = ("tuned", "plain", "accelerator")
 
-# XLA's old one-kernel emitter has no form for these, and logs an error when it meets them.
-_LIBRARY_CALLS = re.compile(r"stablehlo\.(dot|sort|scatter|fft|custom_call|triangular_solve|cholesky|convolution)")
+# A matrix product is faster through a library. The old one-kernel emitter has no form for the others either, and
+# logs an error when it meets them.
+_OLD_LIBRARY_CALLS = "|sort|scatter|fft|custom_call|triangular_solve|cholesky|convolution" if OLD_EMITTER else ""
+_LIBRARY_CALLS = re.compile(rf"stablehlo\.(dot{_OLD_LIBRARY_CALLS})")
 
 # LLVM's level 2 gives loops as fast as its level 3 in little more than half the time.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
@@ -113,7 +115,7 @@ def compile_for(target: Target, function: Callable[..., Any], *arguments: Any) -
             return set_xla_metadata(with_receipt(*arguments), xla_cpu_small_call="true", inlineable="false")
 
         lowered = jax.jit(one_kernel).lower(*arguments)
-        if not (OLD_EMITTER and _LIBRARY_CALLS.search(lowered.as_text())):
+        if not _LIBRARY_CALLS.search(lowered.as_text()):
             # If this fails, the program below gives the same results or reports the real fault.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return lowered.compile({**_CPU_OPTIONS, **_NO_LIBRARY_FUSION}), True

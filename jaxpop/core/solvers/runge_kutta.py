@@ -51,7 +51,8 @@ def _run_stages(
     points, slopes = [y], [together(slope_at(0, y), reads) if first is None else first]
     for stage, weights in enumerate(tableau.stages, start=1):
         point, inputs = _add(y, _combine(weights, slopes, h)), len(y) * sum(map(bool, weights))
-        if OLD_EMITTER:  # it can only vectorise loops with few inputs
+        # The old emitter only vectorises loops with few inputs, and a wide rule reads each element many times.
+        if OLD_EMITTER or any(map(jnp.ndim, y)):
             point, inputs = together(point, len(y) + inputs + 1), 0
         points.append(point)
         slopes.append(together(slope_at(stage, point), reads + inputs + 1))
