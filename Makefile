@@ -1,7 +1,7 @@
 # Each target makes its own environment. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmark gpu-check
 
 demo: .venv-demo/ready
 	.venv-demo/bin/jaxpop basins conflict-migration
@@ -14,10 +14,18 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 
+benchmark: .venv-bench/ready
+	.venv-bench/bin/python -m experiments.benchmarks
+
+gpu-check: .venv-gpu/ready
+	.venv-gpu/bin/python -m experiments.gpu_check
+
 .venv-demo/ready: EXTRAS =
+.venv-bench/ready: EXTRAS = [bench]
+.venv-gpu/ready: MORE = "jax[cuda13-local]"
 .venv-test/ready: EXTRAS = [test,lint]
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --editable ".$(EXTRAS)"
+	.venv-$*/bin/python -m pip install --quiet --editable ".$(EXTRAS)" $(MORE)
 	touch $@

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,8 +48,9 @@ def _reduced(jp: Any) -> Any:
     return jp.models.adaptive_competition_reduced().with_solver(jp.RK4(0.1))
 
 
-def _reduced_without_logarithms(jp: Any) -> Any:
-    model = _reduced(jp)
+def _without_logarithms(build: Callable[[Any], Any], jp: Any) -> Any:
+    """The model without `positive=`, so that jaxpop does the same arithmetic as its peers."""
+    model = build(jp)
     return jp.Flow(model.rule, model.state, model.params, solver=model.solver)
 
 
@@ -92,7 +94,10 @@ def _ten_adaptive(jp: Any) -> Any:
 _COMPILED = ("plain JAX", "Numba", "C")
 _PLAIN = ("plain JAX",)
 _CONFLICT = Work("Conflict map", _conflict, "P1", (3, 4), 65_536, 2_000, _COMPILED)
-_RK4 = Work("Adaptive reduced, RK4", _reduced_without_logarithms, "T", (26, 33), 16_384, 50, (*_COMPILED, "diffrax"))
+_RK4 = Work(
+    "Adaptive reduced, RK4", partial(_without_logarithms, _reduced), "T", (26, 33), 16_384, 100, (*_COMPILED, "diffrax")
+)
+_FIFTY = Work("50 species, RK4", partial(_without_logarithms, _fifty_species), "x[0]", (0.1, 1), 4_096, 20, _PLAIN)
 
 WORKS = {
     "conflict": _CONFLICT,
@@ -106,7 +111,10 @@ WORKS = {
         "Pendulum basins", _pendulum, "", (0, 0), 100_000, 1_000, ("pyBasin", "pynamicalsys"), "basins", 1, 2e-3
     ),
     "reflexive": Work("Reflexive map", _reflexive, "N", (1000, 1001), 65_536, 500, _PLAIN),
-    "lotka-volterra": Work("50 species, RK4", _fifty_species, "x[0]", (0.1, 1), 4_096, 10, _PLAIN, tolerance=1e-5),
+    "lotka-volterra": _FIFTY,
+    "lotka-volterra-positive": _FIFTY._replace(
+        title="The same, with `positive=`", model=_fifty_species, tolerance=1e-5
+    ),
     "adaptive": Work("Adaptive, n = 10, RK4", _ten_adaptive, "T", (26, 33), 4_096, 10, _PLAIN, tolerance=1e-3),
     "members": _CONFLICT._replace(title="Conflict, 10x the members", members=655_360, peers=()),
     "steps": _CONFLICT._replace(title="Conflict, 10x the steps", time=20_000, peers=()),

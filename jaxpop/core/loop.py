@@ -17,7 +17,9 @@ from jaxpop.core.system import Dynamics, Pace, System, to_coordinates
 
 Tree = TypeVar("Tree")
 
-_CHEAP_STEP = 120
+# In operations. Past the second, the GPU compiler takes minutes.
+_CHEAP_STEP = 140
+_MOST_UNROLLED = 1300
 
 
 class Traits(NamedTuple):
@@ -36,6 +38,9 @@ class Member(NamedTuple):
     status: Any
     memory: Any  # the solver's
     seen: Any = ()  # the observer's
+
+
+Counted = tuple[Array, Member]  # with the number of its next step
 
 
 class Allowance(NamedTuple):
@@ -95,13 +100,32 @@ def under_way(member: Member, stop: Array) -> Array:
     return (member.status == OK) & (member.t < stop)
 
 
-def _repeat(room: Callable[[Tree, int], Array], step: Callable[[Tree], Tree], carry: Tree, pace: Pace) -> Tree:
+def _repeat(room: Callable[..., Array], step: Callable[..., Member], counted: Counted, pace: Pace) -> Counted:
     """Step while there is `room` for a block. A block has a fixed length, so it never waits for the host."""
 
-    def block(carry: Tree) -> Tree:
-        return lax.fori_loop(0, pace.block, lambda _, carry: step(carry), carry, unroll=pace.unroll)
+    def block(counted: Counted) -> Counted:
+        index, member = counted
 
-    return lax.while_loop(lambda carry: room(carry, pace.block), block if pace.block > 1 else step, carry)
+        def one(offset: Array, member: Member) -> Member:
+            return step(index + jnp.asarray(offset).astype(index.dtype), member)
+
+        moved = (
+            step(index, member) if pace.block == 1 else lax.fori_loop(0, pace.block, one, member, unroll=pace.unroll)
+        )
+        return index + pace.block, moved
+
+    return lax.while_loop(lambda counted: room(*counted, pace.block), block, counted)
+
+
+def _fixed_pace(dynamics: Dynamics, observer: Observer) -> Pace:
+    pace, evaluations = dynamics.form.pace, dynamics.solver.evaluations
+    cost = (dynamics.cost + 4 * dynamics.form.layout.size) * evaluations * observer.cost()
+    if pace.block == 1:
+        # Of a pair, the second step writes where the first one read, which saves copying back.
+        return pace._replace(block=2, unroll=2) if cost <= _CHEAP_STEP else pace
+    while pace.unroll > 1 and (pace.unroll * cost > _MOST_UNROLLED or pace.unroll * evaluations > 16):
+        pace = pace._replace(unroll=pace.unroll // 2)
+    return pace
 
 
 def advance(
@@ -113,33 +137,34 @@ def advance(
     """
     solver, pace = dynamics.solver, dynamics.form.pace
     if isinstance(solver, FixedStepSolver):
-        if pace.block == 1 and dynamics.cost * solver.evaluations * observer.cost() <= _CHEAP_STEP:
-            pace = pace._replace(block=2, unroll=2)  # the second step writes where the first one read, which saves copying back
         count, h = solver.plan(stop - begin)
         first = jnp.minimum(allowance.done, count)
         last = jnp.minimum(first + allowance.steps, count)
 
-        def step(carry: tuple[Array, Member]) -> tuple[Array, Member]:
-            index, member = carry
-            return index + 1, fixed_step(dynamics, observer, member, begin + index * h, h)
+        def step(index: Array, member: Member) -> Member:
+            t = begin + index * h
+            # An accelerator would launch a kernel for each function of a time that all members share.
+            return fixed_step(dynamics, observer, member, t + 0 * member.t if pace.block > 1 else t, h)
 
-        carry = (first, member)
-        for size in dict.fromkeys((pace, pace._replace(block=1, unroll=1))):  # whole blocks, then what remains
-            carry = _repeat(lambda carry, steps: carry[0] + steps <= last, step, carry, size)
+        counted = (first, member)
+        for size in dict.fromkeys((_fixed_pace(dynamics, observer), pace._replace(block=1, unroll=1))):
+            counted = _repeat(
+                lambda index, _, steps: index + steps <= last, step, counted, size
+            )  # blocks, then the rest
         left = Allowance(allowance.done - first, allowance.steps - (last - first))
         arrived = (last == count) & (allowance.done <= count) & (allowance.steps > 0)
-        return carry[1], left, arrived
+        return counted[1], left, arrived
 
     limit = member.memory.attempts + allowance.steps
 
-    def active(member: Member, _: int = 1) -> Array:
+    def active(member: Member) -> Array:
         return under_way(member, stop) & (member.memory.attempts < limit)
 
-    def attempt(member: Member) -> Member:
+    def attempt(_: Array, member: Member) -> Member:
         moved = adaptive_step(dynamics, observer, member, stop)
         return select(active(member), moved, member) if pace.block > 1 else moved
 
-    member = _repeat(active, attempt, member, pace._replace(unroll=1))
+    member = _repeat(lambda _, member, __: active(member), attempt, (jnp.zeros(()), member), pace._replace(unroll=1))[1]
     return member, allowance._replace(steps=limit - member.memory.attempts), member.t == stop
 
 
@@ -152,8 +177,8 @@ def visit(
     or what follows a failure, is NaN in the record.
     """
 
-    def leg(carry: tuple[Member, Allowance], span: tuple[Array, Array]) -> tuple[Any, tuple[Leaves, Array]]:
-        member, allowance, arrived = advance(dynamics, observer, carry[0], *span, carry[1])
+    def leg(carry: tuple[Member, Allowance], span: Any) -> tuple[tuple[Member, Allowance], Any]:
+        member, allowance, arrived = advance(dynamics, observer, carry[0], span[0], span[1], carry[1])
         valid = arrived & (member.status == OK)
         return (member, allowance), (tuple(jnp.where(valid, value, jnp.nan) for value in member.y), arrived)
 

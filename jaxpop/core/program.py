@@ -25,7 +25,6 @@ from jaxpop.core.fusion import OLD_EMITTER, together
 from jaxpop.core.layout import Layout, Leaves
 from jaxpop.errors import InputError, JaxpopWarning
 
-
 _TESTS = ("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not")  # cheaper to repeat than to store
 
 

@@ -179,7 +179,7 @@ class Dynamics:
         if self.form.noise:
             self.cost += _DRAW_COST * self.form.noise.size
 
-    def rule(self, x: Leaves, t: Array) -> Leaves:
+    def rule(self, x: Leaves, t: Array | float) -> Leaves:
         return self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._held)
 
     def drawn(self, tick: Array) -> "Dynamics":

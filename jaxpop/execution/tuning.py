@@ -39,10 +39,13 @@ class Target:
 
     device: Any
     path: str
+    memory: int  # bytes that programs may use on an accelerator
 
     @classmethod
     def for_device(cls, device: Any, path: str | None = None) -> "Target":
-        return cls(device, path or ("tuned" if device.platform == "cpu" else "accelerator"))
+        if device.platform == "cpu":
+            return cls(device, path or "tuned", 32 * _CPU_BUFFER_BYTES)
+        return cls(device, path or "accelerator", (device.memory_stats() or {}).get("bytes_limit", 2**31))
 
     def placement(self) -> jax.sharding.Sharding:
         make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
@@ -60,10 +63,8 @@ class Target:
     def shape(self, member_bytes: int) -> tuple[int, int]:
         """Members per tile and per call. Neither depends on the ensemble, so its size compiles nothing."""
         if self.path == "accelerator":
-            statistics = self.device.memory_stats() if self.device.platform != "cpu" else None
-            memory = (statistics or {}).get("bytes_limit", 32 * _CPU_BUFFER_BYTES)
             # Intermediates take several times the room of the inputs and outputs, and two calls may overlap.
-            members = _power_of_two(memory // (64 * member_bytes), 1, 2**19)
+            members = _power_of_two(self.memory // (64 * member_bytes), 1, 2**19)
             return members, members
         # Below 64 members LLVM unrolls the loop over a tile, and then fails to vectorise it.
         tile = _power_of_two(16 * _CACHE_BYTES // member_bytes, 1, 64)

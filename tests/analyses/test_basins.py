@@ -53,7 +53,9 @@ def test_the_conflict_models_mirror_loops():
     assert [line.get_label() for line in jp.plot.attractors(result).lines] == ["0: invariant loop", "1: invariant loop"]
 
 
-@pytest.mark.parametrize(("alpha", "kind", "count"), [(0.008, "torus", 1), (0.02, "torus", 2), (0.6, "point", 2)])
+@pytest.mark.parametrize(
+    ("alpha", "kind", "count"), [(0.008, "torus", 1), (0.02, "torus", 2), (0.6, "point", 2), (-1, "point", 1)]
+)
 def test_the_conflict_model_at_other_couplings(alpha, kind, count):
     starts = jp.sample(40, P1=(0.5, 40), P2=(0.5, 60), R1=(0.5, 40), R2=(0.5, 60))
     result = jp.basins(jp.models.conflict_migration(alpha=alpha), starts)

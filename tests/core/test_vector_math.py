@@ -51,6 +51,17 @@ def test_within_two_ulp_with_the_special_values_and_the_derivative(x64, ours, re
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(at), reference(at + 1e-30j).imag * 1e30, rtol=1e-14)
 
 
+def test_the_exponential_is_within_two_ulp_over_its_range(x64):
+    x = np.concatenate([random.uniform(-708, 709, 50_000), random.uniform(-1, 1, 50_000)])
+    exact = np.exp(x.astype(np.longdouble))
+    assert (
+        np.max(np.abs(np.asarray(jax.jit(vector_math.exp_of_normal)(x)) - exact) / np.spacing(exact.astype(float))) <= 2
+    )
+    np.testing.assert_array_equal(
+        jax.jit(vector_math.exp_of_normal)(np.array([0, 710, np.inf, np.nan])), [1, np.inf, np.inf, np.nan]
+    )
+
+
 def test_together_is_the_identity_under_every_transformation(x64):
     def f(x, y, join):
         a, b, c = join([x * y, jnp.sin(x), y**2])

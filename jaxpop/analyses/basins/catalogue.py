@@ -67,6 +67,9 @@ class InvariantSet:
             # However rare it is, a variable that is growing will carry the member away.
             depths = seen.depths[:, :, ~self.survives]
             settled &= (depths[:, -1] <= depths[:, :-1].max(axis=1) + 2).all(axis=1)
+            # One that is falling may yet recover, as long as anything is left of it.
+            gone = 0.75 * np.log(np.finfo(seen.states.dtype).tiny)
+            settled &= (seen.depths[:, -1, ~self.survives & self.cloud.space.proportional] < gone).all(axis=1)
         closeness[near[settled]] = self.cloud.distance(seen.states[settled], radius).mean(axis=1) / radius
         return closeness
 

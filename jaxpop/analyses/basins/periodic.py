@@ -194,7 +194,7 @@ class Candidate:
     def _attractor(self, cloud: Cloud, radius: float) -> InvariantSet:
         course, kind, period = self.course, self._kind(cloud), self.period
         exponents = -np.sort(-np.append(self.rates, [0.0] * cloud.curve))[:MOST_EXPONENTS]
-        if course.model.kind == "map" and course.beat == 1 or np.isnan(period):
+        if (course.model.kind == "map" and course.beat == 1) or np.isnan(period):
             states = cloud.states
             mean = np.where(course.space.angle, np.angle(np.exp(1j * states).mean(axis=0)), states.mean(axis=0))
             description = Description(exponents, states.min(axis=0), states.max(axis=0), mean)

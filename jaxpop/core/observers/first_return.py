@@ -54,7 +54,8 @@ class FirstReturn(Observer):
             due = (fraction > 0) & (elapsed > 0)
         x = step.at(fraction) if isinstance(step, RungeKuttaStep) else step.after
         offsets = step.dynamics.wrapped(tuple(a - b for a, b in zip(x, seen.anchor)))
-        (square,) = together([sum(((offset * w) ** 2).sum() for offset, w in zip(offsets, seen.weights))], 1)
+        total: Any = sum(((offset * w) ** 2).sum() for offset, w in zip(offsets, seen.weights))
+        (square,) = together([total], 1)
         times = tuple(
             jnp.where(due & (square < tolerance**2) & (elapsed < time), elapsed, time)
             for tolerance, time in zip(TOLERANCES, seen.times)
@@ -84,7 +85,7 @@ def _crossing(seen: Watch, step: RungeKuttaStep) -> tuple[Array, Array]:
     crosses = (below < 0) & (below + rise >= 0) & (step.t > seen.start)
     fraction = -below / rise
     for _ in range(2):
-        height, slope = powers[-1], 0
+        height, slope = powers[-1], jnp.zeros_like(below)
         for coefficient in reversed([below, *powers[:-1]]):
             height, slope = height * fraction + coefficient, slope * fraction + height
         fraction -= height / slope
