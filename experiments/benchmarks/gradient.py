@@ -9,13 +9,12 @@ of five warm runs, in CPU seconds on one thread.
 
 import argparse
 import functools
-import resource
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jaxpop as jp
+from experiments.benchmarks.harness import peak_mib
 from jaxpop.analyses.sensitivity.chosen import Chosen
 from jaxpop.analyses.sensitivity.question import checked_outcome
 from jaxpop.analyses.sensitivity.reverse import Reverse
@@ -52,9 +51,8 @@ def best_time(run: Callable[[], Any]) -> float:
 def memory(members: int, steps: int) -> None:
     model = jp.models.conflict_migration(alpha=0.005)
     result = jp.sensitivity(model, starts_near(model, members), of="P1", time=steps, mode="reverse")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     reliable = int(result.reliable.sum())
-    print(f"conflict map, {members:,} members x {steps:,} steps: peak {peak / 2**20:.0f} MiB, {reliable:,} reliable")
+    print(f"conflict map, {members:,} members x {steps:,} steps: peak {peak_mib():.0f} MiB, {reliable:,} reliable")
 
 
 def untested_gradient(model: Model, starts: Any, of: str, length: float) -> None:

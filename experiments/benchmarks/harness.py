@@ -38,11 +38,11 @@ def _warm() -> float:
     return time.perf_counter() - began
 
 
-def _peak_mib() -> float:
+def peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def _process() -> concurrent.futures.ProcessPoolExecutor:
+def fresh_process() -> concurrent.futures.ProcessPoolExecutor:
     return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
@@ -51,9 +51,9 @@ def measure(work: Work, repeats: int) -> Iterator[str]:
     with contextlib.ExitStack() as stack:
         processes, answers, cold, missing = {}, {}, {}, []
         for tool in ("jaxpop", *work.peers):
-            process = stack.enter_context(_process())
+            process = stack.enter_context(fresh_process())
             try:
-                with _process() as scratch:
+                with fresh_process() as scratch:
                     settings = scratch.submit(_calibrate, tool, work).result() if tool == "diffrax" else {}
                 answers[tool], cold[tool] = process.submit(_cold, tool, work, settings).result()
             except (ModuleNotFoundError, FileNotFoundError) as error:
@@ -71,6 +71,6 @@ def measure(work: Work, repeats: int) -> Iterator[str]:
                 best[tool] = min(best[tool], process.submit(_warm).result())
         for tool, process in processes.items():
             warm = "" if work.kind == "basins" else f"{best[tool]:.4f}"
-            peak, ratio = process.submit(_peak_mib).result(), best[tool] / best["jaxpop"]
+            peak, ratio = process.submit(peak_mib).result(), best[tool] / best["jaxpop"]
             yield f"| {work.title} | {tool} | {cold[tool]:.1f} | {warm} | {ratio:.2f} | {peak:.0f} | {gaps[tool]:.0e} |"
         yield from missing

@@ -7,12 +7,10 @@ time includes compiling. The model is ten steps of noisy exponential growth, so 
 """
 
 import argparse
-import concurrent.futures
 import math
-import multiprocessing
-import resource
-import sys
 import time
+
+from experiments.benchmarks.harness import fresh_process, peak_mib
 
 STEPS, GROWTH, NOISE = 10, 0.02, 0.2
 
@@ -28,11 +26,10 @@ def measure(members: int) -> dict[str, float]:
     result = jp.monte_carlo(model, jp.sample(members), time=STEPS, events={"halved": lambda s, p: s.N < 0.5})
     seconds, result = time.perf_counter() - began, result.squeeze()
     law = stats.lognorm(NOISE * math.sqrt(STEPS), scale=math.exp(GROWTH * STEPS))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     return {
         "counted": int(result.status_count.sum()),
         "seconds": seconds,
-        "MiB": peak,
+        "MiB": peak_mib(),
         "mean": float((result["mean"] - law.mean()) / (law.std() / math.sqrt(members))),
         "quantiles": float(abs(result.quantiles / law.ppf(result.level) - 1).max()),
         "bound": float((result.quantiles_error / result.quantiles).max()),
@@ -45,7 +42,7 @@ def main() -> None:
     print("| Members | Seconds | Peak MiB | Mean, off by standard errors | Worst quantile, off by | Its stated bound |")
     print("|---|---|---|---|---|---|")
     for members in parser.parse_args().members:
-        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        with fresh_process() as process:
             row = process.submit(measure, int(members)).result()
         print("| {counted:,} | {seconds:.1f} | {MiB:.0f} | {mean:+.2f} | {quantiles:.1e} | {bound:.1e} |".format(**row))
 

@@ -26,6 +26,7 @@ class _Guarded:
 
     primitive: Any
     multiple_results = False
+    name = "guarded"
 
     def get_bind_params(self, params: Any) -> Any:
         return params

@@ -13,8 +13,9 @@ import numpy as np
 from jaxpop.core.diffusion import Diffusion, trace_diffusion
 from jaxpop.core.entries import as_numbers, checked_entries, checked_noise, expected_values, subset, value_per_entry
 from jaxpop.core.layout import Layout, element_name, field_name, parse_name
-from jaxpop.core.program import Program, trace
+from jaxpop.core.program import Program
 from jaxpop.core.solvers import EulerMaruyama, Iterate, Solver, Tsit5
+from jaxpop.core.tracing import trace
 from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
 
 Rule = Callable[..., Any]

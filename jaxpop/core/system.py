@@ -45,6 +45,7 @@ class Form:
     proportional: tuple[bool, ...]  # the rule gives 0 wherever the leaf is 0, as for a closed population
     logged: tuple[bool, ...]  # carried as a logarithm
     pace: Pace
+    timed: bool = False  # the rule uses t
     noise: Layout | None = None  # of the draws that the rule takes
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
 
@@ -57,6 +58,7 @@ class System:
     solver: "Solver"
     form: Form = dataclasses.field(metadata={"static": True})
     diffusion: Diffusion | None = None
+    declared_sizes: Any = None  # for an adaptive solver: each variable's default start, or a huge number for 0
 
     @classmethod
     def of(cls, model: "Model", dtype: Any = np.float64, pace: Pace = Pace()) -> "System":  # noqa: B008
@@ -78,13 +80,18 @@ class System:
             proportional=proportional,
             logged=tuple(a and b for a, b in zip(positive, proportional)),
             pace=pace,
+            timed=model.uses_time,
             noise=model.noise_layout,
             stopped=stopped,
         )
         params = tuple(value.astype(dtype) for value in model.params.values())
-        return cls(model.program(dtype), params, model.solver, form, model.diffusion_program(dtype))
+        sizes = np.abs(np.concatenate([value.ravel() for value in model.state.values()]))
+        declared = np.where(sizes > 0, sizes, 1e30).astype(dtype) if model.solver.adaptive else None
+        solver = model.solver.for_period(model.period())
+        return cls(model.program(dtype), params, solver, form, model.diffusion_program(dtype), declared)
 
 
+_ALL_RARE = math.log(1e-60)
 _PROBES = 96
 _DRAW_COST = 80
 
@@ -168,6 +175,7 @@ class Dynamics:
         self.reads, self.cost = self._rule.reads, system.program.structure.cost
         self.diffusion, self._key = system.diffusion, key
         self._held: Leaves = ()
+        self.declared_sizes = self.form.layout.unflatten(system.declared_sizes) if self.solver.adaptive else ()
         if key is None and (self.form.noise or self.diffusion):
             raise InputError(
                 "This calculation needs a deterministic model. Pass model.without_noise(), or study the noisy "
@@ -213,6 +221,12 @@ class Dynamics:
 
     def floored(self, y: Leaves) -> Leaves:
         """The state with rare populations raised to where their per-capita rates can still be computed."""
+        logs = [jnp.where(gone, -jnp.inf, value) for value, gone in zip(y, self.absent) if gone is not None]
+        if len(logs) > 1 and self.form.layout.split and self.form.dtype == np.float64:
+            # When all are rare they are raised together, which keeps the ratios that a rule may depend on.
+            most = lax.stop_gradient(functools.reduce(lambda a, b: jnp.where(a > b, a, b), logs))
+            lift = jnp.where((most < _ALL_RARE) & (most > -jnp.inf), _ALL_RARE - most, 0)
+            y = self.on_logged(lambda value: value + lift, y)
         return self.on_logged(_floored_exp, y)
 
     def field(self, y: Leaves, t: Array) -> Leaves:

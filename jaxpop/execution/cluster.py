@@ -27,7 +27,7 @@ def checked_client(client: Any) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('client= needs Dask. Install it with: pip install "jaxpop[dask]"') from None
+        raise InputError("client= needs Dask. Install it with: pip install distributed") from None
     if not isinstance(client, Client) and not (isinstance(client, str) and client):
         raise InputError(
             f'client must be a distributed.Client or a scheduler\'s address, "tcp://HOST:8786", not {client!r:.60}.'

@@ -220,6 +220,11 @@ def test_an_escape_that_turns_stiff_is_a_divergence():
     np.testing.assert_array_equal(result.label, -np.array(escapes))
 
 
+def test_a_crash_that_underflows_does_not_make_extinction_an_attractor():
+    result = jp.basins(jp.models.ricker(r=8), jp.grid(N=np.linspace(0.1, 3, 30)))
+    assert (outcomes(result), result.sizes["attractor"]) == ({-5: 1}, 0)
+
+
 def test_no_attractor_is_an_ordinary_result():
     result = jp.basins(systems.henon(), jp.grid(x=[5, 6], y=[5, 6]))
     assert (outcomes(result), result.sizes["attractor"]) == ({-1: 1}, 0)
@@ -231,7 +236,24 @@ def test_labels_do_not_depend_on_how_the_work_is_run():
     starts = jp.sample(1000, x=(-1, 1), y=(-1, 1))
     whole = jp.basins(systems.newton(), starts)
     xr.testing.assert_equal(jp.basins(systems.newton(), starts, chunk_size=77, threads=3), whole)
-    assert (jp.basins(systems.newton(), starts, dtype="float32").label == whole.label).mean() > 0.995
+    assert (jp.basins(systems.newton(), starts, path="accelerator").label == whole.label).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "box"),
+    [
+        (systems.henon, {"x": (-2, 2), "y": (-2, 2)}),
+        (systems.newton, {"x": (-1, 1), "y": (-1, 1)}),
+        (lambda: systems.flour_beetle().replace(c=0.05), {"A": (1, 200)}),
+        (systems.pendulum, {"theta": (-3, 3), "omega": (-10, 10)}),
+        (systems.duffing, {"x": (-1, 1), "v": (-0.5, 1)}),
+        (systems.crawl, {"N": (0.1, 20), "P": (0.1, 5)}),
+    ],
+)
+def test_float32_finds_the_same_attractors(model, box):
+    single, double = (jp.basins(model(), jp.sample(500, box), dtype=dtype) for dtype in ("float32", "float64"))
+    assert sorted(single.kind.values) == sorted(double.kind.values)
+    np.testing.assert_allclose(single.fraction, double.fraction, atol=0.005)
 
 
 def test_expert_overrides():

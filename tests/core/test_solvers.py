@@ -114,3 +114,32 @@ def test_averages_follow_growth_and_rotation_that_any_step_would_solve_exactly()
     model = jp.Flow(lambda s, p, t: (0.3 * s.N, 1.0), {"N": 1, "theta": 0}, positive="N", angles="theta")
     mean = jp.simulate(model, time=100, keep="mean")["mean"]
     np.testing.assert_allclose(mean, [np.expm1(30) / 30, np.angle(np.expm1(100j) / 100j)], rtol=1e-7)
+
+
+@pytest.mark.parametrize(("period", "time"), [(1, 1000), (None, 10)])
+def test_a_season_is_not_stepped_over(period, time):
+    model = jp.Flow(lambda s, p, t: jnp.where(t % 1 > 0.9, -s.x, 0), {"x": 1}, positive="x", forcing_period=period)
+    assert np.log(jp.simulate(model, time=time).final.item()) == pytest.approx(-0.1 * time, rel=1e-5)
+
+
+def test_a_tiny_variable_is_controlled_beside_a_huge_one():
+    model = jp.Flow(lambda s, p, t: (0 * s.x, s.z, -s.y), {"x": 1e12, "y": 1e-6, "z": 0})
+    np.testing.assert_allclose(jp.simulate(model, time=20 * np.pi).final[1:], [1e-6, 0], atol=1e-12)
+
+
+def test_round_off_does_not_set_the_step():
+    model = systems.magnetic_pendulum()
+    # On the axis of symmetry, the second coordinate is nothing but round-off.
+    result = jp.simulate(model.replace(r=[1, 0]).with_solver(jp.Tsit5(max_steps=50_000)), time=100)
+    assert result.status == 0
+    np.testing.assert_allclose(result.final, [0.9903, 0, 0, 0], atol=1e-4)
+
+
+def test_populations_that_vanish_together_keep_their_ratio():
+    def rule(s, p, t):
+        share = s.x / (s.x + s.y)
+        return s.x * (1 - s.x - 2 * (1 - share)), s.y * (share - 0.2)
+
+    model = jp.Flow(rule, {"x": 1, "y": 1}, positive=("x", "y"))
+    early, late = np.log(jp.simulate(model, time=3000, keep="trajectory", times=[2000, 3000]).trajectory[:, 1].values)
+    assert late - early == pytest.approx(-200)

@@ -133,8 +133,8 @@ class Candidate:
         sizes, dwell = trial.pushes(1e-7, 1e-3), 40 / self.rates[0]
         closer, earlier = np.ones(trial.COPIES, bool), sizes
         for number, stage in enumerate(self._stages(cloud, sizes, dwell)):
-            # A copy that lands exactly on the set at once has underflowed, after leaving it.
-            closer &= (stage.pushed <= np.maximum(earlier, 1e-9)) & ((stage.pushed > 0) | (number > 0))
+            # A copy that left first has not been drawn in: it crashed, and may have underflowed.
+            closer &= (stage.pushed <= np.maximum(earlier, 1e-9)) & (stage.pushed_farthest < 30 * sizes)
             earlier = stage.pushed
             if closer.mean() < 0.1 or number == 3:
                 break

@@ -20,6 +20,7 @@ class Stage(NamedTuple):
     unpushed: np.ndarray
     pushed: np.ndarray
     pushed_at_first: np.ndarray  # less than the push, where that went along the set
+    pushed_farthest: np.ndarray  # at any early look
     time: float
     steps: float
     batch: Batch  # the unpushed copies
@@ -55,12 +56,25 @@ def stages(course: Course, cloud: Cloud, on_set: np.ndarray, sizes: np.ndarray, 
     batch = Batch.start(course.model, pushed)
     batch = Batch.from_points(course.model, np.concatenate([on_set, to_points(batch.system, pushed)]))
     time = course.rounded(max(first, 2 * _LOOKS * course.tick))
+    batch, early = course.look(
+        batch, np.unique([course.rounded(t) for t in time / 2 * np.arange(1, _LOOKS + 1) / _LOOKS])
+    )
+    farthest = cloud.distance(early.states[COPIES:]).max(axis=1)
     while True:
-        batch, seen = course.look(batch, course.times(time / 2, time, _LOOKS))
+        batch, seen = course.look(batch, course.times(max(time / 2, float(batch.time)), time, _LOOKS))
         distance = np.median(cloud.distance(seen.states), axis=1)
         troughs = np.median(seen.depths[:COPIES].min(axis=1), axis=0)
         steps = max(course.steps(batch.take(np.arange(COPIES, 2 * COPIES))), course.steps(batch))
-        yield Stage(distance[:COPIES], distance[COPIES:], at_first, time, steps, batch.take(np.arange(COPIES)), troughs)
+        yield Stage(
+            distance[:COPIES],
+            distance[COPIES:],
+            at_first,
+            farthest,
+            time,
+            steps,
+            batch.take(np.arange(COPIES)),
+            troughs,
+        )
         time *= 4
 
 

@@ -56,6 +56,10 @@ class Solver:
         """What the solver remembers from step to step."""
         return ()
 
+    def for_period(self, period: float | None) -> "Solver":
+        """The solver to use on a rule with this forcing period."""
+        return self
+
     def describe(self) -> dict[str, Any]:
         return {"name": type(self).__name__, **vars(self)}
 

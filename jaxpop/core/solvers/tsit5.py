@@ -4,6 +4,7 @@ The coefficients are from Tsitouras, "Runge-Kutta pairs of order 5(4) satisfying
 simplifying assumption".
 """
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -53,6 +54,10 @@ TABLEAU = Tableau(
     interpolant=np.array([c * np.convolve(p, q) for c, p, q in _INTERPOLANT_FACTORS]).T[-2::-1].tolist(),
 )
 
+# Nothing warns the step control of a season that it has not met yet.
+_STEPS_PER_FORCING_PERIOD = 32
+_FEWEST_TIMED_STEPS = 1024
+
 _STRIKES = 4  # failed steps of the least length, in a row, after which the member is given up
 
 
@@ -80,7 +85,8 @@ class Tsit5(Solver):
         rtol: the relative error allowed per step. In float32 it is at least 1e-5.
         atol: the absolute error allowed per step. By default it follows each variable's own size, so
             that the choice of units does not matter.
-        max_step: the longest step. Set it if the rule has pulses that a long step could miss.
+        max_step: the longest step, so that no pulse is missed. For a rule that uses `t` it is by default 1/32
+            of the forcing period, or without one 1/1024 of the time to be reached.
         max_steps: attempted steps after which a member's status becomes "solver failed".
     """
 
@@ -99,6 +105,11 @@ class Tsit5(Solver):
             max_step=None if self.max_step is None else positive_number("max_step", self.max_step),
             max_steps=float(whole_number("max_steps", self.max_steps)),
         )
+
+    def for_period(self, period: float | None) -> "Tsit5":
+        if period is None or self.max_step is not None:
+            return self
+        return dataclasses.replace(self, max_step=period / _STEPS_PER_FORCING_PERIOD)
 
     def relative_tolerance(self, dtype: np.dtype) -> Array:
         return jnp.maximum(jnp.asarray(self.rtol).astype(dtype), 1e-5 if dtype == np.float32 else 1e-15)
@@ -121,6 +132,8 @@ class Tsit5(Solver):
         h = jnp.maximum(memory.h, _shortest_step(t, dynamics))
         if self.max_step is not None:
             h = jnp.minimum(h, self.max_step)
+        elif dynamics.form.timed:
+            h = jnp.minimum(h, lax.stop_gradient(stop) / _FEWEST_TIMED_STEPS)
         end = jnp.where(t + 1.01 * h >= stop, stop, t + h)
         return RungeKuttaStep(TABLEAU, dynamics, y, t, end - t, memory.slope), end
 
@@ -175,14 +188,18 @@ class Tsit5(Solver):
         info = jnp.finfo(dynamics.form.dtype)
         before, after = lax.stop_gradient((step.y_before, step.y_after))
         sizes = _sizes(dynamics, tuple(_larger(jnp.abs(a), jnp.abs(b)) for a, b in zip(after, before)))
-        tiny = float(info.tiny) / float(info.eps)
+        eps, tiny = float(info.eps), float(info.tiny) / float(info.eps)
         if self.atol is not None:
             atol = jnp.asarray(self.atol).astype(rtol.dtype) + tiny
             return [rtol * size + (tiny if logged else atol) for size, logged in zip(sizes, dynamics.form.logged)]
-        # A variable that is pure round-off of the others must not set the step.
         largest = functools.reduce(_larger, [size.max() for size in sizes])
-        noise = 0.01 * float(info.eps) * largest + tiny
-        return [rtol * size + tiny if p is None else rtol * (size + 1e-3 * p) + noise for size, p in zip(sizes, peak)]
+        tolerances = []
+        for size, greatest, declared in zip(sizes, peak, lax.stop_gradient(dynamics.declared_sizes)):
+            # A variable that is nothing but the others' round-off must not set the step. One whose default start
+            # is that small is meant to be.
+            noise = -_larger(-0.01 * eps * largest, -1e-3 * rtol * declared)
+            tolerances.append(rtol * size + tiny + (0 if greatest is None else 1e-3 * rtol * greatest + noise))
+        return tolerances
 
 
 def _larger(a: Array, b: Array) -> Array:
