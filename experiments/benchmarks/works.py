@@ -106,7 +106,7 @@ WORKS = {
     # The same steps in other coordinates, so the answers differ by the method's error.
     "rk4-positive": _RK4._replace(title="The same, with `positive=`", model=_reduced, tolerance=1e-5),
     "lorenz": Work("Lorenz, adaptive", _lorenz, "rho", (10, 40), 16_384, 5, ("diffrax",), tolerance=1e-4),
-    "lyapunov": Work("Hénon spectra", _henon, "a", (1, 1.4), 10_000, 2_000, ("pynamicalsys",), "lyapunov", 1, 0.01),
+    "lyapunov": Work("Hénon spectra", _henon, "a", (1, 1.4), 10_000, 10_000, ("pynamicalsys",), "lyapunov", 1, 0.01),
     "pendulum": Work(
         "Pendulum basins", _pendulum, "", (0, 0), 100_000, 1_000, ("pyBasin", "pynamicalsys"), "basins", 1, 2e-3
     ),
