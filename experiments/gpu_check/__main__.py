@@ -84,7 +84,7 @@ def check(name: str, call: Call, dtype: str, target: Target, compiled: dict[Any,
         try:
             call(dtype=dtype, threads=1, progress=False)
         except jp.InputError as error:
-            if "float64" not in str(error):
+            if dtype == "float64" or "float" not in str(error):
                 raise
             print(f"| {name} | {dtype} | needs float64 | | | | |")
             return 0
