@@ -13,6 +13,7 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports
 
 benchmark: .venv-bench/ready
 	.venv-bench/bin/python -m experiments.benchmarks

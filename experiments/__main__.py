@@ -24,7 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.small and options.docs:
         parser.error("the docs show full runs. Leave out --small or --docs.")
     for name in options.names or EXPERIMENTS:
-        folder, began = options.out / name, time.perf_counter()
+        folder = options.out / name
+        began = time.perf_counter()
         folder.mkdir(parents=True, exist_ok=True)
         print(f"# {name}\n", flush=True)
         importlib.import_module(f"experiments.{name}").run(folder, options.small)

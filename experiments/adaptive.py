@@ -45,7 +45,8 @@ def regions(findings: Findings, side: int) -> None:
 
 def equilibria(findings: Findings) -> float:
     """Check the named equilibria by a blind search, and find where B loses its stability."""
-    model, named = jp.models.adaptive_competition_reduced(), jp.models.adaptive_equilibria()
+    model = jp.models.adaptive_competition_reduced()
+    named = jp.models.adaptive_equilibria()
     found = jp.equilibria(model.replace(T=20))
     interior = (found.state.sel(variable=DENSITIES) > 0).all("variable")
     findings.digits("Interior equilibria of the reduced model", "5", interior.sum().item())
@@ -105,7 +106,8 @@ def staircase(findings: Findings, hopf: float, count: int, time: int) -> None:
     chaotic = (spectrum.exponents > 3 * spectrum.error) & (spectrum.exponents > 10 / time)
 
     for value, order in REPORTED.items():
-        repeats, is_chaos = patterns[value], chaotic.sel(T=value).item()
+        repeats = patterns[value]
+        is_chaos = chaotic.sel(T=value).item()
         ours = "chaos" if is_chaos else f"a cycle with loops {shown(repeats)}" if repeats else "neither is clear"
         holds = (is_chaos if order is None else repeats == (order,)) if is_chaos or repeats else None
         findings.claim(f"T = {value}", "chaos" if order is None else f"a cycle of order {order}", ours, holds)
@@ -207,7 +209,8 @@ def _noisy(s: Any, p: Any, t: Any, w: Any) -> Any:
 def noise(findings: Findings, repeats: int) -> None:
     """The time between bursts when the carrying capacities are redrawn at every step of 0.1."""
     model = jp.Flow(_noisy, FULL.state, {**FULL.params, "sigma": 0}, positive="N", noise={"k": 4}, solver=SOLVER)
-    cycles, levels = [T for T, order in REPORTED.items() if order], [0, 0.003, 0.01, 0.03, 0.1]
+    cycles = [T for T, order in REPORTED.items() if order]
+    levels = [0, 0.003, 0.01, 0.03, 0.1]
     ensemble = jp.grid(T=cycles, sigma=levels) * jp.sample(repeats)
     paths = jp.simulate(model, ensemble, transient=4000, time=6000, keep="trajectory", every=2).trajectory[..., :4]
     rivals = paths.values[..., 1:]

@@ -9,12 +9,13 @@ from scipy.stats import expon
 
 import jaxpop as jp
 from experiments.findings import Findings, shown
-from jaxpop.core.status import OUTCOME_NAMES
+from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.plot.style import colour, draw_categories, legend_beside
 
 READINGS = {False: "rates x 5", True: "rates as printed"}
 EQUILIBRIA = {0.005: "4.043507, 32.100629", 0.01: "4.087615, 32.200863"}
-ONSET, END = "0.0056781739", "0.4815545975"
+ONSET = "0.0056781739"
+END = "0.4815545975"
 STRENGTHS = (0.005, 0.008, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.45, 0.5, 0.6, 0.8, 1)
 BOX = {"P1": (0.5, 40), "P2": (0.5, 60), "R1": (0.5, 40), "R2": (0.5, 60)}
 
@@ -39,8 +40,10 @@ def path_of(model: jp.Map | jp.Flow, time: int, transient: int = 0) -> xr.Datase
 
 def ingredients(findings: Findings) -> None:
     """Figures 1 to 3."""
-    verhulst, one_region = jp.models.verhulst().with_solver(jp.RK4(0.1)), jp.models.lotka_volterra_map(printed=True)
-    curve, region = path_of(verhulst, 100), path_of(one_region, 20_000)
+    verhulst = jp.models.verhulst().with_solver(jp.RK4(0.1))
+    one_region = jp.models.lotka_volterra_map(printed=True)
+    curve = path_of(verhulst, 100)
+    region = path_of(one_region, 20_000)
     composition = path_of(jp.models.conflict_composition(alpha=1), 60)
     capacity = (verhulst.params["b"] - verhulst.params["d"]) / verhulst.params["c"]
     findings.digits("Figure 1: the curve saturates at (b - d) / c", f"{capacity:.2f}", curve.final)
@@ -64,8 +67,10 @@ def ingredients(findings: Findings) -> None:
 
 def composed(count: int, N: int, alpha: float, time: int) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of distributions, uniform on the simplex, before and after: each of shape (2, count, N)."""
-    model, pairs = jp.models.conflict_composition(N, alpha=alpha), jp.sample(count, p=expon(), r=expon())
-    before, after = pairs.inputs(model, range(count)).state, jp.simulate(model, pairs, time=time).final.values
+    model = jp.models.conflict_composition(N, alpha=alpha)
+    pairs = jp.sample(count, p=expon(), r=expon())
+    before = pairs.inputs(model, range(count)).state
+    after = jp.simulate(model, pairs, time=time).final.values
     before = before.reshape(count, 2, N).swapaxes(0, 1)
     return before / before.sum(-1, keepdims=True), after.reshape(count, 2, N).swapaxes(0, 1)
 
@@ -96,7 +101,9 @@ def survivors(findings: Findings, count: int, side: int) -> None:
         findings.claim(
             f"Proposition {number}", "always", f"{wrong} exceptions in {eliminated.sum():,} cases", wrong == 0
         )
-    sigma, rho, winner = p + r, p * r, alive.argmax(1)
+    sigma = p + r
+    rho = p * r
+    winner = alive.argmax(1)
     rules = {"sigma": sigma, "rho": rho, "sigma + 2 rho": sigma + 2 * rho}
     shares = {
         "Exactly one position survives": alive.sum(1) == 1,
@@ -110,7 +117,8 @@ def survivors(findings: Findings, count: int, side: int) -> None:
         ((k, f"{v.mean():.2%}") for k, v in shares.items()),
     )
 
-    steps, fixed = (np.arange(side) + 0.4) / side, np.array([0.6, 0.3, 0.1])
+    steps = (np.arange(side) + 0.4) / side
+    fixed = np.array([0.6, 0.3, 0.1])
     plane = jp.grid({"p[0]": steps, "p[1]": steps}).derive({"p[2]": lambda v: np.abs(1 - v.p[:, 0] - v.p[:, 1])})
     model = jp.models.conflict_composition(r=fixed)
     left = jp.simulate(model, plane, time=300).final[..., :3].argmax("variable")
@@ -128,8 +136,10 @@ def survivors(findings: Findings, count: int, side: int) -> None:
             title=f"The survivor for r = ({shown(fixed)})\nHatched: the propositions are silent",
         )
         rows = np.flatnonzero(sigma.argmax(1) != rho.argmax(1))[:20_000]
-        by_sigma, by_rho = sigma[rows].argmax(1), rho[rows].argmax(1)
-        across, up = sigma[rows, by_sigma] - sigma[rows, by_rho], rho[rows, by_rho] - rho[rows, by_sigma]
+        by_sigma = sigma[rows].argmax(1)
+        by_rho = rho[rows].argmax(1)
+        across = sigma[rows, by_sigma] - sigma[rows, by_rho]
+        up = rho[rows, by_rho] - rho[rows, by_sigma]
         for shade, leader, name in ((3, by_sigma, "sigma"), (4, by_rho, "rho")):
             won = winner[rows] == leader
             leads.plot(across[won], up[won], ".", ms=1, color=colour(shade), label=f"{name} wins")
@@ -162,8 +172,10 @@ def cycles(findings: Findings, count: int) -> None:
     """Figures 4 to 9, and the cycle's period along alpha."""
     model = jp.models.conflict_migration(alpha=0.01)
     inner = model.replace(P1=4, P2=32, R1=4.5, R2=32)
-    outside, inside = path_of(model, 2000), path_of(inner, 16_000)
-    late, late_inside = path_of(model, 2000, 70_000), path_of(inner, 2000, 70_000)
+    outside = path_of(model, 2000)
+    inside = path_of(inner, 16_000)
+    late = path_of(model, 2000, 70_000)
+    late_inside = path_of(inner, 2000, 70_000)
     # The two mirror images have the same greater and lesser peak.
     peaks = [np.sort(path.trajectory.max("time")[::2]) for path in (late, late_inside)]
     ours = f"prey peaks {shown(peaks[0], 4)} from outside and {shown(peaks[1], 4)} from inside"
@@ -189,15 +201,14 @@ def cycles(findings: Findings, count: int) -> None:
         keep="trajectory",
         every=4,
     )
-    P1, ok = swept.trajectory.sel(variable="P1"), (swept.status == 0).values
+    P1 = swept.trajectory.sel(variable="P1")
+    ok = (swept.status == 0).values
     above = (P1.max("time") + P1.min("time")) / 2 < P1
     turns = np.where(np.ptp(P1.values, axis=1) > 0.01, np.count_nonzero(np.diff(above), axis=1) / 2, 0)
     period = 20_000 / np.where(turns >= 2, turns, np.nan)
     lost = alphas[~ok]
-    last, still = (
-        alphas[np.isfinite(period) & (alphas < lost.min())].max(),
-        alphas[ok & (turns == 0) & (alphas > lost.min())],
-    )
+    last = alphas[np.isfinite(period) & (alphas < lost.min())].max()
+    still = alphas[ok & (turns == 0) & (alphas > lost.min())]
     ours = f"cycles end at {last:.4f}; then a population turns negative, up to {lost.max():.2f}"
     findings.claim(
         "The period becomes infinite, and the state rests", f"alpha = {END}", ours, abs(last - float(END)) < 1e-4

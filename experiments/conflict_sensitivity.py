@@ -36,7 +36,8 @@ def onset(model: Any, ensemble: Any = None) -> Any:
 
 
 def run(out: Path, small: bool) -> None:
-    findings, model = Findings(out), MODEL.replace(NEAR_EQUILIBRIUM)
+    findings = Findings(out)
+    model = MODEL.replace(NEAR_EQUILIBRIUM)
     prey, predator = (
         jp.attractor_sensitivity(model, of=shift, wrt=["alpha", *RATES], transient=0)
         for shift in (prey_shift, predator_shift)

@@ -11,7 +11,9 @@ from jaxpop.plot.style import colour
 
 STOCK = jp.models.defense()
 H = 0.25
-CYCLE, CHAOS, LEFT_DOMAIN = 2, 4, -2
+CYCLE = 2
+CHAOS = 4
+LEFT_DOMAIN = -2
 
 
 def _in_gh(s: Any, p: Any, t: Any) -> Any:

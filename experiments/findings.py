@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxpop.files.csv_writer import write_csv
+from jaxpop.formats.tables.csv_writer import write_csv
 
 VERDICTS = {True: "reproduces", False: "differs", None: "unresolved"}
 
@@ -29,7 +29,8 @@ def deviation(printed: Sequence[str], ours: Any) -> np.ndarray:
 
 class Findings:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.claims = folder, []
+        self.folder = folder
+        self.claims = []
         folder.mkdir(parents=True, exist_ok=True)
 
     def claim(self, statement: str, paper: str, ours: Any, holds: Any) -> None:

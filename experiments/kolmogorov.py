@@ -47,7 +47,8 @@ def run(out: Path, small: bool) -> None:
 
 
 def example(findings: Findings, number: int, axes: np.ndarray) -> None:
-    model, printed = jp.models.kolmogorov(example=number).with_solver(SOLVER), TABLES[number]
+    model = jp.models.kolmogorov(example=number).with_solver(SOLVER)
+    printed = TABLES[number]
     bounds = jp.block_bounds(model)
     ours = {k: bounds.iterates.sel(iteration=k).values for k in printed}
     agree = np.array([deviation(printed[k].split(", "), ours[k]) < 1 for k in printed])
@@ -102,12 +103,14 @@ def closing(findings: Findings, side: int) -> None:
     bounds = jp.kolmogorov_bounds(model, plane)
     # Each prey ahead in turn, so that rival attractors are found.
     starts = jp.table(x=[[2, 0.01], [0.01, 2], [1, 1], [0.05, 0.05]], y=[[0.5, 0.1], [0.1, 0.5], [2, 2], [0.01, 0.01]])
-    checked, period = bounds.isel(phase=slice(None, None, 8)), model.period()
+    checked = bounds.isel(phase=slice(None, None, 8))
+    period = model.period()
     times = period * (300 + checked.phase.values)
     path = jp.simulate(model, plane * starts, time=times[-1], keep="trajectory", times=times).trajectory
     path = path.rename(time="phase").assign_coords(phase=checked.phase, d=checked["d"])
     escape = np.maximum(path - checked.upper, checked.lower - path).max(["member", "phase", "variable"])
-    inside, valid = (escape < SLACK).sum().item(), bounds.valid.sum().item()
+    inside = (escape < SLACK).sum().item()
+    valid = bounds.valid.sum().item()
     findings.claim(
         "Theorem 4.2: solutions end inside the bounds",
         "always",

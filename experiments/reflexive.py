@@ -50,7 +50,8 @@ def run(out: Path, small: bool) -> None:
 def table_1(findings: Findings) -> None:
     # The paper's start first, then starts that differ from it as round-off would.
     starts = jp.grid(strategy=[1, 2, 3, 4]) * jp.table(N=1000 * (1 + 1e-13 * np.arange(64)))
-    rows, agreeing = [], {False: 0, True: 0}
+    rows = []
+    agreeing = {False: 0, True: 0}
     for number, texts in TABLE.items():
         for printed in (True, False):
             model = jp.models.reflexive_migration(number, printed=printed)
@@ -70,7 +71,8 @@ def table_1(findings: Findings) -> None:
 
 def agreement(printed: list[str], runs: np.ndarray) -> str:
     """How well a row agrees with the first of `runs`, or failing that with their spread."""
-    paper, digits = np.array(printed, float), deviation(printed, runs[0]) < 1
+    paper = np.array(printed, float)
+    digits = deviation(printed, runs[0]) < 1
     near = digits | np.isclose(runs[0], paper, rtol=0.02, atol=0)
     if digits.all():
         return "every digit"
@@ -87,7 +89,9 @@ def many_starts(findings: Findings, count: int) -> None:
         results[number] = jp.compare(model, jp.sample(count, model.ranges), **CONTEST).drop_dims("member")
         jp.write_comparison(results[number], findings.folder / f"starts-set-{number}.csv")
     standings = xr.concat(results.values(), xr.DataArray(list(results), dims="set")).squeeze("group")
-    rows, best_in_paper, leaders = [], [], []
+    rows = []
+    best_in_paper = []
+    leaders = []
     for species, columns in (("prey", [0, 2]), ("predator", [1, 3])):
         for number, texts in TABLE.items():
             one = standings.sel(set=number, quantity=species)
@@ -144,7 +148,8 @@ def conjecture(findings: Findings, count: int) -> None:
     # Each species against itself without reflexion.
     better = [result.better.sel(quantity=species, variant=name) for species, name in zip(TOTALS, list(STRATEGIES)[1:3])]
     worse = [result.worse.sel(quantity=species, variant=name) for species, name in zip(TOTALS, list(STRATEGIES)[1:3])]
-    sizes, groups = result.compared.isel(quantity=0), result.group.values
+    sizes = result.compared.isel(quantity=0)
+    groups = result.group.values
     shares = [[f"{share:.0%}" for share in column.values] for pair in zip(better, worse) for column in pair]
     header = ("Basic regime", "Parameter sets", "Prey gains", "Prey loses", "Predator gains", "Predator loses")
     findings.table("conjecture", header, zip(groups, sizes.values.tolist(), *shares))

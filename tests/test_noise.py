@@ -125,9 +125,9 @@ def test_noise_is_the_same_on_the_accelerator_path_and_in_float32():
 
 def test_members_and_times_past_two_to_the_32_have_noise_of_their_own():
     with Runner("test").scope().entered():
-        batch = start_members(white(), jp.sample(2**40), np.array([5, 5 + 2**32, 5 + 2**39]), 0, 1)
+        batch = start_members(white(), jp.sample(2**40), np.array([5, 5 + 2**32, 5 + 2**39]), 0, 1, np.dtype(float))
         early = batch.advance(1).state
-        late = type(batch)(batch.system, batch.traits, batch.members, 2.0**32).advance(2.0**32 + 1).state
+        late = type(batch)(batch.system, batch.constants, batch.members, 2.0**32).advance(2.0**32 + 1).state
     assert len(np.unique([early, late])) == 18
 
 

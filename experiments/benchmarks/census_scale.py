@@ -19,7 +19,8 @@ def measure(case: str, count: int) -> str:
     import jaxpop as jp
 
     work, box = CASES[case]
-    model, cells = WORKS[work].model(jp), []
+    model = WORKS[work].model(jp)
+    cells = []
     for starts in (256, count):
         began = time.perf_counter()
         jp.basins(model, jp.sample(starts, dict(zip(model.state, box))), progress=False)

@@ -15,11 +15,11 @@ from typing import Any
 
 import jaxpop as jp
 from experiments.benchmarks.harness import peak_mib
-from jaxpop.analyses.sensitivity.chosen import Chosen
-from jaxpop.analyses.sensitivity.question import checked_outcome
-from jaxpop.analyses.sensitivity.reverse import Reverse
-from jaxpop.core.model import Model
 from jaxpop.execution.runner import Runner
+from jaxpop.gradients.outcome import checked_outcome
+from jaxpop.gradients.reverse import Reverse
+from jaxpop.gradients.variables import IndependentVariables
+from jaxpop.systems.model import Model
 
 
 def cases() -> dict[str, tuple[Model, float]]:
@@ -57,7 +57,7 @@ def memory(members: int, steps: int) -> None:
 
 def untested_gradient(model: Model, starts: Any, of: str, length: float) -> None:
     runner = Runner("gradient", threads=1)
-    method = Reverse(Chosen.of(model, None), checked_outcome(model, of, length, 0, "mean", runner.dtype))
+    method = Reverse(IndependentVariables.of(model, None), checked_outcome(model, of, length, 0, "mean", runner.dtype))
     with runner.scope().entered():
         method.run(starts.inputs(model, range(starts.size)))
 
@@ -65,7 +65,8 @@ def untested_gradient(model: Model, starts: Any, of: str, length: float) -> None
 def speed(members: int) -> None:
     print(f"{'model':32}{'inputs':>7}{'forward, s':>12}{'gradient':>10}{'with its test':>15}")
     for name, (model, length) in cases().items():
-        starts, of = starts_near(model, members), model.layout.variables[0]
+        starts = starts_near(model, members)
+        of = model.layout.variables[0]
         forward = best_time(functools.partial(jp.simulate, model, starts, time=length, keep="mean", threads=1))
         alone = best_time(functools.partial(untested_gradient, model, starts, of, length))
         tested = best_time(

@@ -49,7 +49,10 @@ def fresh_process() -> concurrent.futures.ProcessPoolExecutor:
 def measure(work: Work, repeats: int) -> Iterator[str]:
     """The rows of the table for one work."""
     with contextlib.ExitStack() as stack:
-        processes, answers, cold, missing = {}, {}, {}, []
+        processes = {}
+        answers = {}
+        cold = {}
+        missing = []
         for tool in ("jaxpop", *work.peers):
             process = stack.enter_context(fresh_process())
             try:
@@ -71,6 +74,7 @@ def measure(work: Work, repeats: int) -> Iterator[str]:
                 best[tool] = min(best[tool], process.submit(_warm).result())
         for tool, process in processes.items():
             warm = "" if work.kind == "basins" else f"{best[tool]:.4f}"
-            peak, ratio = process.submit(peak_mib).result(), best[tool] / best["jaxpop"]
+            peak = process.submit(peak_mib).result()
+            ratio = best[tool] / best["jaxpop"]
             yield f"| {work.title} | {tool} | {cold[tool]:.1f} | {warm} | {ratio:.2f} | {peak:.0f} | {gaps[tool]:.0e} |"
         yield from missing

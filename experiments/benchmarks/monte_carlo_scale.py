@@ -12,7 +12,9 @@ import time
 
 from experiments.benchmarks.harness import fresh_process, peak_mib
 
-STEPS, GROWTH, NOISE = 10, 0.02, 0.2
+STEPS = 10
+GROWTH = 0.02
+NOISE = 0.2
 
 
 def measure(members: int) -> dict[str, float]:
@@ -24,7 +26,8 @@ def measure(members: int) -> dict[str, float]:
     model = jp.Map(lambda s, p, t, w: s.N * jnp.exp(GROWTH + NOISE * w.e), {"N": 1.0}, noise="e", positive="N")
     began = time.perf_counter()
     result = jp.monte_carlo(model, jp.sample(members), time=STEPS, events={"halved": lambda s, p: s.N < 0.5})
-    seconds, result = time.perf_counter() - began, result.squeeze()
+    seconds = time.perf_counter() - began
+    result = result.squeeze()
     law = stats.lognorm(NOISE * math.sqrt(STEPS), scale=math.exp(GROWTH * STEPS))
     return {
         "counted": int(result.status_count.sum()),

@@ -30,16 +30,19 @@ def main() -> None:
         labels = jp.basins(model, starts, progress=False, **options).label.values
         return time.perf_counter() - began, labels
 
-    in_memory, stored = [], []
+    in_memory = []
+    stored = []
     with tempfile.TemporaryDirectory() as folder:
         for repeat in range(arguments.repeats + 1):
             store = Path(folder) / f"{repeat}.zarr"
-            (plain, expected), (storing, labels) = timed(), timed(store=store)
+            plain, expected = timed()
+            storing, labels = timed(store=store)
             np.testing.assert_array_equal(labels, expected)
             in_memory.append(plain)
             stored.append(storing)
         size = sum(file.stat().st_size for file in store.rglob("*") if file.is_file())
-    plain, storing = min(in_memory[1:]), min(stored[1:])
+    plain = min(in_memory[1:])
+    storing = min(stored[1:])
     print(f"{arguments.side} x {arguments.side} starts; the first run, which compiles, took {in_memory[0]:.2f} s")
     print(f"in memory {plain:.2f} s, stored {storing:.2f} s: {storing / plain - 1:+.1%}, in {size / 2**10:.0f} KiB")
 

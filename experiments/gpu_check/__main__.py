@@ -24,9 +24,9 @@ from jax.experimental import topologies
 import jaxpop as jp
 from experiments.gpu_check.calls import Call, analyses, stock_runs
 from experiments.gpu_check.launches import busiest_block
-from jaxpop.core.system import System
 from jaxpop.execution import kernel
 from jaxpop.execution.tuning import Target
+from jaxpop.integration.system import System
 
 MEMORY = 85_100_068_864
 # XLA's figures for the A100-SXM4-80GB.
@@ -55,7 +55,8 @@ def a100() -> Target:
 @contextlib.contextmanager
 def recording() -> Iterator[dict[kernel.Kernel, Any]]:
     """What each kernel that is used inside was asked for with."""
-    requests, original = {}, kernel.kernel_for
+    requests = {}
+    original = kernel.kernel_for
 
     def record(*request: Any) -> kernel.Kernel:
         found = original(*request)
@@ -109,7 +110,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help="only the rows that start with these")
     parser.add_argument("--dtype", choices=("float64", "float32"), help="by default both")
-    options, target, stock, compiled, missed = parser.parse_args(), a100(), stock_runs(), {}, []
+    options = parser.parse_args()
+    target = a100()
+    stock = stock_runs()
+    compiled = {}
+    missed = []
     print("| Call | Precision | Programs | Launches a step | Waits in a block | Bytes a member | Compiling, s |")
     print("|---" * 7 + "|")
     for name, call in {**stock, **analyses()}.items():

@@ -16,7 +16,8 @@ def stock_runs() -> dict[str, Call]:
     for name, build in jp.models.CATALOG.items():
         model = build()
         if model.kind == "flow":
-            name, model = f"{name}, RK4", model.with_solver(jp.RK4(0.1))
+            name = f"{name}, RK4"
+            model = model.with_solver(jp.RK4(0.1))
         runs[name] = partial(jp.simulate, model, time=1)
     runs["rosenzweig_macarthur, adaptive"] = partial(jp.simulate, jp.models.rosenzweig_macarthur(), time=1)
     return runs
@@ -24,12 +25,17 @@ def stock_runs() -> dict[str, Call]:
 
 def analyses() -> dict[str, Call]:
     """The rest (tipping and the boundary measures) only read a result."""
-    ricker, flow, bounded = jp.models.ricker(r=1.5), jp.models.rosenzweig_macarthur(), jp.models.kolmogorov()
+    ricker = jp.models.ricker(r=1.5)
+    flow = jp.models.rosenzweig_macarthur()
+    bounded = jp.models.kolmogorov()
     (N,) = ricker.state
     wells = jp.Map(lambda s, p, t: s.x + p.k * (s.x - s.x**3), {"x": 0.5}, {"k": 0.1})
     noisy = jp.Map(lambda s, p, t, w: jp.noise.poisson(p.R * s.N, w.e), {"N": 9}, {"R": 1}, noise="e")
-    sides, starts, rates = jp.grid(x=[-0.5, 0.5]), jp.sample(64, {N: (0.5, 1.5)}), jp.grid(r=[1.5, 2.2])
-    data, branch = {"time": np.arange(5), N: [0.5, 1.06, 0.97, 1.01, 0.99]}, {"parameter": "r", "between": (1.5, 2.2)}
+    sides = jp.grid(x=[-0.5, 0.5])
+    starts = jp.sample(64, {N: (0.5, 1.5)})
+    rates = jp.grid(r=[1.5, 2.2])
+    data = {"time": np.arange(5), N: [0.5, 1.06, 0.97, 1.01, 0.99]}
+    branch = {"parameter": "r", "between": (1.5, 2.2)}
     return {
         "simulate": partial(jp.simulate, flow, time=1, keep=("mean", "max", "trajectory"), every=0.5),
         "basins": partial(jp.basins, wells, sides),

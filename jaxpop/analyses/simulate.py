@@ -7,16 +7,18 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.results import STATUS_FIELDS, Field, collect, provenance
-from jaxpop.core.draws import member_keys
-from jaxpop.core.model import Model, as_numbers, checked_span
-from jaxpop.core.observers.summary import KEEP, checked_keep, summary_observer
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.batch import Batch, to_state
+from jaxpop.execution.fields import STATUS_FIELDS, Field
 from jaxpop.execution.memory import require_room
+from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
+from jaxpop.integration.draws import member_keys
+from jaxpop.integration.observers.summary import KEEP, checked_keep, summary_observer
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model, checked_span
 
 _FLOW_INTERVALS = 1000
 
@@ -53,17 +55,19 @@ def simulate(
         1.0
     """
     begin, stop = checked_span(model, time, transient)
-    ensemble, kept = checked_ensemble(model, ensemble), checked_keep(keep)
+    ensemble = checked_ensemble(model, ensemble)
+    kept = checked_keep(keep)
     runner = Runner("simulate", **options)
     coords: dict[str, Any] = {"variable": list(model.layout.variables)}
     if "trajectory" in kept:
         coords["time"] = _output_times(model, ensemble, begin, stop, every, times)
     elif every is not None or times is not None:
         raise InputError('every= and times= space the trajectory. Add "trajectory" to keep=, or leave them out.')
-    observer, noise_seed = summary_observer(kept), checked_seed(ensemble, seed)
+    observer = summary_observer(kept)
+    noise_seed = checked_seed(ensemble, seed)
 
     def work(span: range) -> dict[str, np.ndarray]:
-        batch = start_members(model, ensemble, span, noise_seed, stop).advance(begin).watch(observer)
+        batch = start_members(model, ensemble, span, noise_seed, stop, runner.dtype).advance(begin).watch(observer)
         results = {}
         if "trajectory" in kept:
             batch, points = batch.sample(coords["time"])
@@ -86,10 +90,12 @@ def checked_seed(ensemble: Ensemble, seed: Any) -> int:
     return (ensemble.seed or 0) if seed is None else whole_number("seed", seed, 0)
 
 
-def start_members(model: Model, ensemble: Ensemble, members: range | np.ndarray, seed: int, horizon: float) -> Batch:
+def start_members(
+    model: Model, ensemble: Ensemble, members: range | np.ndarray, seed: int, horizon: float, dtype: np.dtype
+) -> Batch:
     """These members of the ensemble at time 0, each with its own noise if the model has any."""
     keys = member_keys(seed, members) if model.noisy else None
-    return Batch.start(model, *ensemble.inputs(model, members), horizon=horizon, keys=keys)
+    return Batch.start(model, *ensemble.inputs(model, members), dtype=dtype, horizon=horizon, keys=keys)
 
 
 def _output_times(model: Model, ensemble: Ensemble, begin: float, stop: float, every: Any, times: Any) -> np.ndarray:
@@ -110,7 +116,7 @@ def _output_times(model: Model, ensemble: Ensemble, begin: float, stop: float, e
         spacing = (stop - begin) / _FLOW_INTERVALS if every is None else positive_number("every", every)
         if every is None and model.noisy:
             # Outputs between the solver's steps would shorten them, and so change the path.
-            dt = model.solver.describe()["dt"]
+            dt = model.solver.fixed_step or spacing
             spacing = dt * math.ceil(spacing / dt - 1e-9)
         count = math.floor((stop - begin) / spacing + 1e-9) + 1
     if count > 2**24:  # the times alone may be too many to list

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from jaxpop.cli.terminal import say
-from jaxpop.core.system import Dynamics, System
+from jaxpop.execution.batch import system_of
 from jaxpop.execution.kernel import call, kernel_for
 from jaxpop.execution.memory import format_bytes, total_memory
 from jaxpop.execution.runner import Runner
+from jaxpop.integration.dynamics import Constants
+from jaxpop.integration.system import System
 from jaxpop.models import CATALOG
 from jaxpop.report.words import aligned, as_json, counted, shown
 from jaxpop.study.models import own_arguments, stock_factory
@@ -28,7 +30,8 @@ def list_models(json: bool) -> None:
 
 def describe_model(name: str, json: bool) -> None:
     factory = stock_factory(name)
-    model, about = factory(), str(inspect.getdoc(factory))
+    model = factory()
+    about = str(inspect.getdoc(factory))
     facts = {**model.describe(), "ranges": dict(model.ranges), "arguments": own_arguments(factory)}
     if json:
         print(as_json({**facts, "description": about}))
@@ -47,17 +50,18 @@ def _values(entries: dict[str, Any]) -> str:
 
 
 def _hundred_steps(x: Any, system: System) -> Any:
-    dynamics = Dynamics(system, {}, (None,))
+    dynamics = system.dynamics(Constants({}))
     return jax.lax.fori_loop(0, 100, lambda t, state: dynamics.rule(state, t), (x,))[0]
 
 
 def describe_machine(json: bool) -> None:
     """Runs a tiny map, so that what is reported is what happens."""
-    runner, starts = Runner("info"), np.array([0.5])
+    runner = Runner("info")
+    starts = np.array([0.5])
     with runner.scope().entered():
-        system = runner.scope().system(CATALOG["ricker"]())
-        precision = call(_hundred_steps, starts, system).dtype.name
-        tuned = kernel_for(_hundred_steps, starts, jax.tree.map(np.asarray, system)).is_one_kernel
+        system = system_of(CATALOG["ricker"]())
+        precision = call(_hundred_steps, (starts,), (system,)).dtype.name
+        tuned = kernel_for(_hundred_steps, (starts,), jax.tree.map(np.asarray, (system,))).is_one_kernel
     path = runner.targets[0].path
     facts: dict[str, Any] = {
         "versions": {"python": platform.python_version(), **{n: version(n) for n in ("jaxpop", "jax", "jaxlib")}},

@@ -10,10 +10,9 @@ from typing import Any
 import xarray as xr
 
 from jaxpop.cli.terminal import complain, in_study_words, say
-from jaxpop.core.model import Model
-from jaxpop.equations.formula import constant
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.store import load
+from jaxpop.formats.equations.formula import constant
 from jaxpop.report import findings
 from jaxpop.report.words import aligned, as_json
 from jaxpop.study import values
@@ -21,6 +20,7 @@ from jaxpop.study.document import Document
 from jaxpop.study.folder import data_in
 from jaxpop.study.models import build_model
 from jaxpop.study.run import Request, all_warnings, run_study
+from jaxpop.systems.model import Model
 
 _MOST_ROWS = 20
 

@@ -61,7 +61,8 @@ def _stock_sections(name: str) -> str:
     from jaxpop.study.syntax import dumps
 
     model = stock_factory(name)()
-    described, name = model.describe(), model.name.replace("_", "-")
+    described = model.describe()
+    name = model.name.replace("_", "-")
     axes = {key: {"from": low, "to": high, "n": 128} for key, (low, high) in list(model.ranges.items())[:2]}
     sections = dumps({"model": {"name": name, "state": described["state"], "params": described["params"]}})
     return (

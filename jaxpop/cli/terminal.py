@@ -12,7 +12,9 @@ from typing import Any
 from jaxpop.errors import InputError, JaxpopWarning
 from jaxpop.report.words import printable
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 # The library words its fixes for Python.
 _IN_STUDY_WORDS = (

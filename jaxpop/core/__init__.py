@@ -1,13 +1,5 @@
 """The layer below the analyses: pure functions from arrays to arrays, for your own `jit`, `vmap` and `grad`."""
 
-from typing import Any
+from jaxpop.core.functional import average, simulate, step, trajectory
 
-from jaxpop.lazy import resolve
-
-_HOMES = dict.fromkeys(("step", "simulate", "trajectory", "average"), "functional")
-
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    return resolve(__name__, _HOMES, name)
+__all__ = ["average", "simulate", "step", "trajectory"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,22 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxpop.core.loop import select
+from jaxpop.hints import PyTree
+from jaxpop.integration.loop import select
 
 Carry = TypeVar("Carry")
-Function = Callable[..., Any]
+Function = Callable[..., PyTree]
+
+_SHORT_RUN = 64  # steps whose states are simply all kept
 
 
-def repeat(step: Callable[[Carry, Array], Carry], carry: Carry, count: int, wanted: Any = None) -> Carry:
+def repeat(step: Callable[[Carry, Array], Carry], carry: Carry, count: int, wanted: Array | int | None = None) -> Carry:
     """`step(carry, index)`, `count` times, or only the first `wanted` of those if that is given.
 
     Reverse mode stores about `2 * sqrt(count)` carries, and recomputes the rest.
     """
     root = max(math.isqrt(count), 1)
-    size = count if count <= 64 else next((n for n in range(root, root // 2, -1) if count % n == 0), root)
+    size = count if count <= _SHORT_RUN else next((n for n in range(root, root // 2, -1) if count % n == 0), root)
     if wanted is None and count % size:
         wanted = count
 
@@ -30,7 +33,7 @@ def repeat(step: Callable[[Carry, Array], Carry], carry: Carry, count: int, want
         moved = step(carry, index)
         return moved if wanted is None else select(index < wanted, moved, carry), None
 
-    def block(carry: Carry, first: Any) -> tuple[Carry, None]:
+    def block(carry: Carry, first: Array | int) -> tuple[Carry, None]:
         return lax.scan(jax.checkpoint(one, prevent_cse=False), carry, first + jnp.arange(size))
 
     if size == count:
@@ -38,10 +41,10 @@ def repeat(step: Callable[[Carry, Array], Carry], carry: Carry, count: int, want
     return lax.scan(jax.checkpoint(block, prevent_cse=False), carry, jnp.arange(0, count, size))[0]
 
 
-def _with_derivative(function: Function, rule: Callable[..., Any]) -> Function:
+def _with_derivative(function: Function, rule: Function) -> Function:
     """`function` of arrays, differentiated by `rule(inputs, places of those that vary, their tangents)`."""
 
-    def derivative(inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    def derivative(inputs: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
         places = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         return rule(inputs, places, [tangents[place] for place in places])
 
@@ -50,8 +53,8 @@ def _with_derivative(function: Function, rule: Callable[..., Any]) -> Function:
     return wrapped
 
 
-def _restricted(function: Function, inputs: Sequence[Array], places: list[int]) -> Callable[[list[Array]], Any]:
-    def of_some(values: list[Array]) -> Any:
+def _restricted(function: Function, inputs: Sequence[Array], places: list[int]) -> Callable[[list[Array]], PyTree]:
+    def of_some(values: list[Array]) -> PyTree:
         changed = dict(zip(places, values))
         return function(*(changed.get(place, value) for place, value in enumerate(inputs)))
 
@@ -65,8 +68,8 @@ def by_columns(function: Function) -> Function:
     through a `while_loop`, in memory that does not grow with its length.
     """
 
-    def rule(inputs: Sequence[Array], places: list[int], tangents: list[Array]) -> Any:
-        def with_jacobian(*inputs: Array) -> Any:
+    def rule(inputs: Sequence[Array], places: list[int], tangents: list[Array]) -> PyTree:
+        def with_jacobian(*inputs: Array) -> PyTree:
             point, unravel = ravel_pytree([inputs[place] for place in places])
             of_some = _restricted(function, inputs, places)
             sizes = lax.stop_gradient(jnp.where(point == 0, 1, jnp.abs(point)))
@@ -89,7 +92,7 @@ def constant_on_failure(function: Function) -> Function:
     Reverse mode adds up all members' derivatives to an input that they share, so one NaN would spoil the sum.
     """
 
-    def rule(inputs: Sequence[Array], places: list[int], tangents: list[Array]) -> Any:
+    def rule(inputs: Sequence[Array], places: list[int], tangents: list[Array]) -> PyTree:
         ok = function(*lax.stop_gradient(inputs))[-1] > 0
         masked = [jnp.where(ok, tangent, 0) for tangent in tangents]
         return jax.jvp(_restricted(function, inputs, places), ([inputs[place] for place in places],), (masked,))

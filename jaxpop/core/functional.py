@@ -1,41 +1,57 @@
-"""One member's run as a pure function. These are the public names of `jp.core`.
-
-They share their first arguments. `state` is a vector over the model's variables, or a dict of entries or
-elements that replace the model's own start. `params` is such a dict of parameters. `dtype` is by default
-that of the arrays given, or else JAX's default. Times are plain numbers, fixed when the call is traced.
-"""
+"""One member's run as a pure function. These are the public names of `jp.core`."""
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxpop.core import loop
 from jaxpop.core.differentiation import by_columns, constant_on_failure, repeat
-from jaxpop.core.entries import as_numbers
-from jaxpop.core.model import Model, checked_span
-from jaxpop.core.observers import Observer, Several
-from jaxpop.core.observers.moments import Average
-from jaxpop.core.observers.tangent_control import TangentControl
-from jaxpop.core.solvers.base import FixedStepSolver
-from jaxpop.core.status import OK
-from jaxpop.core.system import Dynamics, System
 from jaxpop.errors import InputError
+from jaxpop.hints import Quantity
+from jaxpop.integration import loop
+from jaxpop.integration.loop import Integrator, Member, StepBudget
+from jaxpop.integration.observers import Observer, Several
+from jaxpop.integration.observers.moments import Average
+from jaxpop.integration.observers.tangent_control import TangentControl
+from jaxpop.integration.solvers.base import FixedStepSolver
+from jaxpop.integration.status import OK
+from jaxpop.integration.system import System
+from jaxpop.systems.assembly import assemble
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model, checked_span
 
-Values = Mapping[str, Any] | None
+Values = Mapping[str, ArrayLike | Sequence[ArrayLike]] | None
+State = Values | ArrayLike | Sequence[ArrayLike]
 
 
 def step(
-    model: Model, state: Any = None, params: Values = None, *, t: Any = 0, dt: float | None = None, dtype: Any = None
+    model: Model,
+    state: State = None,
+    params: Values = None,
+    *,
+    t: ArrayLike = 0,
+    dt: float | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Array:
-    """The state one step after time `t`, as a vector. A flow needs the step's length, `dt`.
+    """One step, which can be the body of your own `lax.scan`.
 
-    `t` may be traced, so this can be the body of your own `lax.scan`.
+    Args:
+        model: a deterministic `Map` or `Flow`.
+        state: a vector over the model's variables, or a dict of entries or elements that replace its own
+            initial condition.
+        params: a dict of parameters, or of their elements, that replace the model's own.
+        t: the time at the start of the step. It may be traced.
+        dt: the length of a flow's step, as a plain number.
+        dtype: "float64" or "float32"; by default that of the arrays given, or else JAX's default.
+
+    Returns:
+        The next state, as a vector over the model's variables; NaN if the step fails.
 
     Example:
         >>> import jaxpop as jp
@@ -48,8 +64,21 @@ def step(
     return _solve(model, state, params, dtype, _span(model, 1 if dt is None else dt, 0)[1:], start=t)[0][0]
 
 
-def simulate(model: Model, state: Any = None, params: Values = None, *, time: float, dtype: Any = None) -> Array:
-    """The state after `time`, as a vector over the model's variables; NaN if the run fails.
+def simulate(
+    model: Model, state: State = None, params: Values = None, *, time: float, dtype: DTypeLike | None = None
+) -> Array:
+    """The state after `time`.
+
+    Args:
+        model: a deterministic `Map` or `Flow`.
+        state: a vector over the model's variables, or a dict of entries or elements that replace its own
+            initial condition.
+        params: a dict of parameters, or of their elements, that replace the model's own.
+        time: steps of a map or time units of a flow, as a plain number.
+        dtype: "float64" or "float32"; by default that of the arrays given, or else JAX's default.
+
+    Returns:
+        A vector over the model's variables; NaN if the run fails.
 
     Example:
         >>> import jax, jaxpop as jp
@@ -60,8 +89,27 @@ def simulate(model: Model, state: Any = None, params: Values = None, *, time: fl
     return _solve(model, state, params, dtype, _span(model, time, 0)[1:])[0][0]
 
 
-def trajectory(model: Model, state: Any = None, params: Values = None, *, times: Any, dtype: Any = None) -> Array:
-    """The states at `times`, which rise from 0 or later, of shape (times, variables); NaN from a failure on."""
+def trajectory(
+    model: Model,
+    state: State = None,
+    params: Values = None,
+    *,
+    times: Sequence[float] | np.ndarray,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """The states at several times.
+
+    Args:
+        model: a deterministic `Map` or `Flow`.
+        state: a vector over the model's variables, or a dict of entries or elements that replace its own
+            initial condition.
+        params: a dict of parameters, or of their elements, that replace the model's own.
+        times: plain numbers that rise from 0 or later.
+        dtype: "float64" or "float32"; by default that of the arrays given, or else JAX's default.
+
+    Returns:
+        An array of shape (times, variables); NaN from a failure on.
+    """
     checked_span(model, 1)
     _refuse_traced(times)
     chosen = np.atleast_1d(as_numbers("times", times))
@@ -74,19 +122,33 @@ def trajectory(model: Model, state: Any = None, params: Values = None, *, times:
 
 def average(
     model: Model,
-    state: Any = None,
+    state: State = None,
     params: Values = None,
     *,
-    of: Callable[[Any, Any], Any] | str,
+    of: Quantity,
     time: float,
     transient: float = 0,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> Array:
-    """The mean of `of(s, p)` over `time`, after `transient`, in the shape that `of` returns; NaN if the run fails."""
+    """The time average of a quantity.
+
+    Args:
+        model: a deterministic `Map` or `Flow`.
+        state: a vector over the model's variables, or a dict of entries or elements that replace its own
+            initial condition.
+        params: a dict of parameters, or of their elements, that replace the model's own.
+        of: a function `(s, p)`, or the name of a state entry.
+        time: how long to average for, as a plain number.
+        transient: the time discarded first.
+        dtype: "float64" or "float32"; by default that of the arrays given, or else JAX's default.
+
+    Returns:
+        The average, in the shape that `of` returns; NaN if the run fails.
+    """
     return _solve(model, state, params, dtype, _span(model, time, transient), of=of)[1]
 
 
-def _refuse_traced(*times: Any) -> None:
+def _refuse_traced(*times: object) -> None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times)):
         raise InputError(
             "The times set the length of the loop, so they cannot be traced. Give plain numbers or a NumPy "
@@ -94,12 +156,12 @@ def _refuse_traced(*times: Any) -> None:
         )
 
 
-def _span(model: Model, time: Any, transient: Any) -> tuple[float, float]:
+def _span(model: Model, time: object, transient: object) -> tuple[float, float]:
     _refuse_traced(time, transient)
     return checked_span(model, time, transient)
 
 
-def _precision(dtype: Any, given: Any) -> np.dtype:
+def _precision(dtype: DTypeLike | None, given: object) -> np.dtype:
     if dtype is None:
         types = [leaf for leaf in jax.tree.leaves(given) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
         with jax.numpy_dtype_promotion("standard"):
@@ -124,17 +186,19 @@ def _entries(model: Model, title: str, given: Values, dtype: np.dtype) -> dict[s
         name, index = model.locate(key)
         if name not in own:
             raise InputError(f"{key!r} does not belong in {title}. Give it in the other of state and params.")
-        value, shape = jnp.asarray(value, dtype), own[name][index].shape
+        value = jnp.asarray(value, dtype)
+        shape = own[name][index].shape
         if value.shape not in (shape, ()):
             raise InputError(f"{key!r} has shape {shape}, but was given shape {value.shape}. For many, use jax.vmap.")
         entries[name] = entries[name].at[index].set(value) if index else jnp.broadcast_to(value, shape)
     return entries
 
 
-def _start_entries(model: Model, state: Any, dtype: np.dtype) -> list[Array]:
+def _start_entries(model: Model, state: State, dtype: np.dtype) -> list[Array]:
     if isinstance(state, Mapping | None):
         return list(_entries(model, "state", state, dtype).values())
-    vector, layout = jnp.atleast_1d(jnp.asarray(state, dtype)), model.layout
+    vector = jnp.atleast_1d(jnp.asarray(state, dtype))
+    layout = model.layout
     if vector.shape != (layout.size,):
         raise InputError(
             f"state must be a dict, or a vector of shape ({layout.size},), not of shape {vector.shape}. For many "
@@ -149,8 +213,14 @@ class _Schedule(NamedTuple):
 
 
 def _solve(
-    model: Model, state: Any, params: Values, dtype: Any, stops: tuple[float, ...], start: Any = 0, of: Any = None
-) -> tuple[Array, Any]:
+    model: Model,
+    state: State,
+    params: Values,
+    dtype: DTypeLike | None,
+    stops: tuple[float, ...],
+    start: ArrayLike = 0,
+    of: Quantity | None = None,
+) -> tuple[Array, Array]:
     """The state at each of `stops`, and the mean of `of` from the first stop on."""
     model.require_deterministic("jp.core")
     dtype = _precision(dtype, (state, params))
@@ -160,27 +230,33 @@ def _solve(
         with jax.core.eval_context(), jax.enable_x64(True):
             counts = tuple(map(int, np.asarray(model.solver.plan(jnp.asarray(np.diff(stops, prepend=0)))[0])))
     observer = Observer() if of is None else Average(model.quantity(of, dtype, "of="))
-    return _run(System.of(model, dtype), observer, inputs, jnp.asarray(start, float), _Schedule(stops, counts))
+    return _run(assemble(model, dtype), observer, inputs, jnp.asarray(start, float), _Schedule(stops, counts))
 
 
 @functools.partial(jax.jit, static_argnames="schedule")
-def _run(system: System, observer: Observer, inputs: list[Array], start: Array, schedule: _Schedule) -> Any:
+def _run(
+    system: System, observer: Observer, inputs: list[Array], start: Array, schedule: _Schedule
+) -> tuple[Array, Array | None, Array]:
     constants, structure = jax.tree.flatten((system, observer, start))
 
-    def run(*arrays: Array) -> tuple[Array, Any, Array]:
+    def run(*arrays: Array) -> tuple[Array, Array | None, Array]:
         system, observer, start = jax.tree.unflatten(structure, arrays[len(inputs) :])
         return _visit(system, observer, start, arrays[: len(inputs)], schedule)
 
     return constant_on_failure(by_columns(run) if system.solver.adaptive else run)(*inputs, *constants)
 
 
-def _visit(system: System, observer: Observer, start: Array, inputs: Any, schedule: _Schedule) -> Any:
-    layout, dtype = system.form.layout, system.form.dtype
-    entries, params = inputs[: len(layout.names)], inputs[len(layout.names) :]
-    traits, member = loop.start(
+def _visit(
+    system: System, observer: Observer, start: Array, inputs: Sequence[Array], schedule: _Schedule
+) -> tuple[Array, Array | None, Array]:
+    layout = system.form.layout
+    dtype = system.form.dtype
+    entries = inputs[: len(layout.names)]
+    params = inputs[len(layout.names) :]
+    constants, member = loop.start(
         system, layout.to_leaves(entries), dict(zip(system.form.parameter_names, params)), start
     )
-    dynamics = loop.dynamics_of(system, traits)
+    dynamics = system.dynamics(constants)
     control = {"control": TangentControl()} if system.solver.adaptive else {}
     times = np.array((0.0, *schedule.stops))
     legs = list(zip(times, times[1:], schedule.counts or itertools.repeat(0)))
@@ -191,26 +267,32 @@ def _visit(system: System, observer: Observer, start: Array, inputs: Any, schedu
         if group:
             watcher = Several(dict(parts))
             member = member._replace(seen=watcher.init(dynamics, dynamics.natural(member.y), member.t, None))
-            member, states = _through(dynamics, watcher, member, start, np.array(group))
+            member, states = _through(Integrator(system, constants, watcher), member, start, np.array(group))
             rows.append(states)
-    ok, mean = member.status == OK, None
+    ok = member.status == OK
+    mean = None
     if isinstance(observer, Average):
         mean = jnp.where(ok, observer.finish(member.seen["own"], dynamics), jnp.nan).astype(dtype)
     return jnp.concatenate(rows), mean, ok.astype(dtype)
 
 
-def _through(dynamics: Dynamics, observer: Observer, member: loop.Member, start: Array, legs: np.ndarray) -> Any:
+def _through(integrator: Integrator, member: Member, start: Array, legs: np.ndarray) -> tuple[Member, Array]:
     """The member after these legs, each a (begin, stop, count of fixed steps), and its state after each."""
-    most, even = int(legs[:, 2].max()), np.ptp(legs[:, 2]) == 0
+    dynamics = integrator.dynamics
+    most = int(legs[:, 2].max())
+    even = np.ptp(legs[:, 2]) == 0
 
-    def leg(member: loop.Member, plan: tuple[Array, ...]) -> tuple[loop.Member, Array]:
-        begin, stop, h, count = start + plan[0], start + plan[1], plan[2], plan[3]
+    def leg(member: Member, plan: tuple[Array, ...]) -> tuple[Member, Array]:
+        begin = start + plan[0]
+        stop = start + plan[1]
+        h = plan[2]
+        count = plan[3]
 
-        def one(member: loop.Member, index: Array) -> loop.Member:
-            return loop.fixed_step(dynamics, observer, member, begin + index.astype(h.dtype) * h, h)
+        def one(member: Member, index: Array) -> Member:
+            return integrator.fixed_step(member, begin + index.astype(h.dtype) * h, h)
 
-        if dynamics.solver.adaptive:
-            member = loop.advance(dynamics, observer, member, begin, stop, loop.Allowance(0.0, jnp.inf))[0]
+        if integrator.solver.adaptive:
+            member = integrator.advance(member, begin, stop, StepBudget(0.0, jnp.inf)).member
         elif most:
             member = repeat(one, member, most, None if even else count)
         return member, jnp.where(member.status == OK, dynamics.form.layout.flatten(dynamics.natural(member.y)), jnp.nan)

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.core.layout import element_name, field_name, parse_name
-from jaxpop.core.model import Model, as_numbers
+from jaxpop.compiler.layout import element_name, field_name, parse_name
 from jaxpop.errors import InputError
+from jaxpop.hints import Swept
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -42,6 +44,13 @@ class Inputs(NamedTuple):
 
     state: np.ndarray  # (members, variables)
     swept: dict[str, np.ndarray]  # whole parameter entries, with members on the first axis
+
+    def take(self, rows: np.ndarray | slice) -> "Inputs":
+        return Inputs(self.state[rows], rows_of(self.swept, rows))
+
+
+def rows_of(swept: Swept, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+    return {name: values[rows] for name, values in swept.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +138,8 @@ class Ensemble:
     def inputs(self, model: Model, members: range | np.ndarray) -> Inputs:
         """The starts and parameters of these members, which are numbered in row-major order."""
         numbers = np.arange(members.start, members.stop, members.step) if isinstance(members, range) else members
-        count, shapes = len(numbers), self._shapes(model)
+        count = len(numbers)
+        shapes = self._shapes(model)
         entries = {k: np.broadcast_to(v, (count, *v.shape)) for k, v in {**model.state, **model.params}.items()}
         changed: set[str] = set()
 

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.core.model import Model, as_numbers
 from jaxpop.ensembles.base import Axis, Ensemble, Shapes, check_column, named
 from jaxpop.errors import InputError
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model
 
 
 class Listed(Axis):
     def __init__(self, dimension: str, columns: Mapping[str, np.ndarray]) -> None:
-        self.dimension, self.columns, self.names = dimension, columns, tuple(columns)
+        self.dimension = dimension
+        self.columns = columns
+        self.names = tuple(columns)
         self.size = len(next(iter(columns.values())))
 
     def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.core.draws import GOLDEN, scramble
-from jaxpop.core.layout import element_name, parse_name
-from jaxpop.core.model import Model, as_numbers
+from jaxpop.compiler.layout import element_name, parse_name
 from jaxpop.ensembles.base import Axis, Ensemble, Shapes, named
 from jaxpop.errors import InputError, unknown_name, whole_number
+from jaxpop.integration.draws import GOLDEN, scramble
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model
 
 METHODS = ("random", "sobol")
 
@@ -50,7 +51,8 @@ def _sobol_generators(dimensions: int, seed: int, bits: int) -> np.ndarray:
 def sobol(dimensions: int, seed: int, size: int, positions: np.ndarray) -> np.ndarray:
     """These points of a scrambled Sobol sequence of `size` points, in (0, 1) ** dimensions."""
     first, *directions = _sobol_generators(dimensions, seed, (size - 1).bit_length())
-    code, points = positions ^ (positions >> 1), np.tile(first, (len(positions), 1))
+    code = positions ^ (positions >> 1)
+    points = np.tile(first, (len(positions), 1))
     for bit, direction in enumerate(directions):
         points ^= ((code >> bit) & 1)[:, None] * direction
     return (points + 0.5) * 2.0**-_SOBOL_BITS
@@ -61,7 +63,10 @@ class Sampled(Axis):
     seed: int
 
     def __init__(self, size: int, distributions: Mapping[str, Any], seed: int, method: str) -> None:
-        self.size, self.distributions, self.seed, self.method = size, distributions, seed, method
+        self.size = size
+        self.distributions = distributions
+        self.seed = seed
+        self.method = method
         self.names = tuple(distributions)
 
     def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
@@ -83,7 +88,8 @@ class Sampled(Axis):
 
     def check(self, model: Model, shapes: Shapes) -> None:
         for name, distribution in self.distributions.items():
-            entry, shape = parse_name(name)[0], shapes[name]
+            entry = parse_name(name)[0]
+            shape = shapes[name]
             levels = np.array([2.0**-53, 0.3, 0.6, 1 - 2.0**-53]).reshape(-1, *[1] * len(shape))
             given = np.shape(quantiles(distribution, np.float64(0.5)))
             if given not in ((), shape):

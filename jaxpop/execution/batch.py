@@ -1,25 +1,55 @@
 """Members in flight: the host's handle on the time loop."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
 
-from jaxpop.core import loop
-from jaxpop.core.loop import Allowance, Member, Traits
-from jaxpop.core.model import Model
-from jaxpop.core.observers import Observer
-from jaxpop.core.status import DIVERGED, OK
-from jaxpop.core.system import System
+from jaxpop.compiler.layout import Leaves
 from jaxpop.execution import scope as scopes
 from jaxpop.execution.kernel import call
-from jaxpop.execution.scope import Runaway
+from jaxpop.hints import PyTree, Swept, Times
+from jaxpop.integration.dynamics import Constants
+from jaxpop.integration.loop import Integrator, Member, StepBudget
+from jaxpop.integration.observers import Observer
+from jaxpop.integration.status import DIVERGED, OK
+from jaxpop.integration.system import System
+from jaxpop.systems.assembly import assemble
+from jaxpop.systems.model import Model
 
-_LEGS_PER_CALL = 16
-_RUNAWAY_STEPS = 2048.0
+LEAST_TILE = 64  # members that cost as much as one
+
+_LEGS_PER_CALL = 16  # fixed, so that the number of output times compiles nothing
+_RUNAWAY_STEPS = 2048.0  # between two looks for members that run away
+_FEWEST_STEPS = 64  # in a slice, so that the host's share stays small however wide the model
+
+
+class Runaway(NamedTuple):
+    """When a flow's member counts as diverged long before it overflows.
+
+    On the way to infinity many flows turn stiff, so that the solver would crawl until it ran out of steps.
+    """
+
+    size: np.ndarray  # some variable is beyond its size here, and growing
+    step: Times  # while the solver's steps are shorter than this on average
+
+
+class Slice(NamedTuple):
+    """What one call of a kernel leaves."""
+
+    members: Member
+    record: PyTree  # NaN where this slice saw nothing
+    over: Array
+
+
+def system_of(model: Model, dtype: DTypeLike = np.float64) -> System:
+    """The model, laid out for the device of the present scope."""
+    return assemble(model, np.dtype(dtype), scopes.current().target.pace)
 
 
 @dataclass(frozen=True)
@@ -29,161 +59,154 @@ class Batch:
     Times may be one number for all members, which is faster, or an array with one per member. Long runs are
     cut into short calls, so that Ctrl-C is seen; where the cuts fall changes no result.
 
-    *Points* are states in which the logged variables are logarithms, -inf if absent: unlike the state itself
+    *Coordinates* are states in which the logged variables are logarithms, -inf if absent: unlike the state itself
     they can hold a population of 1e-1000.
     """
 
     system: System
-    traits: Traits
+    constants: Constants
     members: Member
-    time: Any = 0.0
+    time: Times = 0.0
     observer: Observer = dataclasses.field(default_factory=Observer)
     horizon: float | None = None  # the time at which the chunk's progress is complete
+    runaway: Runaway | None = None
 
     @classmethod
     def start(
         cls,
         model: Model,
         state: np.ndarray,
-        swept: Mapping[str, np.ndarray] | None = None,
+        swept: Swept | None = None,
         *,
-        time: float = 0.0,
+        dtype: DTypeLike = np.float64,
         horizon: float | None = None,
         keys: np.ndarray | None = None,
-    ) -> "Batch":
-        """Members at `state`, of shape (members, variables), with their own values of `swept` parameters.
+    ) -> Self:
+        """Members at time 0 and at `state`, of shape (members, variables), with their own `swept` parameters.
 
         A noisy model needs `keys`, from `draws.member_keys`.
         """
-        system = scopes.current().system(model)
-        return cls._from_points(system, to_points(system, state), swept, time, horizon, keys)
+        system = system_of(model, dtype)
+        return cls(system, *_started(system, to_coordinates(system, state), swept, keys), horizon=horizon)
 
     @classmethod
-    def from_points(
-        cls,
-        model: Model,
-        points: np.ndarray,
-        swept: Mapping[str, np.ndarray] | None = None,
-        *,
-        time: float = 0.0,
-    ) -> "Batch":
-        return cls._from_points(scopes.current().system(model), points, swept, time, None)
-
-    @classmethod
-    def _from_points(
-        cls, system: System, points: np.ndarray, swept: Any, time: float, horizon: Any, keys: Any = None
-    ) -> "Batch":
-        form = system.form
-        with np.errstate(over="ignore"):
-            leaves = form.layout.unflatten(points.astype(form.dtype, copy=False))
-        absent = tuple(leaf == -np.inf if logged else None for leaf, logged in zip(leaves, form.logged))
-        y = tuple(leaf if gone is None else np.where(gone, 0, leaf) for leaf, gone in zip(leaves, absent))
-        traits = Traits({name: np.asarray(value, form.dtype) for name, value in (swept or {}).items()}, absent, keys)
-        return cls(system, traits, call(_start, (traits, y), (system, float(time))), float(time), horizon=horizon)
+    def from_coordinates(cls, model: Model, coordinates: np.ndarray, swept: Swept | None = None) -> Self:
+        system = system_of(model)
+        return cls(system, *_started(system, coordinates, swept, None))
 
     def __len__(self) -> int:
         return len(self.members.t)
 
-    def take(self, chosen: np.ndarray) -> "Batch":
+    def take(self, rows: np.ndarray) -> Self:
         """Some of the members, packed together."""
-        traits, members = jax.tree.map(lambda x: x[chosen], (self.traits, self.members))
-        time = self.time[chosen] if np.ndim(self.time) else self.time
-        return dataclasses.replace(self, traits=traits, members=members, time=time)
+        constants, members, runaway = jax.tree.map(lambda x: x[rows], (self.constants, self.members, self.runaway))
+        time = self.time[rows] if isinstance(self.time, np.ndarray) else self.time
+        return dataclasses.replace(self, constants=constants, members=members, time=time, runaway=runaway)
+
+    def stopping(self, runaway: Runaway) -> Self:
+        """The same members, of which those that run away will have diverged. Fixed steps never crawl."""
+        if not self.system.solver.adaptive:
+            return self
+        size = np.broadcast_to(runaway.size, (len(self), self.system.form.layout.size))
+        return dataclasses.replace(self, runaway=Runaway(size, np.broadcast_to(runaway.step, len(self))))
 
     @property
     def status(self) -> np.ndarray:
-        return self.members.status.astype(np.int8)
+        return np.asarray(self.members.status, np.int8)
 
     @property
     def failure_time(self) -> np.ndarray:
         return np.where(self.members.status == OK, np.nan, self.members.t)
 
     @property
-    def points(self) -> np.ndarray:
-        return self.or_nan(self._points_of(self.members.y))
+    def steps(self) -> np.ndarray:
+        """How many steps each member has taken or tried since time 0."""
+        if self.members.control is not None:
+            return np.asarray(self.members.control.attempts)
+        return np.broadcast_to(np.divide(self.time, self.system.solver.fixed_step or 1), len(self))
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return self.or_nan(self._coordinates_of(self.members.y))
 
     @property
     def state(self) -> np.ndarray:
         """Of shape (members, variables); NaN for a member that has failed."""
-        return to_state(self.system, self.points)
+        return to_state(self.system, self.coordinates)
 
     def or_nan(self, values: np.ndarray) -> np.ndarray:
         """`values`, with NaN for the members that have failed."""
         failed = self.members.status != OK
         return np.where(failed.reshape(-1, *[1] * (values.ndim - 1)), np.nan, values) if failed.any() else values
 
-    def _points_of(self, y: Any) -> np.ndarray:
-        leaves = list(y)
-        for leaf, absent in enumerate(self.traits.absent):
-            if absent is not None and absent.any():
-                gone = absent if absent.ndim == y[leaf].ndim else absent[:, None]
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    leaves[leaf] = np.where(gone, np.log(y[leaf]), y[leaf])
-        return self.system.form.layout.flatten(tuple(leaves))
-
-    def watch(self, observer: Observer | None, given: Any = None) -> "Batch":
+    def watch(self, observer: Observer | None, given: PyTree = None) -> Self:
         """The same members under a new observer, or under none. `given` has members on its first axis."""
         if observer is None:
             return dataclasses.replace(self, observer=Observer(), members=self.members._replace(seen=()))
-        seen = call(_watch, (self.traits, self.members.y, self.members.t, given), (self.system, observer))
+        seen = call(_watch, (self.constants, self.members.y, self.members.t, given), (self.system, observer))
         return dataclasses.replace(self, observer=observer, members=self.members._replace(seen=seen))
 
-    def report(self) -> Any:
+    def report(self) -> PyTree:
         """The observer's results so far. Those of failed members are as it left them: see `or_nan`."""
-        return call(_report, (self.traits, self.members.seen), (self.system, self.observer))
+        return call(_report, (self.constants, self.members.seen), (self.system, self.observer))
 
-    def advance(self, stop: Any) -> "Batch":
+    def advance(self, stop: Times) -> Self:
         if np.all(stop == self.time):
             return self
-        times = np.stack(np.broadcast_arrays(self.time, np.asarray(stop, float)), axis=-1)
-        return self._run(_advance, times)[0]
+        if np.ndim(stop) or np.ndim(self.time):  # by the kernel that samples, which saves a compilation
+            return self._run_legs(_visit, np.asarray(stop, float)[..., None], _LEGS_PER_CALL)[0]
+        return self._run(_advance, np.array([self.time, stop], float))[0]
 
-    def sample(self, times: np.ndarray) -> tuple["Batch", np.ndarray]:
-        """Advance through `times`, and give the points there, of shape (members, times, variables)."""
-        batch, count = self, np.shape(times)[-1]
-        points = np.empty((len(self), count, self.system.form.layout.size), self.system.form.dtype)
-        for first in range(0, count, _LEGS_PER_CALL):
-            stops = np.asarray(times[..., first : first + _LEGS_PER_CALL], float)
-            legs = stops.shape[-1]
-            leading = np.broadcast_shapes(stops.shape[:-1], np.shape(batch.time))
-            padded = np.empty((*leading, _LEGS_PER_CALL + 1))
-            padded[..., 0], padded[..., 1:] = batch.time, stops[..., -1:]
-            padded[..., 1 : legs + 1] = stops
-            batch, record = batch._run(_visit, padded)
-            points[:, first : first + legs] = batch._points_of(tuple(rows[:, :legs] for rows in record))
-        return batch, points
+    def sample(self, times: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Advance through `times`, and give the coordinates there, of shape (members, times, variables)."""
+        batch = self
+        coordinates = np.empty((len(self), times.shape[-1], self.system.form.layout.size), self.system.form.dtype)
+        for first in range(0, times.shape[-1], _LEGS_PER_CALL):
+            batch, record = batch._run_legs(_visit, times[..., first : first + _LEGS_PER_CALL], _LEGS_PER_CALL)
+            coordinates[:, first : first + _LEGS_PER_CALL] = batch._coordinates_of(record)
+        return batch, coordinates
 
-    def attempt(self, steps: int) -> "Batch":
-        """Let an adaptive solver try this many steps, wherever they lead; for learning a flow's time scale."""
-        times = np.full(_LEGS_PER_CALL + 1, np.finfo(self.system.form.dtype).max ** 0.5, float)
-        members = self._slice(_visit, self.members, times, Allowance(0.0, float(steps)))[0]
-        return dataclasses.replace(self, members=members, time=members.t)
+    def _coordinates_of(self, y: Leaves) -> np.ndarray:
+        leaves = [np.asarray(leaf) for leaf in y]
+        for place, absent in enumerate(self.constants.absent):
+            if absent is not None and absent.any():
+                leaf = leaves[place]
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    leaves[place] = np.where(
+                        absent if absent.ndim == leaf.ndim else absent[:, None], np.log(leaf), leaf
+                    )
+        return self.system.form.layout.flatten(leaves)
 
-    def _slice(self, function: Any, members: Member, times: np.ndarray, allowance: Allowance) -> Any:
-        own, common = (times, None) if times.ndim > 1 else (None, times)
-        return call(function, (self.traits, members, own), (self.system, self.observer, common, allowance))
+    def _run_legs(self, kernel: Callable[..., Slice], stops: np.ndarray, room: int) -> tuple[Self, PyTree]:
+        """Advance through `stops`, with a kernel that has `room` for more. Returns its record of each stop."""
+        legs = stops.shape[-1]
+        times = np.empty((*np.broadcast_shapes(stops.shape[:-1], np.shape(self.time)), room + 1))
+        times[..., 0] = self.time
+        times[..., 1:] = stops[..., -1:]
+        times[..., 1 : legs + 1] = stops
+        batch, record = self._run(kernel, times)
+        return batch, jax.tree.map(lambda rows: rows[:, :legs], record)
 
-    def _running_away(self, earlier: Member, later: Member, runaway: Runaway) -> np.ndarray:
-        before, after = (
-            (np.abs(to_state(self.system, self._points_of(members.y))) / runaway.size).max(axis=1)
-            for members in (earlier, later)
-        )
-        return (after > np.maximum(before, 1)) & (later.t - earlier.t < _RUNAWAY_STEPS * runaway.step)
-
-    def _run(self, function: Any, times: np.ndarray) -> tuple["Batch", Any]:
-        scope, system = scopes.current(), self.system
-        per_step = (system.program.structure.cost + 4 * system.form.layout.size) * system.solver.evaluations
-        work = per_step * self.observer.cost() * max(len(self), 64)
-        steps = float(max(scope.target.operations_per_call // work, 4 * system.form.pace.block, 64))
-        runaway = scope.runaway if system.solver.adaptive else None
-        if runaway is not None:
+    def _run(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
+        scope = scopes.current()
+        work = self.system.step_cost * self.observer.cost() * max(len(self), LEAST_TILE)
+        steps = float(max(scope.target.operations_per_call // work, 4 * self.system.form.pace.block, _FEWEST_STEPS))
+        if self.runaway is not None:
             steps = _RUNAWAY_STEPS  # the same in any batch, so that a member's fate is its own
-        members, done, record = self.members, 0.0, None
+        # Only fixed steps gain from a clock that all members share.
+        shares_clock = times.ndim == 1 and (kernel is not _visit or not self.system.solver.adaptive)
+        own, common = (None, times) if shares_clock else (np.broadcast_to(times, (len(self), times.shape[-1])), None)
+        members = self.members
+        done = 0.0
+        record = None
         while True:
-            earlier, (members, seen, over) = members, self._slice(function, members, times, Allowance(done, steps))
-            if runaway is not None and not over.all():
-                lost = ~over & self._running_away(earlier, members, runaway)
-                members, over = members._replace(status=np.where(lost, DIVERGED, members.status)), over | lost
+            earlier = members
+            shared = (self.system, self.observer, common, StepBudget(done, steps))
+            members, seen, over = call(kernel, (self.constants, members, own), shared)
+            if self.runaway is not None and not over.all():
+                lost = ~over & self._running_away(earlier, members, self.runaway)
+                members = members._replace(status=np.where(lost, DIVERGED, members.status))
+                over = over | lost
             record = seen if record is None else jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), record, seen)
             done += steps
             if self.horizon:
@@ -191,16 +214,23 @@ class Batch:
             if over.all():
                 return dataclasses.replace(self, members=members, time=times[..., -1][()]), record
 
+    def _running_away(self, earlier: Member, later: Member, runaway: Runaway) -> np.ndarray:
+        before, after = (
+            (np.abs(to_state(self.system, self._coordinates_of(members.y))) / runaway.size).max(axis=1)
+            for members in (earlier, later)
+        )
+        return (after > np.maximum(before, 1)) & (later.t - earlier.t < _RUNAWAY_STEPS * runaway.step)
 
-def to_points(system: System, state: np.ndarray) -> np.ndarray:
+
+def to_coordinates(system: System, state: np.ndarray) -> np.ndarray:
     return _on_logged(system, np.log, state)
 
 
-def to_state(system: System, points: np.ndarray) -> np.ndarray:
-    return _on_logged(system, np.exp, points)
+def to_state(system: System, coordinates: np.ndarray) -> np.ndarray:
+    return _on_logged(system, np.exp, coordinates)
 
 
-def _on_logged(system: System, function: Any, values: np.ndarray) -> np.ndarray:
+def _on_logged(system: System, function: np.ufunc, values: np.ndarray) -> np.ndarray:
     form = system.form
     if not any(form.logged):
         return values
@@ -208,30 +238,54 @@ def _on_logged(system: System, function: Any, values: np.ndarray) -> np.ndarray:
         return np.where(form.layout.per_variable(form.logged), function(values), values)
 
 
-def _start(member: Any, shared: Any) -> Member:
-    (traits, y), (system, t) = member, shared
-    return loop.start_at(loop.dynamics_of(system, traits), y, t)
+def _started(
+    system: System, coordinates: np.ndarray, swept: Swept | None, keys: np.ndarray | None
+) -> tuple[Constants, Member]:
+    form = system.form
+    with np.errstate(over="ignore"):
+        leaves = form.layout.unflatten(coordinates.astype(form.dtype, copy=False))
+    absent = tuple(leaf == -np.inf if logged else None for leaf, logged in zip(leaves, form.logged))
+    y = tuple(leaf if gone is None else np.where(gone, 0, leaf) for leaf, gone in zip(leaves, absent))
+    own: PyTree = ({name: np.asarray(value, form.dtype) for name, value in (swept or {}).items()}, absent, keys)
+    constants = Constants(*own)
+    return constants, call(_start, (constants, y), (system, 0.0))
 
 
-def _watch(member: Any, shared: Any) -> Any:
-    (traits, y, t, given), (system, observer) = member, shared
-    dynamics = loop.dynamics_of(system, traits)
+def _start(constants: Constants, y: Leaves, system: System, t: Array) -> Member:
+    return Integrator(system, constants).start(y, t)
+
+
+def _watch(constants: Constants, y: Leaves, t: Array, given: PyTree, system: System, observer: Observer) -> PyTree:
+    dynamics = system.dynamics(constants)
     return observer.init(dynamics, dynamics.natural(y), t, given)
 
 
-def _report(member: Any, shared: Any) -> Any:
-    (traits, seen), (system, observer) = member, shared
-    return observer.finish(seen, loop.dynamics_of(system, traits))
+def _report(constants: Constants, seen: PyTree, system: System, observer: Observer) -> PyTree:
+    return observer.finish(seen, system.dynamics(constants))
 
 
-def _visit(member: Any, shared: Any) -> Any:
-    (traits, moving, own_times), (system, observer, times, allowance) = member, shared
-    times = own_times if times is None else times
-    return loop.visit(loop.dynamics_of(system, traits), observer, moving, times, allowance)
+def _visit(
+    constants: Constants,
+    member: Member,
+    own_times: Array,
+    system: System,
+    observer: Observer,
+    common_times: Array | None,
+    budget: StepBudget,
+) -> Slice:
+    times = own_times if common_times is None else common_times
+    return Slice(*Integrator(system, constants, observer).visit(member, times, budget))
 
 
-def _advance(member: Any, shared: Any) -> Any:
-    (traits, moving, own_times), (system, observer, times, allowance) = member, shared
-    begin, stop = own_times if times is None else times
-    moved, _, arrived = loop.advance(loop.dynamics_of(system, traits), observer, moving, begin, stop, allowance)
-    return moved, (), arrived | (moved.status != OK)
+def _advance(
+    constants: Constants,
+    member: Member,
+    own_times: None,
+    system: System,
+    observer: Observer,
+    times: Array,
+    budget: StepBudget,
+) -> Slice:
+    begin, stop = times
+    moved, _, arrived = Integrator(system, constants, observer).advance(member, begin, stop, budget)
+    return Slice(moved, (), arrived | (moved.status != OK))

@@ -9,21 +9,24 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxpop.core.model import Model
 from jaxpop.errors import InputError
 from jaxpop.execution.scope import Cancelled, Scope
 from jaxpop.execution.tuning import Target
+from jaxpop.systems.model import Model
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _LARGEST_SENT_WITH_EACH_TASK = 2**18
 _MOST_TASKS = 1024
 
 
-def checked_client(client: Any) -> Any:
+def checked_client(client: object) -> "Client | str":
     try:
         from distributed import Client
     except ImportError:
@@ -42,19 +45,21 @@ class Cluster:
 
     most_tasks = _MOST_TASKS
 
-    def __init__(self, client: Any, payload: bytes, title: str) -> None:
-        self._client, self._title = client, title
+    def __init__(self, client: "Client", payload: bytes, title: str) -> None:
+        self._client = client
+        self._title = title
         # A task's result, unlike scattered data, is made again when the worker that holds it is lost.
         large = len(payload) > _LARGEST_SENT_WITH_EACH_TASK
         self._payload = client.submit(bytes, payload, pure=False) if large else payload
-        self._threads, self._counted = 1, -np.inf
+        self._threads = 1
+        self._counted = -np.inf
 
     @classmethod
     @contextlib.contextmanager
     def running(
-        cls, client: Any, work: Callable[[range], Any], title: str, dtype: np.dtype, path: str | None
+        cls, client: "Client | str", work: Callable[[range], object], title: str, path: str | None
     ) -> Iterator["Cluster"]:
-        payload = _packed(work, dtype, path)
+        payload = _packed(work, path)
         with contextlib.ExitStack() as stack:
             if isinstance(client, str):
                 client = stack.enter_context(contextlib.closing(_connect(client)))
@@ -63,12 +68,14 @@ class Cluster:
     def room(self) -> int:
         """How many chunks to keep in flight. Workers come and go, so they are counted again and again."""
         if time.monotonic() - self._counted > 1:
-            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+            self._threads = sum(self._client.nthreads().values())
+            self._counted = time.monotonic()
         return min(3 * max(self._threads, 1), _MOST_TASKS)
 
     def run(self, span: range, stopped: threading.Event) -> Any:
         key = f"jaxpop-{self._title}-{uuid.uuid4().hex}"
-        future, done = self._client.submit(_run_chunk, self._payload, span.start, span.stop, key=key), threading.Event()
+        future = self._client.submit(_run_chunk, self._payload, span.start, span.stop, key=key)
+        done = threading.Event()
         future.add_done_callback(lambda _: done.set())
         while not done.wait(0.1):
             if stopped.is_set():
@@ -77,7 +84,7 @@ class Cluster:
         return future.result()
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     from distributed import Client
 
     try:
@@ -86,20 +93,20 @@ def _connect(address: str) -> Any:
         raise InputError(f"No Dask scheduler answers at {address!r} ({error}). Check the address.") from error
 
 
-def _packed(work: Callable[[range], Any], dtype: np.dtype, path: str | None) -> bytes:
+def _packed(work: Callable[[range], object], path: str | None) -> bytes:
     import cloudpickle
 
     models: list[tuple[Model, str]] = []
 
     class Packer(cloudpickle.Pickler):
-        def reducer_override(self, value: Any) -> Any:
+        def reducer_override(self, value: object) -> object:
             if isinstance(value, Model):
                 models.append((value, value.program(np.float64).fingerprint()))
             return super().reducer_override(value)
 
     packer = Packer(stream := io.BytesIO())
     try:
-        packer.dump((work, dtype, path))
+        packer.dump((work, path))
         packer.dump(models)
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
@@ -110,7 +117,7 @@ def _packed(work: Callable[[range], Any], dtype: np.dtype, path: str | None) -> 
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(payload: bytes) -> Any:
+def _unpacked(payload: bytes) -> tuple[Callable[[range], object], str | None]:
     unpacker = pickle.Unpickler(io.BytesIO(payload))
     job = unpacker.load()
     for model, fingerprint in unpacker.load():
@@ -122,12 +129,13 @@ def _unpacked(payload: bytes) -> Any:
     return job
 
 
-_thread, _turns = threading.local(), itertools.count()
+_thread = threading.local()
+_turns = itertools.count()
 
 
-def _run_chunk(payload: bytes, first: int, stop: int) -> Any:
-    work, dtype, path = _unpacked(payload)
+def _run_chunk(payload: bytes, first: int, stop: int) -> object:
+    work, path = _unpacked(payload)
     if not hasattr(_thread, "device"):
         _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
-    with Scope(Target.for_device(_thread.device, path), dtype).entered():
+    with Scope(Target.for_device(_thread.device, path)).entered():
         return work(range(first, stop))

@@ -1,30 +1,38 @@
 """Call a function of one member on any number of members. Everything compiled in bulk goes through here."""
 
+import functools
 import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxpop.execution import scope as scopes
 from jaxpop.execution.tuning import Target, compile_for, over_tiles
+from jaxpop.hints import PyTree
+
+Arguments = tuple[PyTree, ...]
 
 _MOST_KERNELS = 256
+
+
+def _apply(function: Callable[..., PyTree], member: Arguments, shared: Arguments) -> PyTree:
+    return function(*member, *shared)
 
 
 class Kernel:
     """One compiled program. It has room for `capacity` members, and skips the tiles that a call leaves empty."""
 
-    def __init__(self, function: Callable[[Any, Any], Any], members: Any, shared: Any, target: Target) -> None:
-        def describe(shape: Sequence[int], dtype: Any) -> jax.ShapeDtypeStruct:
+    def __init__(self, function: Callable[..., PyTree], members: Arguments, shared: Arguments, target: Target) -> None:
+        def describe(shape: Sequence[int], dtype: DTypeLike) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(tuple(shape), dtype, sharding=placement)
 
         placement = target.placement()
-        function = jax.jit(function, inline=True)
+        function = jax.jit(functools.partial(_apply, function), inline=True)
         shared = jax.tree.map(lambda x: describe(x.shape, x.dtype), shared)
         member = jax.tree.map(lambda x: describe(x.shape[1:], x.dtype), members)
         arrays = jax.tree.leaves((member, jax.eval_shape(function, member, shared)))
@@ -34,7 +42,7 @@ class Kernel:
         program = over_tiles(function, self.tile, self.capacity)
         self.compiled, self.is_one_kernel = compile_for(target, program, padded, shared, describe((), np.int64))
 
-    def launch(self, members: Any, shared: Any, count: int) -> Any:
+    def launch(self, members: Arguments, shared: Arguments, count: int) -> PyTree:
         """Run on at most `capacity` members. The results stay on the device, padded to `capacity`."""
         tiles = math.ceil(count / self.tile)
 
@@ -49,12 +57,12 @@ class Kernel:
         return self.compiled(jax.tree.map(pad, members), shared, np.int64(tiles))[0]
 
 
-_kernels: OrderedDict[Any, Kernel] = OrderedDict()
+_kernels: OrderedDict[object, Kernel] = OrderedDict()
 _compiling = threading.RLock()
 _helpers = ThreadPoolExecutor(thread_name_prefix="jaxpop-kernel")
 
 
-def kernel_for(function: Callable[[Any, Any], Any], members: Any, shared: Any) -> Kernel:
+def kernel_for(function: Callable[..., PyTree], members: Arguments, shared: Arguments) -> Kernel:
     """The cached kernel for these structures. `members` and `shared` are pytrees of NumPy arrays."""
     target = scopes.current().target
     member_leaves, member_tree = jax.tree.flatten(members)
@@ -71,8 +79,8 @@ def kernel_for(function: Callable[[Any, Any], Any], members: Any, shared: Any) -
     return kernel
 
 
-def call(function: Callable[[Any, Any], Any], members: Any, shared: Any = None) -> Any:
-    """`function(member, shared)` for every member, as NumPy arrays with members on the first axis.
+def call(function: Callable[..., PyTree], members: Arguments, shared: Arguments = ()) -> PyTree:
+    """`function(*member, *shared)` for every member, as NumPy arrays with members on the first axis.
 
     `function` must be the same object from call to call, or it compiles again: define it at module level,
     and pass what varies in `shared`, whose arrays are traced and whose static fields are compared.
@@ -83,7 +91,7 @@ def call(function: Callable[[Any, Any], Any], members: Any, shared: Any = None) 
     count = len(jax.tree.leaves(members)[0])
     size = min(kernel.capacity, kernel.tile * max(math.ceil(count / (kernel.tile * scope.threads)), 1))
 
-    def run(first: int) -> Any:
+    def run(first: int) -> PyTree:
         if scope.stopped.is_set():
             raise scopes.Cancelled
         used = min(size, count - first)

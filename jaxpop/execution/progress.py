@@ -16,7 +16,8 @@ class Progress:
     """Appears only once a run has lasted a second. `show=None` means: on a terminal or in a notebook."""
 
     def __init__(self, title: str, show: bool | None) -> None:
-        self._title, self._started = title, time.monotonic()
+        self._title = title
+        self._started = time.monotonic()
         self._show = (_is_terminal() or _in_notebook()) if show is None else show
         self._bar: Any = None
         self._printed = 0.0

@@ -11,16 +11,20 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any, TypedDict, TypeVar, Unpack
+from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar, Unpack
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.execution.cluster import Cluster, checked_client
 from jaxpop.execution.progress import Progress
 from jaxpop.execution.scope import Scope
 from jaxpop.execution.tuning import PATHS, Target
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Result = TypeVar("Result")
 
@@ -41,14 +45,14 @@ class Options(TypedDict, total=False):
         client: a Dask client, or its scheduler's address, whose workers run the chunks.
     """
 
-    dtype: Any
+    dtype: DTypeLike
     chunk_size: int | None
     threads: int | None
-    devices: Sequence[Any] | None
-    path: str | None
+    devices: Sequence[jax.Device] | None
+    path: Literal["tuned", "plain", "accelerator"] | None
     progress: bool | None
     store: str | os.PathLike[str] | None
-    client: Any
+    client: "Client | str | None"
 
 
 def usable_cores() -> int:
@@ -62,9 +66,12 @@ class Runner:
         for name in options:
             if name not in Options.__annotations__:
                 raise unknown_name(name, Options.__annotations__, f"option of {title}")
-        self.title, self.progress = title, options.get("progress")
+        self.title = title
+        self.progress = options.get("progress")
         self.dtype = _checked_dtype(options.get("dtype", "float64"))
-        chunk_size, threads, path = options.get("chunk_size"), options.get("threads"), options.get("path")
+        chunk_size = options.get("chunk_size")
+        threads = options.get("threads")
+        path = options.get("path")
         self.chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
         self.threads = usable_cores() if threads is None else whole_number("threads", threads)
         if path is not None and path not in PATHS:
@@ -76,7 +83,8 @@ class Runner:
         self.on_cpu = devices[0].platform == "cpu"
         # Two workers to an accelerator: one prepares a chunk while the other's runs.
         self.workers = max(self.threads, len(devices)) if self.on_cpu else 2 * len(devices)
-        self.path, self.client = path, options.get("client")
+        self.path = path
+        self.client = options.get("client")
         if self.client is not None:
             checked_client(self.client)
             if options.get("devices"):
@@ -88,7 +96,7 @@ class Runner:
 
             self._store = checked_path(options["store"])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Work that is sent to another machine may read the options, but not this machine's devices."""
         return {name: value for name, value in vars(self).items() if name not in ("targets", "client")}
 
@@ -106,7 +114,7 @@ class Runner:
     def scope(self) -> Scope:
         """For work that the calling thread drives itself. Each kernel call then spreads over the cores."""
         self._refuse_unclaimed_store()
-        return Scope(self.targets[0], self.dtype, self.threads if self.on_cpu else 1)
+        return Scope(self.targets[0], self.threads if self.on_cpu else 1)
 
     def spans(self, count: int, member_bytes: int = 256, most: int = 8192) -> "Spans":
         """Chunks that fit in memory and keep every worker busy to the end. On a CPU they have at `most` members."""
@@ -148,7 +156,7 @@ class Runner:
         def run_here(span: range) -> Result:
             target = free.get()
             try:
-                scope = Scope(target, self.dtype, 1, stopped, lambda part: partial.__setitem__(span.start, part))
+                scope = Scope(target, 1, stopped, lambda part: partial.__setitem__(span.start, part))
                 with scope.entered():
                     return work(span)
             finally:
@@ -162,9 +170,10 @@ class Runner:
             return result
 
         with contextlib.ExitStack() as stack:
-            progress, cluster = stack.enter_context(Progress(self.title, self.progress)), None
+            progress = stack.enter_context(Progress(self.title, self.progress))
+            cluster = None
             if self.client is not None:
-                cluster = stack.enter_context(Cluster.running(self.client, work, self.title, self.dtype, self.path))
+                cluster = stack.enter_context(Cluster.running(self.client, work, self.title, self.path))
             elif total == 1:
                 (span,) = spans
                 with dataclasses.replace(self.scope(), report=progress.update).entered():
@@ -193,6 +202,14 @@ class Runner:
                 progress.update((finished + sum(partial.copy().values())) / total)
 
 
+def exact_runner(title: str, **options: Unpack[Options]) -> Runner:
+    """A runner for an analysis that solves equations to many digits."""
+    runner = Runner(title, **options)
+    if runner.dtype != np.float64:
+        raise InputError(f"{title} solves equations to more digits than float32 has. Leave dtype= out.")
+    return runner
+
+
 @dataclasses.dataclass(frozen=True)
 class Spans:
     """Consecutive ranges of `size` members that cover `count`, made as they are needed."""
@@ -207,7 +224,7 @@ class Spans:
         return (range(first, min(first + self.size, self.count)) for first in range(0, self.count, self.size))
 
 
-def _checked_dtype(dtype: Any) -> np.dtype:
+def _checked_dtype(dtype: DTypeLike) -> np.dtype:
     with contextlib.suppress(TypeError):
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)

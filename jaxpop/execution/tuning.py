@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpop.core.fusion import OLD_EMITTER
-from jaxpop.core.system import Pace
+from jaxpop.compiler.fusion import OLD_EMITTER
+from jaxpop.integration.dynamics import Pace
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata

@@ -12,7 +12,6 @@
 
 from collections.abc import Callable
 
-from jaxpop.core.model import Model
 from jaxpop.models.adaptive import (
     adaptive_competition,
     adaptive_competition_reduced,
@@ -32,6 +31,7 @@ from jaxpop.models.periodic_kolmogorov import kolmogorov
 from jaxpop.models.reflexive import reflexive_migration
 from jaxpop.models.single_species import malthus, ricker, verhulst
 from jaxpop.models.standards import flour_beetle, generalised_lotka_volterra, rosenzweig_macarthur
+from jaxpop.systems.model import Model
 
 CATALOG: dict[str, Callable[..., Model]] = {
     "conflict_migration": conflict_migration,

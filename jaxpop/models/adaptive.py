@@ -9,10 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.core.model import Flow
 from jaxpop.errors import whole_number
 from jaxpop.models.adaptive_structure import adaptive_contacts
 from jaxpop.models.arguments import count
+from jaxpop.systems.model import Flow
 
 _RATES = {"c": 0.35, "c1": 0.01, "r1": 0.2, "T": 28.9}
 _START = {"X1": 0.03, "X2": 2.5, "Xh": 0.15}
@@ -23,7 +23,8 @@ def _full(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
     n = len(s.N)
     i, j = np.triu_indices(n, 1)
     first = np.arange(n) == 0
-    r, crowding = jnp.where(first, p.r1, 1), jnp.where(first, p.r1 * p.c1, p.c)
+    r = jnp.where(first, p.r1, 1)
+    crowding = jnp.where(first, p.r1 * p.c1, p.c)
     # The matrix with crowding on its diagonal and each pair's memory on both sides of it.
     places = np.diag(np.arange(n))
     places[i, j] = places[j, i] = n + np.arange(len(i))
@@ -32,7 +33,8 @@ def _full(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
 
 
 def _reduced(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
-    per_T, others = 1 / p.T, (p.n - 2) * s.Xh
+    per_T = 1 / p.T
+    others = (p.n - 2) * s.Xh
     return (
         s.X1 * (p.r1 - p.r1 * p.c1 * s.X1 - s.a12 * s.X2 - s.a1h * others),
         s.X2 * (1 - p.c * s.X2 - s.a12 * s.X1 - s.a2h * others),
@@ -57,7 +59,8 @@ def _symmetric(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
 def _transverse(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     # Two of the h species at Xh (1 ± u), with their memories of species 1, 2 and the other h split likewise.
     u, v1, v2, vh = s.split
-    per_T, shift = 1 / p.T, s.Xh * u
+    per_T = 1 / p.T
+    shift = s.Xh * u
     change = jnp.stack(
         [
             (s.ahh - p.c) * shift - v1 * s.X1 - v2 * s.X2 - (p.n - 4) * vh * s.Xh,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.core.model import as_numbers
 from jaxpop.errors import InputError, positive_number, whole_number
+from jaxpop.systems.entries import as_numbers
 
 
 def adaptive_contacts(N: Any) -> np.ndarray:
@@ -38,14 +38,17 @@ def adaptive_lift(reduced: Any, n: int = 4, species: int = 1) -> dict[str, np.nd
     if values.shape[-1:] not in ((4,), (7,)):
         raise InputError(f"reduced needs 7 or 4 variables on its last axis, but has shape {values.shape}.")
     differentiated = values.shape[-1] == 7
-    n, species = whole_number("n", n, 2 + differentiated), whole_number("species", species, int(differentiated))
+    n = whole_number("n", n, 2 + differentiated)
+    species = whole_number("species", species, int(differentiated))
     if species >= n:
         raise InputError(f"species is an index into N, and must be below n = {n}, not {species}.")
     # Each species has a role, which is its density's column. `pairs` has the column of two roles' memory.
     if differentiated:
-        roles, pairs = np.array([0, *[2] * (n - 1)]), np.array([[0, 3, 4], [3, 0, 5], [4, 5, 6]])
+        roles = np.array([0, *[2] * (n - 1)])
+        pairs = np.array([[0, 3, 4], [3, 0, 5], [4, 5, 6]])
     else:
-        roles, pairs = np.ones(n, int), np.array([[0, 2], [2, 3]])
+        roles = np.ones(n, int)
+        pairs = np.array([[0, 2], [2, 3]])
     roles[species] = int(differentiated)
     i, j = np.triu_indices(n, 1)
     return {"N": values[..., roles], "a": values[..., pairs[roles[i], roles[j]]]}
@@ -59,7 +62,8 @@ def _roots(function: Callable[[Any], Any], low: float, high: float) -> list[floa
     slopes = np.sign(np.diff(function(knots)))
     turns = []
     for i in np.flatnonzero(slopes[:-1] * slopes[1:] < 0):
-        bounds, options = (knots[i], knots[i + 2]), {"xatol": 1e-12 * knots[i]}
+        bounds = (knots[i], knots[i + 2])
+        options = {"xatol": 1e-12 * knots[i]}
         turns.append(minimize_scalar(lambda x, up: -up * function(x), None, bounds, (slopes[i],), options=options).x)
     knots = np.sort([*knots, *turns])
     changes = np.flatnonzero(np.diff(function(knots) > 0))
@@ -82,7 +86,9 @@ def adaptive_equilibria(
         2.537827
     """
     n = whole_number("n", n, 3)
-    c, c1, r1 = positive_number("c", c), positive_number("c1", c1), positive_number("r1", r1)
+    c = positive_number("c", c)
+    c1 = positive_number("c1", c1)
+    r1 = positive_number("r1", r1)
 
     def first(X2: Any, Xh: Any) -> Any:
         return r1 / (r1 * c1 + X2**2 + (n - 2) * Xh**2)

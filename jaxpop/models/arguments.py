@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from jaxpop.core.model import as_numbers
 from jaxpop.errors import InputError, whole_number
+from jaxpop.systems.entries import as_numbers
 
 
 def count(

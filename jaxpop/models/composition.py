@@ -9,9 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.core.model import Map, as_numbers
 from jaxpop.errors import InputError
 from jaxpop.models.arguments import count, one_of
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Map
 
 
 def _reweighted(own: Any, other: Any, alpha: Any) -> Any:
@@ -62,7 +63,8 @@ def conflict_composition(N: int | None = None, *, printed: bool = False, **overr
 
 
 def _distributions(p: Any, r: Any) -> tuple[np.ndarray, np.ndarray]:
-    p, r = as_numbers("p", p), as_numbers("r", r)
+    p = as_numbers("p", p)
+    r = as_numbers("r", r)
     if p.ndim == 0 or p.shape != r.shape:
         raise InputError(f"p and r need one shape, with positions last, not {p.shape} and {r.shape}.")
     if any((weights < 0).any() or (weights.sum(-1) == 0).any() for weights in (p, r)):

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxpop.core.model import Flow, Map
+from jaxpop.systems.model import Flow, Map
 
 # A region with fewer inhabitants has no shares to fight with. At this size derivatives are still finite.
 _EMPTY = 1e-100
@@ -34,8 +34,10 @@ def _migration(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     P1, P2 = _lotka_volterra_step(s.P1, s.P2, p)
     R1, R2 = _lotka_volterra_step(s.R1, s.R2, p)
     # (3.1) on p = P / sum(P) and r = R / sum(R), scaled back, with the normalisations cancelled.
-    P, R = P1 + P2, R1 + R2
-    P, R = jnp.where(P > _EMPTY, P, 1), jnp.where(R > _EMPTY, R, 1)
+    P = P1 + P2
+    R = R1 + R2
+    P = jnp.where(P > _EMPTY, P, 1)
+    R = jnp.where(R > _EMPTY, R, 1)
     per_z = 1 / (P * R - p.alpha * (P1 * R1 + P2 * R2))
     return (
         P1 * (R - p.alpha * R1) * (P * per_z),

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxpop.core.model import Map
+from jaxpop.systems.model import Map
 
 
 def _phi(rate: Any, h: Any) -> Any:

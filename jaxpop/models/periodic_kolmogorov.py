@@ -5,10 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxpop.core.model import Flow, as_numbers
 from jaxpop.errors import InputError
 from jaxpop.models.arguments import count, one_of
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Flow
 
 _EXAMPLES: dict[int, dict[str, Any]] = {
     1: {
@@ -71,12 +73,16 @@ def kolmogorov(n: int | None = None, m: int | None = None, *, example: int | Non
     if example is None:
         n = count("n", n, overrides, ("x", "a", "B", "d", "a_swing"), default=2, least=1)
         m = count("m", m, overrides, ("y", "alpha", "gamma", "alpha_swing"), default=2, least=1)
-        rates, swings = _weakly_coupled(n, m), (0.6, 0.05)
+        rates = _weakly_coupled(n, m)
+        swings = (0.6, 0.05)
     else:
         if n not in (None, 2) or m not in (None, 1):
             raise InputError("The examples have n = 2 prey and m = 1 predator. Leave out n and m, or example.")
-        n, m, rates, swings = 2, 1, _EXAMPLES[one_of("example", example, _EXAMPLES)], (0.0, 0.0)
-    seasons = {"a_swing": np.full(n, swings[0]), "alpha_swing": np.full(m, swings[1]), "T": 10.0}
+        n = 2
+        m = 1
+        rates = _EXAMPLES[one_of("example", example, _EXAMPLES)]
+        swings = (0.0, 0.0)
+    seasons: dict[str, ArrayLike] = {"a_swing": np.full(n, swings[0]), "alpha_swing": np.full(m, swings[1]), "T": 10.0}
     periodic = example is None or any(name.partition("[")[0] in seasons for name in overrides)
     for name in {"d", "beta"}.intersection(overrides):
         given = as_numbers(name, overrides[name])

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxpop.core.model import Map
 from jaxpop.models.arguments import one_of
+from jaxpop.systems.model import Map
 
 _NAMES = ("a", "c", "b", "d", "h", "k", "f", "g", "eps", "p", "q")
 _PRINTED = {
@@ -21,7 +21,8 @@ _CORRECTIONS = {1: {"d": 0.000099}, 2: {"d": 0.000099}, 3: {"h": 0.00005, "k": 0
 
 def _migrate(A: Any, B: Any, rates: tuple[Any, Any], crowding: tuple[Any, Any], survival: Any) -> tuple[Any, Any]:
     """One species' abundances at the two stations after (3), (4) and (6), given its net reproduction at each."""
-    (rate_A, rate_B), (crowding_A, crowding_B) = rates, crowding
+    rate_A, rate_B = rates
+    crowding_A, crowding_B = crowding
     to_B = (survival * rate_B - rate_A) * (1 / (crowding_A + survival**2 * crowding_B))
     to_A = (survival * rate_A - rate_B) * (1 / (crowding_B + survival**2 * crowding_A))
     leaves_A = jnp.where(to_B > 0, jnp.where(to_B < A, to_B, A), 0)
@@ -45,11 +46,14 @@ def _reflexive(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     def move_predator(N: Any, M: Any) -> tuple[Any, Any]:
         return _migrate(s.X, s.Y, predator_rates(N, s.X, M, s.Y), (p.h, p.k), p.q)
 
-    prey_reflects, predator_reflects = (p.strategy == 2) | (p.strategy == 4), p.strategy >= 3
-    (N_basic, M_basic), (X_basic, Y_basic) = move_prey(s.X, s.Y), move_predator(s.N, s.M)
+    prey_reflects = (p.strategy == 2) | (p.strategy == 4)
+    predator_reflects = p.strategy >= 3
+    N_basic, M_basic = move_prey(s.X, s.Y)
+    X_basic, Y_basic = move_predator(s.N, s.M)
     N, M = move_prey(jnp.where(prey_reflects, X_basic, s.X), jnp.where(prey_reflects, Y_basic, s.Y))
     X, Y = move_predator(jnp.where(predator_reflects, N_basic, s.N), jnp.where(predator_reflects, M_basic, s.M))
-    (rate_N, rate_M), (rate_X, rate_Y) = prey_rates(N, X, M, Y), predator_rates(N, X, M, Y)
+    rate_N, rate_M = prey_rates(N, X, M, Y)
+    rate_X, rate_Y = predator_rates(N, X, M, Y)
     return tuple(x * jnp.where(rate < 0, 0, rate) for x, rate in zip((N, X, M, Y), (rate_N, rate_X, rate_M, rate_Y)))
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxpop.core.model import Flow, Map
+from jaxpop.systems.model import Flow, Map
 
 
 def _malthus(s: Any, p: Any, t: Any) -> Any:

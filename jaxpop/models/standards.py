@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.core.model import Flow, Map
 from jaxpop.models.arguments import count
+from jaxpop.systems.model import Flow, Map
 
 
 def _flour_beetle(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
@@ -81,10 +81,13 @@ def generalised_lotka_volterra(n: int | None = None, **overrides: Any) -> Flow:
     """
     n = count("n", n, overrides, ("x", "r", "A"), default=4, least=1)
     if n == 4:
-        x, r = np.array([0.3013, 0.4586, 0.1307, 0.3557]), np.array([1, 0.72, 1.53, 1.27])
+        x = np.array([0.3013, 0.4586, 0.1307, 0.3557])
+        r = np.array([1, 0.72, 1.53, 1.27])
         A = -r[:, None] * [[1, 1.09, 1.52, 0], [0, 1, 0.44, 1.36], [2.33, 0, 1, 0.47], [1.21, 0.51, 0.35, 1]]
     else:
-        x, r, A = np.linspace(0.1, 0.5, n), np.ones(n), np.where(np.eye(n), -1, -0.5 / n)
+        x = np.linspace(0.1, 0.5, n)
+        r = np.ones(n)
+        A = np.where(np.eye(n), -1, -0.5 / n)
     return Flow(
         _generalised,
         state={"x": x},

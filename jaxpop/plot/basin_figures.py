@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxpop.core.status import OUTCOME_NAMES
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.plot.style import axes_or_new, colour, draw_categories, legend_beside, literal, model_name, require
 
 _MOST_DOTS = 50_000
@@ -48,7 +48,8 @@ def basins(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, 
     others = [name for name in names if name not in (x, y)]
     x = x or (others.pop(0) if others else None)
     y = y or (others.pop(0) if others else None)
-    ax, legend = axes_or_new(ax, (7.6, 4.8)), _legend(result)
+    ax = axes_or_new(ax, (7.6, 4.8))
+    legend = _legend(result)
     if x is not None and y is not None and set(labels.dims) == {x, y}:
         draw_categories(ax, labels.transpose(x, y), legend)
     else:

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxpop.core.status import OUTCOME_NAMES
 from jaxpop.errors import InputError
+from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.plot.style import axes_or_new, colour, legend_beside, literal, model_name, require
 
 _MOST_NAMED = 14
@@ -17,7 +17,8 @@ def basin_sweep(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     name = result.attrs.get("along")
     if name not in result.dims:
         raise InputError("This figure needs a result of jp.basin_sweep over several values.")
-    result, ax = result.sortby(name), axes_or_new(ax, (7.6, 4.4))
+    result = result.sortby(name)
+    ax = axes_or_new(ax, (7.6, 4.4))
     values = result[name].values
     middles = (values[1:] + values[:-1]) / 2 if len(values) > 1 else values + 0.5
     edges = np.concatenate([[2 * values[0] - middles[0]], middles[: len(values) - 1], [2 * values[-1] - middles[-1]]])
@@ -47,7 +48,8 @@ def _history(kinds: xr.DataArray) -> str:
 def tipping(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """For each basin, where its starts end after the parameter has changed."""
     shares = require(result, "tipping", "probability")["probability"]
-    ax, left = axes_or_new(ax, (7.0, 3.4)), np.zeros(shares.sizes["source"])
+    ax = axes_or_new(ax, (7.0, 3.4))
+    left = np.zeros(shares.sizes["source"])
     for target in shares["target"].values:
         widths = shares.sel(target=target).values
         label = OUTCOME_NAMES.get(target, f"attractor {target}")
@@ -71,7 +73,8 @@ def tipping(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 def basin_entropy(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The entropy of each box; for a sweep, both entropies against the parameter."""
     local = require(result, "basin_entropy", "box_entropy")["box_entropy"]
-    ax, name = axes_or_new(ax), result.attrs.get("along")
+    ax = axes_or_new(ax)
+    name = result.attrs.get("along")
     if name in result.dims:
         for number, (variable, label) in enumerate(
             (("entropy", "basin entropy"), ("boundary_entropy", "boundary entropy"))
@@ -99,12 +102,15 @@ def basin_entropy(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 def uncertainty_exponent(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The share of mixed boxes against their side, with the fit; for a sweep, the exponent against the parameter."""
     shares = require(result, "uncertainty_exponent", "uncertain_fraction")["uncertain_fraction"]
-    ax, name = axes_or_new(ax), result.attrs.get("along")
+    ax = axes_or_new(ax)
+    name = result.attrs.get("along")
     if name in result.dims:
         ax.errorbar(result[name], result["exponent"].squeeze(), result["error"].squeeze(), fmt="o-", color=colour(0))
         ax.set(xlabel=literal(name), ylabel="uncertainty exponent", title=model_name(result))
         return ax
-    sides, shares, exponent = result["box"].values - 1, shares.squeeze(), result["exponent"].item()
+    sides = result["box"].values - 1
+    shares = shares.squeeze()
+    exponent = result["exponent"].item()
     ax.plot(sides, shares, "o", color=colour(0), label="measured")
     if np.isfinite(exponent):
         fitted = np.exp(np.log(shares.values).mean() + exponent * (np.log(sides) - np.log(sides).mean()))
@@ -117,7 +123,8 @@ def uncertainty_exponent(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 def minimal_shock(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Each smallest shock as an arrow from its origin, in the two variables that the shocks change most."""
     require(result, "minimal_shock", "shock", "origin", "size")
-    ax, names = axes_or_new(ax), result["variable"].values
+    ax = axes_or_new(ax)
+    names = result["variable"].values
     shocks, origins = (result[name].values.reshape(-1, len(names)) for name in ("shock", "origin"))
     columns = np.sort(np.argsort(-np.nansum(np.abs(shocks), axis=0))[:2])
     for row, (origin, shock, size) in enumerate(

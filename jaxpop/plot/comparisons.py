@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxpop.analyses.compare.standings import NOT_COMPARED, TIE
-from jaxpop.analyses.compare.standings import winners as best_variants
-from jaxpop.core.status import DIVERGED, LEFT_DOMAIN, UNRESOLVED
+from jaxpop.analyses.statistics.compare.standings import NOT_COMPARED, TIE
+from jaxpop.analyses.statistics.compare.standings import winners as best_variants
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, UNRESOLVED
 from jaxpop.plot.style import axes_or_new, colour, draw_categories, legend_beside, literal, model_name, require
 
 _MOST_VARIABLES = 11
@@ -34,13 +34,16 @@ def winners(result: xr.Dataset, ax: Axes | None = None, *, quantity: str | None 
     if quantity not in quantities:
         raise unknown_name(quantity, quantities, "quantity")
     result = result.sel(quantity=quantity) if "quantity" in result.dims else result
-    ax, payoff, names = axes_or_new(ax), result["payoff"], [literal(name) for name in result["variant"].values]
+    ax = axes_or_new(ax)
+    payoff = result["payoff"]
+    names = [literal(name) for name in result["variant"].values]
     ax.set_title(f"{model_name(result)}: most {literal(quantity)}")
     others = [dimension for dimension in payoff.dims if dimension != "variant"]
     mapped = [dimension for dimension in others if dimension in result.coords and result.sizes[dimension] > 1][:2]
     if len(mapped) < 2:
         shares = result.isel(group=0, missing_dims="ignore")
-        places, shades = np.arange(len(names)), [colour(position) for position in range(len(names))]
+        places = np.arange(len(names))
+        shades = [colour(position) for position in range(len(names))]
         ax.bar(places, shares["wins"], color=shades)
         ax.bar(places, shares["ties"], bottom=shares["wins"], color=colour(LEFT_DOMAIN), label="ties for best")
         ax.set_xticks(places, names)
@@ -84,7 +87,8 @@ def bounds(result: xr.Dataset, ax: Axes | None = None, *, against: str = "iterat
         ax.set_title(f"{model_name(result)}: not bounds (fails {failed})")
     result = result.sortby(list(swept))
     for column, name in enumerate(result["variable"].values):
-        one, label = result.isel(variable=column), literal(name) if column < _MOST_VARIABLES else None
+        one = result.isel(variable=column)
+        label = literal(name) if column < _MOST_VARIABLES else None
         edges: tuple[Any, ...]
         if swept or against == "phase":
             within = ["phase"] if swept and "phase" in result.dims else []
@@ -92,7 +96,8 @@ def bounds(result: xr.Dataset, ax: Axes | None = None, *, against: str = "iterat
             edges = one["lower"].min(within, skipna=False), one["upper"].max(within, skipna=False)
         else:
             iterates = one["iterates"].dropna("iteration")
-            along, odd = iterates["iteration"], iterates["iteration"] % 2 == 1
+            along = iterates["iteration"]
+            odd = iterates["iteration"] % 2 == 1
             edges = tuple(np.interp(along, along[p], iterates[p]) if p.any() else iterates for p in (~odd, odd))
             ax.plot(along, iterates, ".", color=colour(column), ms=3)
         if swept or result["valid"]:

@@ -67,7 +67,8 @@ def first_passage(result: xr.Dataset, ax: Axes | None = None, *, event: str | No
     """The probability that each event has happened by each time, with its confidence band."""
     result, names = _choices(require(result, "monte_carlo with events=", "first_passage", "members"), "event", event)
     ax = axes_or_new(ax)
-    times, groups = result["time"].values, list(_groups(result))
+    times = result["time"].values
+    groups = list(_groups(result))
     every_step = times.dtype.kind == "i" and (np.diff(times) == 1).all()
     for group, label, group_shade in groups:
         for number, name in enumerate(names):

@@ -11,8 +11,8 @@ from matplotlib.colors import TwoSlopeNorm, to_hex
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxpop.analyses.regimes.fates import CHAOS, CYCLE, EXTINCTION, POINT, REGIME_NAMES, TORUS
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, EXTINCTION, FATE_NAMES, POINT, TORUS
 from jaxpop.plot.style import PALETTE, axes_or_new, colour, draw_categories, legend_beside, literal, model_name, require
 
 _MOST_EXPONENTS = 11
@@ -56,7 +56,8 @@ def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     Bars and bands span twice the error either way.
     """
     result = without_single(require(result, "lyapunov", "exponents", "error"), "index")
-    dims, ax = swept_dimensions(result["exponents"], 2, "index"), axes_or_new(ax)
+    dims = swept_dimensions(result["exponents"], 2, "index")
+    ax = axes_or_new(ax)
     ax.set_title(model_name(result))
     if len(dims) == 2:
         largest = result["exponents"].isel(index=0).sortby(dims)
@@ -94,10 +95,12 @@ def orbit_diagram(
     ensemble the figure is the section itself, or for one variable its return map.
     """
     result = without_single(require(result, "orbit_diagram", "points"), "point", "variable", "direction")
-    section, names = result.attrs.get("section", ""), result["variable"].values.tolist()
+    section = result.attrs.get("section", "")
+    names = result["variable"].values.tolist()
     peaked = section.removeprefix("maxima of ")
     variable = chosen_variable(result, variable or (peaked if peaked in names else None))
-    points, ax = result["points"].sel(variable=variable), axes_or_new(ax)
+    points = result["points"].sel(variable=variable)
+    ax = axes_or_new(ax)
     dims = [str(dim) for dim in points.dims if dim not in ("point", "direction")]
     if along is not None and along not in dims:
         raise unknown_name(along, dims, "dimension")
@@ -167,11 +170,12 @@ def regimes(result: xr.Dataset, ax: Axes | None = None, *, show: str = "regime")
 
 def _regime_codes(result: xr.Dataset) -> tuple[xr.DataArray, list[tuple[int, str, str]]]:
     """The regimes, with cycles told apart by order, and the legend of those that occur."""
-    most, first = len(_ORDER_COLOURS), max(REGIME_NAMES)
+    most = len(_ORDER_COLOURS)
+    first = max(FATE_NAMES)
     codes = result["regime"].astype(int).where(result["regime"] != CYCLE, first + result["order"].clip(1, most + 1))
     cycles = [(first + n, shade, f"period {n}") for n, shade in enumerate(_ORDER_COLOURS, start=1)]
     legend = []
-    for code, name in REGIME_NAMES.items():
+    for code, name in FATE_NAMES.items():
         if code == CYCLE:
             legend += [*cycles, (first + most + 1, _LONG_CYCLE, f"period > {most}")]
         else:

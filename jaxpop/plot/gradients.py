@@ -75,11 +75,13 @@ def sensitivity_field(
     if field.ndim != 2 or not all(dimension in field.coords for dimension in field.dims):
         raise InputError(f"A field needs a grid of two names, and this result has {field.dims}. Select with .sel().")
     across, up = field.dims
-    field, ax = field.sortby([across, up]), axes_or_new(ax)
+    field = field.sortby([across, up])
+    ax = axes_or_new(ax)
     values = np.ma.masked_invalid(field.values.T)
     # Near a bifurcation a few values are huge, and would wash out the rest.
     limit = float(np.quantile(np.abs(values.compressed()), 0.97)) if values.count() else 1.0
-    grid, style = (field[across], field[up]), {"shading": "nearest", "rasterized": True}
+    grid = (field[across], field[up])
+    style = {"shading": "nearest", "rasterized": True}
     mesh = ax.pcolormesh(*grid, values, cmap="RdBu", vmin=-(limit or 1), vmax=limit or 1, **style)  # type: ignore[arg-type]
     label = f"{show.replace('_', ' ')} of {_subject(result)} to {literal(wrt)}"
     ax.figure.colorbar(mesh, ax=ax, label=label, extend="both")
@@ -107,7 +109,8 @@ def sobol_indices(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 def fit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The data as points, and the fitted model as a line with its 95% band."""
     require(result, "fit", "curve", "data")
-    ax, times = axes_or_new(ax), result["curve_time"].values
+    ax = axes_or_new(ax)
+    times = result["curve_time"].values
     log = json.loads(result.attrs.get("settings", "{}")).get("log", False)
     for column, name in enumerate(np.atleast_1d(result["variable"].values)):
         curve, error, data = (np.reshape(result[v].values, (len(result[v]), -1))[:, column] for v in _FIT_PARTS)

@@ -44,7 +44,8 @@ def equilibria(
 ) -> Axes:
     """From `jp.equilibria`: one `variable` along the parameter, or without one, `against` another variable."""
     result = without_single(require(result, "equilibria", "state", "stable"), "equilibrium", "variable", "index")
-    dims, ax = swept_dimensions(result["found"], 1), axes_or_new(ax)
+    dims = swept_dimensions(result["found"], 1)
+    ax = axes_or_new(ax)
     up, other = (chosen_variable(result, variable), None) if dims else _plane(result, variable, against)
     across = result["state"].sel(variable=other, drop=True).rename(other) if other else result["equilibrium"]
     across = axis_along(result, dims[0]) if dims else across
@@ -62,7 +63,8 @@ def periodic_orbits(
     """
     own = ("cycle", "phase", "variable", "index")
     result = without_single(require(result, "periodic_orbits", "orbit", "period", "stable"), *own)
-    dims, ax = swept_dimensions(result["found"], 1), axes_or_new(ax)
+    dims = swept_dimensions(result["found"], 1)
+    ax = axes_or_new(ax)
     model = json.loads(result.attrs.get("model", "{}"))
     is_map = model.get("kind") == "map"
     up, other = (chosen_variable(result, variable), None) if dims else _plane(result, variable, against)
@@ -77,9 +79,12 @@ def periodic_orbits(
     periods = np.unique(result["period"].values.round(6))
     labelled: set[str] = set()
     for cycle in range(int(result["found"])):
-        period, stable, y = result["period"].values[cycle], result["stable"].values[cycle], heights.values[cycle]
+        period = result["period"].values[cycle]
+        stable = result["stable"].values[cycle]
+        y = heights.values[cycle]
         x = result["orbit"].sel(variable=other).values[cycle] if other else np.full(len(y), period)
-        shade, label = colour(int(np.searchsorted(periods, period.round(6)))), f"period {period:.4g}"
+        shade = colour(int(np.searchsorted(periods, period.round(6))))
+        label = f"period {period:.4g}"
         label += ", stable" if stable else ""
         style: dict[str, Any] = {
             "color": shade,
@@ -109,7 +114,9 @@ def continuation(result: xr.Dataset, ax: Axes | None = None, *, variable: str | 
     """
     own = ("branch", "step", "bifurcation", "variable", "index")
     result = without_single(require(result, "continuation", "value", "state", "kind"), *own)
-    dims, ax, variable = swept_dimensions(result["continuum"], 1), axes_or_new(ax), chosen_variable(result, variable)
+    dims = swept_dimensions(result["continuum"], 1)
+    ax = axes_or_new(ax)
+    variable = chosen_variable(result, variable)
     heights = axis_along(result, dims[0]) if dims else result["bifurcation_state"].sel(variable=variable)
     handles = [] if dims else _branches(ax, result, variable)
     values, heights, kinds = xr.broadcast(result["bifurcation_value"], heights, result["kind"])

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_hex
 from matplotlib.patches import Patch
 
-from jaxpop.core.status import DIVERGED, LEFT_DOMAIN, NOT_ATTRACTING, SOLVER_FAILED, UNRESOLVED
 from jaxpop.errors import InputError
+from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, NOT_ATTRACTING, SOLVER_FAILED, UNRESOLVED
 
 # Okabe and Ito's colour-blind-safe set, continued with four of Paul Tol's muted colours.
 PALETTE = (

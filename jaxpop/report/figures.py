@@ -44,7 +44,8 @@ def draw(drawing: Drawing, formats: Sequence[str], choices: Mapping[str, Any]) -
     """`choices` are the study's, such as which variable goes across. A figure takes those that it knows."""
     import matplotlib.pyplot as plt
 
-    function, known = getattr(plot, drawing.function), options_of(drawing.function)
+    function = getattr(plot, drawing.function)
+    known = options_of(drawing.function)
     options = {key: value for key, value in choices.items() if key in known} | dict(drawing.options)
     before = set(plt.get_fignums())
     # Journals want text that stays text.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from jaxpop.doubts import notes_in
 from jaxpop.report.answers import boundaries, census, dynamics, gradients, members
 from jaxpop.report.figures import Drawing
 from jaxpop.report.tables import Table, table_of
@@ -166,7 +167,7 @@ def drawings(result: xr.Dataset) -> Iterator[Drawing]:
 
 def doubts(result: xr.Dataset) -> list[str]:
     """The warnings that the result itself carries."""
-    return [*json.loads(result.attrs.get("notes", "[]")), *filter(None, [result.attrs.get("warning")])]
+    return notes_in(result.attrs)
 
 
 def summary(result: xr.Dataset) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from jaxpop.files.csv_writer import write_csv
+from jaxpop.formats.tables.csv_writer import write_csv
 from jaxpop.report import findings
 from jaxpop.report.figures import draw, options_of
 from jaxpop.report.page import page
@@ -30,7 +30,9 @@ def write_outputs(
     """
     result = results[-1]
     drawings = [drawing for each in reversed(results) for drawing in findings.drawings(each)]
-    warnings, pictures, written = list(warnings), [], []
+    warnings = list(warnings)
+    pictures = []
+    written = []
     tables, left_out = tables_of(result)
     if left_out:
         warnings.append(f"Too large for a CSV table, and only in the data: {', '.join(left_out)}.")

@@ -57,8 +57,10 @@ def page(
 
 
 def _figure(picture: Picture) -> str:
-    source, caption = base64.b64encode(picture.png).decode(), escape(picture.caption)
-    data, readout = "", ""
+    source = base64.b64encode(picture.png).decode()
+    caption = escape(picture.caption)
+    data = ""
+    readout = ""
     if picture.pointer:
         data = f' data-map="{escape(json.dumps(picture.pointer, separators=(",", ":")))}"'
         readout = '<output><span class="swatch" hidden></span><span>Point at the map to see a start and its end.</span></output>'  # noqa: E501

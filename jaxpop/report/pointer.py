@@ -16,7 +16,8 @@ _MOST_DOTS = 50_000
 
 def pointer_data(result: xr.Dataset, ax: Axes) -> dict[str, Any] | None:
     """Places are fractions of the picture from its lower left, so the page need know nothing of the axes' scales."""
-    labels, names = result["label"].squeeze(), [ax.get_xlabel(), ax.get_ylabel()]
+    labels = result["label"].squeeze()
+    names = [ax.get_xlabel(), ax.get_ylabel()]
     is_grid = set(labels.dims) == set(names)
     if labels.size > (_MOST_CELLS if is_grid else _MOST_DOTS):
         return None

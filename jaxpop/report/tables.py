@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.core.status import OUTCOME_NAMES
+from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.report.words import shown
 
 MOST_ROWS = 2**20 - 1  # what a spreadsheet holds
@@ -48,7 +48,8 @@ def tables_of(result: xr.Dataset) -> tuple[list[Table], list[str]]:
     groups: dict[frozenset[Hashable], list[str]] = {}
     for name, array in result.data_vars.items():
         groups.setdefault(frozenset(_down(array)), []).append(str(name))
-    tables, left_out = [], []
+    tables = []
+    left_out = []
     for names in groups.values():
         if (table := table_of(result, names)) is None:
             left_out += names

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 import jaxpop
-from jaxpop.core.model import Model
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
 from jaxpop.study import options, values
 from jaxpop.study.document import Section
 from jaxpop.study.options import Reader, by_entry, either
+from jaxpop.systems.model import Model
 
 Results = list[xr.Dataset]  # the census that an analysis needed, if any, and then its own
 
@@ -144,6 +144,7 @@ ANALYSES = {
 
 def prepare(name: str, section: Section, model: Model, ensemble: Ensemble | None) -> Callable[..., Results]:
     """The analysis with its arguments, as a function of the options that say where it runs."""
-    function, analysis = getattr(jaxpop, name), ANALYSES[name]
+    function = getattr(jaxpop, name)
+    analysis = ANALYSES[name]
     given = options.read_options(section, analysis.arguments(function), analysis.readers, model)
     return lambda **where: analysis.run(function, model, ensemble, **given | where)

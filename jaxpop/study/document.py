@@ -4,13 +4,13 @@ import contextlib
 import copy
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxpop.errors import InputError, JaxpopWarning, unknown_name
-from jaxpop.files.text import decode, match_name, read_bytes, tidy
+from jaxpop.doubts import warn
+from jaxpop.errors import InputError, unknown_name
+from jaxpop.formats.text import decode, match_name, read_bytes, tidy
 from jaxpop.study import syntax
 
 VERSION = 1
@@ -27,7 +27,9 @@ class Document:
     """A study's data. With `path`, it came from that file, whose text is `text`."""
 
     def __init__(self, data: dict[str, Any], text: str = "", path: Path | None = None) -> None:
-        self.text, self.path, self._original = text, path, copy.deepcopy(data)
+        self.text = text
+        self.path = path
+        self._original = copy.deepcopy(data)
         self.inputs: dict[str, Path] = {}  # the files that it reads, by their place in the output folder
         self.top = top = Section(self, (), data)
         version = next((value for key, value in data.items() if key.casefold() == "version"), VERSION)
@@ -47,7 +49,7 @@ class Document:
             raise InputError(f"{title} is empty. `jaxpop new` writes a study to start from.")
         if guessed and not repr(data).isascii():
             message = f"{title} is not Unicode, and was read as Windows-1252. Check its letters, and save it as UTF-8."
-            warnings.warn(message, JaxpopWarning, stacklevel=2)
+            warn(message)
         return cls(data, text, Path(path))
 
     def as_run(self) -> str:
@@ -58,7 +60,9 @@ class Document:
 
 class Section:
     def __init__(self, document: Document, path: tuple[str, ...], data: dict[str, Any]) -> None:
-        self.document, self.path, self.data = document, path, data
+        self.document = document
+        self.path = path
+        self.data = data
 
     def __contains__(self, key: str) -> bool:
         return key in self.data
@@ -89,7 +93,8 @@ class Section:
 
     def rename(self, known: Iterable[str]) -> "Section":
         """Spell each key as the known name that it stands for, if there is one."""
-        known, items = list(known), list(self.data.items())
+        known = list(known)
+        items = list(self.data.items())
         written = {key for key, _ in items}
         self.data.clear()
         for key, value in items:
@@ -136,7 +141,8 @@ class Section:
 
     def names(self, key: str, known: Iterable[str]) -> list[str]:
         """One name or a list of them, spelled as in `known` where they are there."""
-        value, known = self.data.get(key, []), list(known)
+        value = self.data.get(key, [])
+        known = list(known)
         items = [value] if isinstance(value, str) else value
         if not isinstance(items, list) or not all(isinstance(item, str) for item in items):
             raise self.error(f'{key} must be a list of names, such as ["N", "P"], not {value!r:.60}.', key)
@@ -144,7 +150,8 @@ class Section:
 
     def file(self, key: str) -> Path:
         """A path from the study's own folder. The study as run points to a copy of the file instead."""
-        written, document = self.text(key), self.document
+        written = self.text(key)
+        document = self.document
         if not written.isprintable():
             raise self.error("in a path, write / instead of \\.", key)
         path = (document.path.parent if document.path else Path()) / os.path.expanduser(written.replace("\\", "/"))

@@ -5,12 +5,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from jaxpop.core.model import Model, as_numbers
 from jaxpop.ensembles import Ensemble, grid, sample, table
 from jaxpop.ensembles.sampled import METHODS
 from jaxpop.errors import InputError
 from jaxpop.study import values
 from jaxpop.study.document import Section
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model
 
 # Each one's settings, and how SciPy's `stats` makes it from them.
 _DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {

@@ -22,7 +22,8 @@ class Folder:
     """
 
     def __init__(self, path: Path | None, name: str, overwrite: bool, store: Path | None) -> None:
-        self._overwrite, self._store = overwrite, store and store.resolve()
+        self._overwrite = overwrite
+        self._store = store and store.resolve()
         self._created = path is None or not path.exists()
         try:
             if path is None:

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpop.core.model import Flow, Model
-from jaxpop.core.solvers import RK4, EulerMaruyama, Solver, Tsit5
-from jaxpop.equations import from_equations
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.files.text import decode, match_name, read_bytes
+from jaxpop.formats.equations import from_equations
+from jaxpop.formats.text import decode, match_name, read_bytes
+from jaxpop.integration.solvers import RK4, EulerMaruyama, Solver, Tsit5
 from jaxpop.models import CATALOG
 from jaxpop.study import values
 from jaxpop.study.document import Section, choose
+from jaxpop.systems.model import Flow, Model
 
 _SOLVERS: dict[str, Any] = {"tsit5": Tsit5, "rk4": RK4, "euler_maruyama": EulerMaruyama}
 _COMMON_KEYS = ("name", "file", "state", "params", "solver")
@@ -91,12 +91,14 @@ def _typed(section: Section, changes: Mapping[str, Any]) -> Built:
     section.require("kind", 'kind = "map" for steps, or kind = "flow" for derivatives')
     section.require("state", "state = { x = 0.5 }")
     kind = section.choice("kind", ("map", "flow"), "kind of model")
-    state, params = section.section("state").rename(()), section.section("params").rename(())
+    state = section.section("state").rename(())
+    params = section.section("params").rename(())
     for key, value in changes.items():
         if (name := match_name(key, (*state.data, *params.data))) is None:
             raise unknown_name(key, (*state.data, *params.data), "name in --set")
         (state if name in state else params).data[name] = value
-    equations, helpers = section.section("equations").rename(state.data).data, section.section("helpers").data
+    equations = section.section("equations").rename(state.data).data
+    helpers = section.section("helpers").data
     declarations: dict[str, Any] = {
         key: section.names(key, (*state.data, *params.data)) for key in ("positive", "angles", "discrete")
     }
@@ -107,7 +109,8 @@ def _typed(section: Section, changes: Mapping[str, Any]) -> Built:
         declarations["solver"] = _solver(section.section("solver"))
     name = section.text("name", section.document.path.stem if section.document.path else "")
     with section.at():
-        starts, rates = values.numbers(state), values.numbers(params)
+        starts = values.numbers(state)
+        rates = values.numbers(params)
         model = from_equations(equations, starts, rates, kind=kind, helpers=helpers, name=name, **declarations)
     return Built(model, _written_out(model, helpers))
 
@@ -135,7 +138,8 @@ def _solver(section: Section) -> Solver:
 
 
 def _from_file(section: Section) -> tuple[Callable[..., Model], str]:
-    path, name = section.file("file"), section.text("name")
+    path = section.file("file")
+    name = section.text("name")
     with section.at("file"):
         source = decode(read_bytes(path, _LARGEST_SOURCE, "Load its data from another file."), str(path)).content
         with _users_code(path):

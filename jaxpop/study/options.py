@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxpop.core.model import Model
 from jaxpop.errors import InputError
 from jaxpop.study import values
 from jaxpop.study.document import Section
+from jaxpop.systems.model import Model
 
 Reader = Callable[[Section, str, Model], Any]
 

@@ -46,7 +46,8 @@ def all_warnings(result: xr.Dataset, raised: Sequence[str]) -> list[str]:
 def run_study(document: Document, request: Request, raised: Sequence[str]) -> tuple[xr.Dataset, dict[str, Any]]:
     """The result and its summary. `raised` gathers the texts of warnings while it runs."""
     top = document.top
-    name, title = top.choice("analysis", ANALYSES, "analysis"), top.text("title")
+    name = top.choice("analysis", ANALYSES, "analysis")
+    title = top.text("title")
     model, definition = build_model(top.section("model"), request.changes)
     ensemble = build_ensemble(top, model)
     for key in request.changes:
@@ -57,7 +58,8 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> tu
         top.section("options").rename(["dtype"]).data["dtype"] = "float32"
     analysis = prepare(name, top.section("options"), model, ensemble)
     formats, choices = _figure_settings(top.section("figures"), request.formats)
-    study, inputs = document.as_run(), {place: path.read_bytes() for place, path in document.inputs.items()}
+    study = document.as_run()
+    inputs = {place: path.read_bytes() for place, path in document.inputs.items()}
     where = {"threads": request.threads, "store": request.store, "client": request.scheduler}
 
     folder = Folder(request.out, document.path.stem if document.path else model.name, request.overwrite, request.store)
@@ -98,7 +100,7 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> tu
 
 def _figure_settings(section: Section, asked: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
     if set(section.data) - {"format"}:
-        section.only(dict.fromkeys(["format", *(key for name in plot.__all__ for key in options_of(name))]))
+        section.only(dict.fromkeys(["format", *(key for name in dir(plot) for key in options_of(name))]))
     with section.at("format"):
         formats = [choose(kind, FORMATS, "figure format") for kind in asked or section.names("format", ()) or ["png"]]
     return formats, {key: section.text(key) for key in section.data if key != "format"}

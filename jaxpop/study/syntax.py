@@ -82,19 +82,23 @@ def _explained(message: str, text: str, title: str) -> str:
     lines = text.rstrip().split("\n")
     place = re.search(r" \(at line (\d+), column \d+\)", message)
     number = min(int(place[1]), len(lines)) if place else len(lines)
-    line, cause = lines[number - 1].strip()[:200], message.split(" (at ")[0]
+    line = lines[number - 1].strip()[:200]
+    cause = message.split(" (at ")[0]
     hint = next(
         (hint for pattern, hint in _HINTS if re.search(pattern, line)), "Check its quotes, commas and brackets."
     )
     if re.search("overwrite|twice|[Dd]uplicate", cause):
-        cause, hint = "this name is given twice", "Keep one."
+        cause = "this name is given twice"
+        hint = "Keep one."
     return f"{title}, line {number}: {cause[0].lower()}{cause[1:]}. {hint}\n    {line:.100}"
 
 
 def line_of(text: str, path: Sequence[str]) -> int | None:
     """The line of the key at `path`, or of the nearest thing round it."""
-    wanted, section = [part.casefold() for part in path], []
-    best, found = 0, None
+    wanted = [part.casefold() for part in path]
+    section = []
+    best = 0
+    found = None
     for number, line in enumerate(text.casefold().split("\n"), start=1):
         if heading := re.match(r"\s*\[([^\[\],]+)\]\s*(#|$)", line):
             here = section = [part.strip(" \"'") for part in heading[1].split(".")]
@@ -104,7 +108,8 @@ def line_of(text: str, path: Sequence[str]) -> int | None:
             continue
         shared = min(len(here), len(wanted))
         if shared > best and here[:shared] == wanted[:shared]:
-            best, found = shared, number
+            best = shared
+            found = number
     return found
 
 

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.core.layout import element_name, parse_name
-from jaxpop.core.model import Model, as_numbers
-from jaxpop.equations.formula import Formula, constant
-from jaxpop.equations.vocabulary import Vocabulary
+from jaxpop.compiler.layout import element_name, parse_name
 from jaxpop.errors import InputError, whole_number
-from jaxpop.files.tables import read_table
-from jaxpop.files.text import match_name
+from jaxpop.formats.equations.formula import Formula, constant
+from jaxpop.formats.equations.vocabulary import Vocabulary
+from jaxpop.formats.tables.reading import read_table
+from jaxpop.formats.text import match_name
 from jaxpop.study.document import Section
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model
 
 MOST_POINTS = 10**7
 

@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
 import jaxpop as jp
-from tests import systems
+from tests import published
 
 
 def beverton_holt(r=1.3, K=80.0, N=3.0):
@@ -53,7 +53,7 @@ def test_an_oscillation_is_recovered_from_far_off_with_an_error_for_each_column(
     prey, pelts = path * np.exp([[0.02], [0.2]] * random.normal(size=path.shape))
     prey[::3] = np.nan
     result = jp.fit(
-        systems.lotka_volterra(),
+        published.lotka_volterra(),
         data={"time": 1900 + times[::-1], "hares": prey[::-1], "pelts": 1000 * pelts[::-1], "remark": ["ok"] * 120},
         observe={"hares": "N", "pelts": lambda s, p: 1000 * s.P},
         unknowns=["a", "d", "N", "P"],
@@ -122,7 +122,7 @@ def test_solve_for_meets_two_targets():
 
 def test_solve_for_reports_a_miss_and_does_not_count_chaos():
     settings = {"unknowns": "r", "of": "x", "time": 100, "transient": 100}
-    miss = jp.solve_for(systems.logistic(), target=0.9, bounds={"r": (1.5, 2.5)}, **settings)
+    miss = jp.solve_for(published.logistic(), target=0.9, bounds={"r": (1.5, 2.5)}, **settings)
     assert not miss.solved and miss.estimate == 2.5 and "closest miss" in miss.attrs["warning"]
-    chance = jp.solve_for(systems.logistic(), jp.table(r=[3.9]), target=0.6, bounds={"r": (3.89, 3.901)}, **settings)
+    chance = jp.solve_for(published.logistic(), jp.table(r=[3.9]), target=0.6, bounds={"r": (3.89, 3.901)}, **settings)
     assert not chance.solved and "chaos" in chance.attrs["warning"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from tests import systems
+from tests import published
 
 EVERYTHING = ("final", "mean", "std", "min", "max", "trajectory")
 
@@ -15,7 +15,7 @@ def test_a_maps_statistics_cover_the_stated_steps():
         x, y = states[-1]
         states.append(np.array([1 - 1.4 * x**2 + y, 0.3 * x]))
     seen = np.array(states[5:25])
-    result = jp.simulate(systems.henon().replace(x=0.1, y=0.2), transient=5, time=20, keep=EVERYTHING)
+    result = jp.simulate(published.henon().replace(x=0.1, y=0.2), transient=5, time=20, keep=EVERYTHING)
     expected = (states[25], seen.mean(0), seen.std(0), seen.min(0), seen.max(0), seen)
     for name, values in zip(EVERYTHING, expected):
         np.testing.assert_allclose(result[name], values, atol=1e-10, err_msg=name)
@@ -34,7 +34,7 @@ def test_a_failed_member_has_its_time_and_keeps_its_trajectory_up_to_it():
 
 
 def test_float32_is_an_explicit_option():
-    for model, time in ((systems.henon(), 5), (systems.lotka_volterra(), 3)):
+    for model, time in ((published.henon(), 5), (published.lotka_volterra(), 3)):
         single, double = (jp.simulate(model, time=time, dtype=d).final for d in ("float32", "float64"))
         assert (single.dtype, double.dtype) == (np.float32, np.float64)
         np.testing.assert_allclose(single, double, rtol=1e-4)
@@ -56,5 +56,5 @@ def test_float32_is_an_explicit_option():
 def test_bad_settings_are_refused_before_compiling(ensemble, settings, message, compilations):
     before = compilations()
     with pytest.raises(jp.InputError, match=message):
-        jp.simulate(systems.henon(), ensemble, **settings)
+        jp.simulate(published.henon(), ensemble, **settings)
     assert compilations() == before

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from tests import systems
+from tests import published
 
 
 def relaxation(solver=None):
@@ -23,7 +23,7 @@ def test_a_map_agrees_with_its_rule_written_out(x64):
 
     def mean(inputs):
         return jp.core.average(
-            systems.logistic(), inputs[:1], {"r": inputs[1]}, of=lambda s, p: s.x**2, time=71, transient=7
+            published.logistic(), inputs[:1], {"r": inputs[1]}, of=lambda s, p: s.x**2, time=71, transient=7
         )
 
     points = jnp.array([[0.2, 2.95], [0.4, 3.3]])
@@ -69,9 +69,9 @@ def test_a_step_takes_a_traced_time_and_elements_by_name(x64):
 
 def test_a_failed_member_is_nan_and_adds_nothing_to_a_shared_gradient(x64):
     def loss(r, starts):
-        return jnp.nansum(jax.vmap(lambda x: jp.core.simulate(systems.logistic(), x, {"r": r}, time=30))(starts))
+        return jnp.nansum(jax.vmap(lambda x: jp.core.simulate(published.logistic(), x, {"r": r}, time=30))(starts))
 
-    assert np.isnan(jp.core.simulate(systems.logistic(), [5.0], time=30))
+    assert np.isnan(jp.core.simulate(published.logistic(), [5.0], time=30))
     assert jax.grad(loss)(2.0, jnp.array([0.3, 5.0])) == pytest.approx(0.25)
 
 
@@ -88,17 +88,17 @@ def test_precision_follows_the_caller():
     with pytest.raises(jp.InputError, match="jax_enable_x64"):
         jp.core.simulate(relaxation(), time=3, dtype="float64")
     with jax.enable_x64(True):
-        assert jp.core.step(systems.logistic()).dtype == np.float64
-        assert jp.core.step(systems.logistic(), jnp.array([0.2], "float32")).dtype == np.float32
+        assert jp.core.step(published.logistic()).dtype == np.float64
+        assert jp.core.step(published.logistic(), jnp.array([0.2], "float32")).dtype == np.float32
 
 
 def test_reverse_mode_stores_the_square_root_of_the_steps(x64):
-    gradient = jax.jit(jax.grad(lambda r: jp.core.simulate(systems.logistic(), params={"r": r}, time=1e6)[0]))
+    gradient = jax.jit(jax.grad(lambda r: jp.core.simulate(published.logistic(), params={"r": r}, time=1e6)[0]))
     assert gradient.lower(2.0).compile().memory_analysis().temp_size_in_bytes < 200_000
 
 
 def test_a_plain_call_runs_once(x64):
-    finals = jax.jit(jax.vmap(lambda x: jp.core.simulate(systems.logistic(), x, time=50)))
+    finals = jax.jit(jax.vmap(lambda x: jp.core.simulate(published.logistic(), x, time=50)))
     assert finals.lower(jnp.full(100, 0.3)).compile().as_text().count(" while(") == 1
 
 

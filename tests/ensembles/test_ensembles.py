@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxpop as jp
-from tests import systems
+from tests import published
 
-HENON, COMPETITORS = systems.henon(), systems.four_competitors()
+HENON, COMPETITORS = published.henon(), published.four_competitors()
 
 
 def test_a_product_is_every_combination_in_row_major_order():

@@ -12,7 +12,7 @@ import xarray as xr
 
 import jaxpop as jp
 from jaxpop.execution.store import Store
-from tests import systems
+from tests import published
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -79,7 +79,7 @@ def test_what_workers_cannot_run_as_here_is_refused(client):
     with pytest.raises(jp.InputError, match="cannot be sent"):
         jp.simulate(jp.Map(lambda s, p, t: s.x + lock.locked(), {"x": 1}), time=1, client=client)
     with pytest.raises(jp.InputError, match="a scheduler's address"):
-        jp.simulate(systems.henon(), time=1, client=8786)
+        jp.simulate(published.henon(), time=1, client=8786)
 
 
 def test_every_local_device_is_used_and_gives_the_same_members(tmp_path):

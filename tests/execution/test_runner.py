@@ -9,12 +9,12 @@ import xarray as xr
 import jaxpop as jp
 from jaxpop.execution import kernel, progress
 from jaxpop.execution.tuning import Target
-from tests import systems
+from tests import published
 
 CHAOS = [
-    (systems.henon, jp.sample(150, x=(-1.5, 1.5), a=(1.2, 1.4)), 1001),
-    (systems.lorenz, jp.sample(150, rho=(20, 40)), 31),
-    (lambda: systems.duffing().with_solver(jp.RK4(0.1)), jp.sample(150, x=(-1, 1)), 93),
+    (published.henon, jp.sample(150, x=(-1.5, 1.5), a=(1.2, 1.4)), 1001),
+    (published.lorenz, jp.sample(150, rho=(20, 40)), 31),
+    (lambda: published.duffing().with_solver(jp.RK4(0.1)), jp.sample(150, x=(-1, 1)), 93),
 ]
 
 
@@ -33,7 +33,7 @@ def test_a_member_is_bit_for_bit_the_same_however_the_work_is_cut(model, ensembl
 
 
 @pytest.mark.parametrize("path", ["plain", "accelerator"])
-@pytest.mark.parametrize(("model", "time"), [(jp.models.conflict_migration, 203), (systems.lotka_volterra, 30)])
+@pytest.mark.parametrize(("model", "time"), [(jp.models.conflict_migration, 203), (published.lotka_volterra, 30)])
 def test_every_path_gives_the_tuned_paths_results(model, time, path):
     model = model()
     starts = jp.sample(70, {model.layout.names[0]: (0.5, 150)})
@@ -43,7 +43,7 @@ def test_every_path_gives_the_tuned_paths_results(model, time, path):
 
 def test_an_ordinary_rule_with_small_arrays_runs_as_one_kernel(monkeypatch):
     monkeypatch.setattr(kernel, "_kernels", type(kernel._kernels)())
-    jp.simulate(systems.four_competitors().with_solver(jp.RK4(0.1)), time=1)
+    jp.simulate(published.four_competitors().with_solver(jp.RK4(0.1)), time=1)
     assert [k.is_one_kernel for k in kernel._kernels.values()] == [True, True]
 
 
@@ -61,8 +61,8 @@ def test_new_numbers_sizes_tolerances_and_closures_compile_nothing(compilations)
 
 def test_progress_goes_to_standard_error(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    jp.simulate(systems.henon(), time=10, progress=True)
-    jp.simulate(systems.henon(), time=10)
+    jp.simulate(published.henon(), time=10, progress=True)
+    jp.simulate(published.henon(), time=10)
     captured = capsys.readouterr()
     assert (captured.out, captured.err.count("simulate: 100%")) == ("", 1)
 

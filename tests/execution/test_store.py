@@ -15,24 +15,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpop as jp
-from jaxpop.analyses import streaming
 from jaxpop.ensembles import Ensemble
-from jaxpop.execution import memory
+from jaxpop.execution import memory, streaming
+from jaxpop.execution.blocks import Blocks
 from jaxpop.execution.runner import Runner
 from jaxpop.execution.store import Store, save
-from jaxpop.execution.store.blocks import Blocks
-from tests import systems
+from tests import published
 
 FORMAT_1 = Path(__file__).parent / "format-1.zarr"
 STARTS = jp.grid(a=[1.0, 1.4]) * jp.sample(60, x=(0, 2.5))
 
 
 def simulate(model=None, starts=STARTS, **more):
-    return jp.simulate(model or systems.henon(), starts, **{"time": 20, "chunk_size": 20, "threads": 1} | more)
+    return jp.simulate(model or published.henon(), starts, **{"time": 20, "chunk_size": 20, "threads": 1} | more)
 
 
 def monte_carlo(**more):
-    return jp.monte_carlo(systems.henon(), STARTS, **{"time": 20, "chunk_size": 20, "threads": 1} | more)
+    return jp.monte_carlo(published.henon(), STARTS, **{"time": 20, "chunk_size": 20, "threads": 1} | more)
 
 
 def files(folder):
@@ -159,8 +158,10 @@ KILLED_RUNS = """
 import os, random, signal, sys
 import jax, scipy.stats, zarr
 import jaxpop as jp
-from jaxpop.analyses import monte_carlo, stored, streaming
-from tests import systems
+from jaxpop.analyses.statistics import monte_carlo
+from jaxpop.execution import stored
+from jaxpop.execution import streaming
+from tests import published
 
 folder = sys.argv[1]
 streaming._SECONDS_BETWEEN_CHECKPOINTS = streaming._WORK_PER_CHECKPOINT = 0
@@ -180,7 +181,8 @@ for analysis, kills, chunk_size, most in (("simulate", 20, 6, 70), ("monte_carlo
             sys.addaudithook(burn)
             starts = jp.grid(a=[1.0, 1.4]) * jp.sample(450, x=(0, 2.5))
             store = f"{folder}/{analysis}.zarr"
-            getattr(jp, analysis)(systems.henon(), starts, time=20, store=store, chunk_size=chunk_size, threads=threads)
+            run = getattr(jp, analysis)
+            run(published.henon(), starts, time=20, store=store, chunk_size=chunk_size, threads=threads)
             os._exit(0)
         print(os.waitstatus_to_exitcode(os.wait()[1]))
 """
@@ -194,9 +196,9 @@ def test_runs_killed_at_20_random_moments_end_as_undisturbed_ones(tmp_path, star
     starts = jp.grid(a=[1.0, 1.4]) * jp.sample(450, x=(0, 2.5))
     for analysis in (jp.simulate, jp.monte_carlo):
         started.clear()
-        resumed = analysis(systems.henon(), starts, time=20, store=tmp_path / f"{analysis.__name__}.zarr")
+        resumed = analysis(published.henon(), starts, time=20, store=tmp_path / f"{analysis.__name__}.zarr")
         assert 0 < len(started) < 800
-        xr.testing.assert_allclose(resumed, analysis(systems.henon(), starts, time=20), rtol=1e-12, atol=0)
+        xr.testing.assert_allclose(resumed, analysis(published.henon(), starts, time=20), rtol=1e-12, atol=0)
 
 
 def henon_with(constant):
@@ -219,7 +221,7 @@ def derived(factor):
             {"model": henon_with(1.0), "starts": derived(0.1), "keep": "trajectory", "times": [1, 2]},
             {
                 "the rule differs": {"model": henon_with(1.0 + 1e-12)},
-                "model.params.b is 0.3 in the store and 0.2 now": {"model": systems.henon().replace(b=0.2)},
+                "model.params.b is 0.3 in the store and 0.2 now": {"model": published.henon().replace(b=0.2)},
                 r"derive\(\) differ": {"starts": derived(0.2)},
                 r"ensemble.axes\[0\].values.a": {"starts": jp.grid(a=[1.0, 1.3]) * jp.sample(60, x=(0, 2.5))},
                 "settings.time": {"time": 21},
@@ -302,11 +304,11 @@ def test_an_analysis_that_cannot_store_refuses(tmp_path):
 def test_a_result_larger_than_memory_goes_to_a_store_and_is_read_lazily(tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "total_memory", lambda: 2**26)
     monkeypatch.setattr("jaxpop.execution.store.reading._LARGEST_READ_AT_ONCE", 2**20)
-    monkeypatch.setattr("jaxpop.analyses.stored._COORDINATES_AT_ONCE", 2**19 + 1)
+    monkeypatch.setattr("jaxpop.execution.stored._COORDINATES_AT_ONCE", 2**19 + 1)
     starts = jp.sample(2_100_000, x=(0, 1))
     with pytest.raises(jp.InputError, match="store="):
-        jp.simulate(systems.henon(), starts, time=1)
-    result = jp.simulate(systems.henon(), starts, time=1, store=tmp_path, chunk_size=2**18)
+        jp.simulate(published.henon(), starts, time=1)
+    result = jp.simulate(published.henon(), starts, time=1, store=tmp_path, chunk_size=2**18)
     assert not result.final.variable._in_memory
     some = result.isel(member=[0, 2**19, 2**19 + 1, -1])
     np.testing.assert_allclose(some.final.sel(variable="x"), 1 - 1.4 * some.x**2)

@@ -5,12 +5,11 @@ import pytest
 
 import jaxpop as jp
 from experiments.gpu_check.launches import Block, busiest_block
-from jaxpop.core import loop
-from jaxpop.core.observers import Observer
-from jaxpop.core.system import System
 from jaxpop.execution import kernel, tuning
 from jaxpop.execution.tuning import Target
-from tests import systems
+from jaxpop.integration import loop
+from jaxpop.systems.assembly import assemble
+from tests import published
 
 
 class Card:
@@ -28,15 +27,15 @@ def test_the_path_follows_the_device_and_the_chunk_its_memory():
     assert small.shape(4096)[1] * 4096 < 2**30
 
 
-@pytest.mark.parametrize("model", [jp.models.conflict_migration, systems.pendulum, systems.four_competitors])
+@pytest.mark.parametrize("model", [jp.models.conflict_migration, published.pendulum, published.four_competitors])
 def test_the_accelerator_path_lowers_for_cuda(model, x64):
     model = model()
-    system = System.of(model, pace=Target.for_device(Card(16)).pace)
+    system = assemble(model, np.dtype(float), Target.for_device(Card(16)).pace)
 
     def run(x, system):
-        traits, member = loop.start(system, model.layout.unflatten(x), {}, jnp.zeros(()))
-        dynamics, times = loop.dynamics_of(system, traits), (jnp.zeros(()), jnp.full((), 1000.0))
-        return loop.advance(dynamics, Observer(), member, *times, loop.Allowance(0.0, 1e9))[0]
+        constants, member = loop.start(system, model.layout.unflatten(x), {}, jnp.zeros(()))
+        times = (jnp.zeros(()), jnp.full((), 1000.0))
+        return loop.Integrator(system, constants).advance(member, *times, loop.StepBudget(0.0, 1e9)).member
 
     with jax.numpy_dtype_promotion("standard"):
         traced = jax.jit(tuning.over_tiles(run, 256, 256)).trace(np.ones((256, model.layout.size)), system, 1)
@@ -49,10 +48,10 @@ def test_the_accelerator_path_lowers_for_cuda(model, x64):
 
 def test_without_the_one_kernel_emitter_the_results_are_the_same(monkeypatch):
     starts = jp.sample(70, x=(-0.5, 0.5))
-    expected = jp.simulate(systems.henon(), starts, time=501).final
+    expected = jp.simulate(published.henon(), starts, time=501).final
     monkeypatch.setattr(kernel, "_kernels", type(kernel._kernels)())
     monkeypatch.setattr(tuning, "set_xla_metadata", None)
-    np.testing.assert_array_equal(jp.simulate(systems.henon(), starts, time=501).final, expected)
+    np.testing.assert_array_equal(jp.simulate(published.henon(), starts, time=501).final, expected)
     assert not any(own.is_one_kernel for own in kernel._kernels.values())
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from jaxpop.core.system import proportional_leaves
+from jaxpop.systems.probing import proportional_leaves
 
 every_model = pytest.mark.parametrize("name", jp.models.CATALOG)
 
@@ -92,7 +92,7 @@ def test_models_import_only_the_model_type():
             node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
         }
         outside = {name for name in imported if name.startswith("jaxpop") and not name.startswith("jaxpop.models")}
-        assert outside <= {"jaxpop.core.model", "jaxpop.errors"}, path.name
+        assert outside <= {"jaxpop.systems.model", "jaxpop.errors"}, path.name
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from tests import systems
+from tests import published
 
 
 def labels(ax):
@@ -11,7 +11,7 @@ def labels(ax):
 
 
 def test_lyapunov_over_two_one_and_no_dimensions():
-    result = jp.lyapunov(systems.henon(), jp.grid(a=[0.2, 1.4, 3], b=[0.2, 0.3]), time=100)
+    result = jp.lyapunov(published.henon(), jp.grid(a=[0.2, 1.4, 3], b=[0.2, 0.3]), time=100)
     shown = jp.plot.lyapunov(result).collections[0].get_array()
     np.testing.assert_array_equal(shown.filled(np.nan), result.exponents[..., 0].T)
     ax = jp.plot.lyapunov(result.sel(b=0.3))
@@ -23,7 +23,7 @@ def test_lyapunov_over_two_one_and_no_dimensions():
 
 
 def test_orbit_diagram():
-    result = jp.orbit_diagram(systems.logistic(), jp.grid(x=[0.1, 0.2], r=[2, 3.2]), follow="r", points=2)
+    result = jp.orbit_diagram(published.logistic(), jp.grid(x=[0.1, 0.2], r=[2, 3.2]), follow="r", points=2)
     ax = jp.plot.orbit_diagram(result)
     assert labels(ax) == ["up", "down"]
     assert {*map(tuple, ax.lines[0].get_xydata().round(3).tolist())} == {(2, 0.5), (3.2, 0.513), (3.2, 0.799)}
@@ -31,7 +31,7 @@ def test_orbit_diagram():
 
 
 def test_regimes():
-    result = jp.regimes(systems.henon(), jp.grid(a=[0.2, 0.5, 1.4, 3], b=[0.29, 0.3]))
+    result = jp.regimes(published.henon(), jp.grid(a=[0.2, 0.5, 1.4, 3], b=[0.29, 0.3]))
     assert labels(jp.plot.regimes(result)) == ["point", "period 2", "chaos", "diverged"]
     assert labels(jp.plot.regimes(result.sel(b=0.3), show="attractors")) == ["0 attractors", "1 attractor"]
     assert labels(jp.plot.regimes(result.assign(extinct=~result.extinct)))[-1] == "some species extinct"

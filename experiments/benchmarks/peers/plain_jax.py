@@ -31,7 +31,8 @@ def on_vectors(work: Work) -> tuple[Callable[[Any, Any], Any], Any, Any]:
 
 def prepare(work: Work) -> Callable[[], np.ndarray]:
     rule, state, swept = on_vectors(work)
-    is_map, h = work.model(jp).kind == "map", work.dt
+    is_map = work.model(jp).kind == "map"
+    h = work.dt
 
     def rk4(x: Any, p: Any) -> Any:
         k1 = rule(x, p)

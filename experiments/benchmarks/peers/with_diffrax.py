@@ -15,9 +15,11 @@ from experiments.benchmarks.works import Work
 def _solver(work: Work, rule: Any) -> Callable[..., Any]:
     def solve(x: Any, swept: Any, tolerance: Any) -> Any:
         if tolerance is None:  # six evaluations a step against RK4's four
-            first, control = work.dt * 6 / 4, diffrax.ConstantStepSize()
+            first = work.dt * 6 / 4
+            control = diffrax.ConstantStepSize()
         else:
-            first, control = None, diffrax.PIDController(rtol=tolerance, atol=tolerance)
+            first = None
+            control = diffrax.PIDController(rtol=tolerance, atol=tolerance)
         term = diffrax.ODETerm(lambda t, y, p: rule(y, p))
         arguments = {"stepsize_controller": control, "max_steps": None, "adjoint": diffrax.ForwardMode()}
         return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, work.time, first, x, swept, **arguments).ys[-1]
@@ -27,7 +29,8 @@ def _solver(work: Work, rule: Any) -> Callable[..., Any]:
 
 def calibrate(work: Work) -> dict[str, float]:
     """The tightest tolerance, in steps of 10 ** 0.25, at which diffrax's median error still exceeds jaxpop's."""
-    model, few = work.model(jp), work._replace(members=256)
+    model = work.model(jp)
+    few = work._replace(members=256)
     if not model.solver.adaptive:
         return {}
     rule, state, swept = on_vectors(few)

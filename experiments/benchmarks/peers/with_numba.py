@@ -13,11 +13,16 @@ from experiments.benchmarks.works import Work
 @njit(parallel=True, error_model="numpy")
 def conflict(values: np.ndarray, steps: int, out: np.ndarray) -> None:
     for member in prange(len(values)):
-        P1, P2, R1, R2, alpha = values[member], 5.0, 7.0, 10.0, 0.01
+        P1 = values[member]
+        P2 = 5.0
+        R1 = 7.0
+        R2 = 10.0
+        alpha = 0.01
         for _ in range(steps):
             P1, P2 = P1 + P1 * (1 - 0.03 * P2 - 0.01 * P1), P2 + P2 * (-0.04 + 0.01 * P1)
             R1, R2 = R1 + R1 * (1 - 0.03 * R2 - 0.01 * R1), R2 + R2 * (-0.04 + 0.01 * R1)
-            P, R = P1 + P2, R1 + R2
+            P = P1 + P2
+            R = R1 + R2
             per_z = 1 / (P * R - alpha * (P1 * R1 + P2 * R2))
             P1, R1 = P1 * (R - alpha * R1) * (P * per_z), R1 * (P - alpha * P1) * (R * per_z)
             P2, R2 = P2 * (R - alpha * R2) * (P * per_z), R2 * (P - alpha * P2) * (R * per_z)
@@ -26,9 +31,14 @@ def conflict(values: np.ndarray, steps: int, out: np.ndarray) -> None:
 
 @njit(parallel=True, error_model="numpy")
 def defense(values: np.ndarray, steps: int, out: np.ndarray) -> None:
-    birth, survival, phi_H, phi_P = math.exp(0.25), math.exp(-0.025), math.expm1(0.25), math.expm1(0.025) / 0.1
+    birth = math.exp(0.25)
+    survival = math.exp(-0.025)
+    phi_H = math.expm1(0.25)
+    phi_P = math.expm1(0.025) / 0.1
     for member in prange(len(values)):
-        H, P, gh = 10.0, 0.6, values[member] * 0.25
+        H = 10.0
+        P = 0.6
+        gh = values[member] * 0.25
         for _ in range(steps):
             H = birth * H / (1 + phi_H * P)
             P = P * (survival * (1 + 0.01 * phi_P * H) - gh * math.log(P))
@@ -60,7 +70,9 @@ def _moved(x: Any, k: Any, h: float) -> Any:
 @njit(parallel=True, error_model="numpy")
 def reduced(values: np.ndarray, steps: int, out: np.ndarray) -> None:
     for member in prange(len(values)):
-        x, rate, h = (0.03, 2.5, 0.15, 0.075, 0.0045, 0.375, 0.0225), 1 / values[member], 0.1
+        x = (0.03, 2.5, 0.15, 0.075, 0.0045, 0.375, 0.0225)
+        rate = 1 / values[member]
+        h = 0.1
         for _ in range(steps):
             k1 = _field(x, rate)
             k2 = _field(_moved(x, k1, h / 2), rate)

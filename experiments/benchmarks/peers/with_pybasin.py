@@ -29,7 +29,8 @@ class _SameStarts(UniformRandomSampler):
 
 def prepare(work: Work) -> Callable[[], np.ndarray]:
     def run() -> np.ndarray:
-        params, steady = {"torque": 0.5}, 0.95 * work.time
+        params = {"torque": 0.5}
+        steady = 0.95 * work.time
         estimator = BasinStabilityEstimator(
             _Pendulum(params),
             _SameStarts(*np.transpose(PENDULUM_BOX).tolist(), device="cpu"),

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpop.analyses.basins.census import LEFTOVERS_AT_ONCE, Census, Starts, party_of
 from jaxpop.analyses.basins.summary import count_labels
-from jaxpop.analyses.streaming import checkpoints
-from jaxpop.core.status import UNRESOLVED
 from jaxpop.execution.interrupts import uninterrupted
+from jaxpop.execution.streaming import checkpoints
+from jaxpop.integration.status import UNRESOLVED
+from jaxpop.orbits.census.census import LEFTOVERS_AT_ONCE, Census, Starts, scouts_among
 
 if TYPE_CHECKING:
     from jaxpop.execution.store import Store
@@ -21,17 +21,21 @@ class Count:
     """The members before `position` are in `counts`, or else `waiting` for scouts."""
 
     def __init__(self, census: Census, starts: Starts, size: int) -> None:
-        self.census, self.starts, self.size = census, starts, size
-        self.party = party_of(size)
-        self.report, self.assignment = census.scout(starts(self.party))
-        self.position, self.waiting = 0, np.empty(0, np.int64)
+        self.census = census
+        self.starts = starts
+        self.size = size
+        self.scouts = scouts_among(size)
+        self.report, self.assignment = census.scout(starts(self.scouts))
+        self.position = 0
+        self.waiting = np.empty(0, np.int64)
         self.counts: Counter[int] = Counter()
-        self._earlier_parties = len(census.parties)
+        self._earlier_samples = len(census.samples)
         self._learned = self._lessons()
 
     def _lessons(self) -> dict[str, Any]:
-        parties = self.census.parties[self._earlier_parties :]
-        return {"landmarks": self.census.landmarks(), **{f"party {n}": starts for n, starts in enumerate(parties)}}
+        samples = self.census.samples[self._earlier_samples :]
+        # "party" is the name that checkpoints of format 1 give a sample of scouts.
+        return {"landmarks": self.census.landmarks(), **{f"party {n}": starts for n, starts in enumerate(samples)}}
 
     def _to_arrays(self) -> dict[str, Any]:
         counts = np.array(list(self.counts.items()), np.int64).reshape(-1, 2)
@@ -41,8 +45,10 @@ class Count:
         for number in range(sum(name.startswith("party") for name in saved)):
             self.census.scout(saved[f"party {number}"])
         self.census.require_landmarks(saved["landmarks"])
-        self.position, self.waiting = int(saved["position"]), saved["waiting"]
-        self.counts, self._learned = Counter(dict(saved["counts"].tolist())), self._lessons()
+        self.position = int(saved["position"])
+        self.waiting = saved["waiting"]
+        self.counts = Counter(dict(saved["counts"].tolist()))
+        self._learned = self._lessons()
 
     def run(self, store: "Store | None") -> Counter[int]:
         if store and (saved := store.restore()):
@@ -56,21 +62,25 @@ class Count:
                 labels = self.census.label_leftovers(self.starts, batch)
                 with uninterrupted():
                     self.counts.update(count_labels(labels))
-                    self.waiting, self._learned = rest, self._lessons()
+                    self.waiting = rest
+                    self._learned = self._lessons()
                 checkpoint()
         return self.counts
 
     def _assign(self, checkpoint: Any) -> None:
         """Go on through the bulk, until it ends or enough members are waiting."""
-        assignment, starts, party, scouted = self.assignment, self.starts, self.party, self.report.labels
+        assignment = self.assignment
+        starts = self.starts
+        sample = self.scouts
+        scouted = self.report.labels
         members = range(self.position, self.size)
 
         def work(span: range) -> tuple[dict[int, int], np.ndarray]:
             numbers = np.arange(members.start + span.start, members.start + span.stop)
             labels = assignment(starts(numbers))
             lost = np.flatnonzero(labels == UNRESOLVED)
-            scouts = np.isin(numbers[lost], party)
-            labels[lost[scouts]] = scouted[np.searchsorted(party, numbers[lost[scouts]])]
+            scouts = np.isin(numbers[lost], sample)
+            labels[lost[scouts]] = scouted[np.searchsorted(sample, numbers[lost[scouts]])]
             waiting = lost[~scouts] if (scouted != UNRESOLVED).any() else lost[:0]
             return count_labels(np.delete(labels, waiting)), numbers[waiting]
 

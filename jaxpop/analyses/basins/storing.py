@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.basins.census import Census, Starts, party_of
 from jaxpop.analyses.basins.summary import LABELS, Ranking, count_labels
-from jaxpop.analyses.stored import write_coordinates
 from jaxpop.ensembles import Ensemble
+from jaxpop.execution.blocks import Blocks
 from jaxpop.execution.runner import Spans
 from jaxpop.execution.store import Store
-from jaxpop.execution.store.blocks import Blocks
+from jaxpop.execution.stored import write_coordinates
+from jaxpop.orbits.census.census import Census, Starts, scouts_among
 
 _LABEL = np.dtype("<i4")
 _AT_ONCE = 2**20
@@ -27,11 +27,13 @@ def store_basins(
     summarise: Callable[[Mapping[int, int]], tuple[Ranking, xr.Dataset]],
 ) -> None:
     """Label every start as `Census.label` does, going on from what the store holds."""
-    party, assigned = party_of(ensemble.size), store.draft("assigned")
-    report, assignment = census.scout(starts(party))
-    chunks, size = Blocks.of_at_most(_AT_ONCE, ensemble.shape), census.spans(ensemble.size).size
+    scouts = scouts_among(ensemble.size)
+    assigned = store.draft("assigned")
+    report, assignment = census.scout(starts(scouts))
+    chunks = Blocks.of_at_most(_AT_ONCE, ensemble.shape)
+    size = census.spans(ensemble.size).size
     if store.is_new:
-        write_coordinates(store, census.course.model, ensemble)
+        write_coordinates(store, census.model, ensemble)
         sizes = dict(zip(ensemble.dims, ensemble.shape))
         store.create("label", sizes, _LABEL, {"description": LABELS}, chunks=chunks.chunks)
         assigned.write_bytes(b"")
@@ -54,7 +56,7 @@ def store_basins(
         pass
     # In a copy, since a resumed run must scout the same leftovers to number their attractors the same way.
     labels = np.memmap(shutil.copyfile(assigned, store.draft("settled")), _LABEL, "r+", shape=ensemble.size)
-    census.settle(starts, labels, party, report)
+    census.settle(starts, labels, scouts, report)
     counts: Counter[int] = Counter()
     for span in Spans(ensemble.size, _AT_ONCE):
         counts.update(count_labels(labels[span.start : span.stop]))

@@ -1,20 +1,19 @@
 """Rank the attractors that a census found, and put what is known of them in a Dataset."""
 
 import json
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.basins.catalogue import InvariantSet
-from jaxpop.analyses.basins.census import Census
-from jaxpop.analyses.basins.measure import MOST_EXPONENTS
-from jaxpop.analyses.intervals import share_interval
-from jaxpop.analyses.results import describe_codes
-from jaxpop.core.status import NOT_ATTRACTING, OUTCOME_NAMES, SOLVER_FAILED, UNRESOLVED
-from jaxpop.errors import JaxpopWarning
+from jaxpop.analyses.statistics.intervals import share_interval
+from jaxpop.execution.fields import describe_codes
+from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES, SOLVER_FAILED, UNRESOLVED
+from jaxpop.orbits.census.census import Census
+from jaxpop.orbits.fates.invariant_set import LEAST_RADIUS, InvariantSet
+from jaxpop.orbits.fates.scales import MOST_EXPONENTS
+from jaxpop.orbits.fates.verdicts import FATE_NAMES
 
 POINTS = 512
 LABELS = f"0, 1, ... an attractor; {describe_codes(OUTCOME_NAMES)}"
@@ -34,7 +33,9 @@ class Ranking:
     """The attractors that members went to, by falling count. Those with equal `features` count as one."""
 
     def __init__(self, census: Census, counts: Mapping[int, int], features: np.ndarray | None = None) -> None:
-        self.census, self.total, found = census, sum(counts.values()), census.catalogue.attractors
+        self.census = census
+        self.total = sum(counts.values())
+        found = census.catalogue.attractors
         self.outcomes = np.array([counts.get(code, 0) for code in OUTCOME_NAMES])
         groups: list[list[int]] = []
         for number in sorted((n for n in counts if n >= 0), key=lambda n: (-counts[n], n)):
@@ -57,7 +58,9 @@ class Ranking:
 
     def dataset(self, random: bool) -> xr.Dataset:
         """Everything but the labels. `random` says whether the starts are independent draws."""
-        sets, model, tolerance = self.attractors, self.census.course.model, self.census.limits.tolerance
+        sets = self.attractors
+        model = self.census.model
+        tolerance = self.census.limits.tolerance
         size = model.layout.size
         indices = min(size, MOST_EXPONENTS)
 
@@ -78,13 +81,13 @@ class Ranking:
             "fraction": column(self.counts / self.total, "the share of all members that end on it"),
             "fraction_low": column(low, "the lower end of the fraction's 95% interval"),
             "fraction_high": column(high, "the upper end of the fraction's 95% interval"),
-            "kind": each(lambda a: a.kind, "point, cycle, torus or chaos", dtype=object),
+            "kind": each(lambda a: FATE_NAMES[a.kind], "point, cycle, torus or chaos", dtype=object),
             "period": each(lambda a: a.period, "in steps or time units; NaN if it has none"),
             "lyapunov": each(lambda a: a.description.exponents[0], "the largest Lyapunov exponent"),
             "exponents": each(lambda a: a.description.exponents, "Lyapunov exponents", {"index": indices}),
-            "min": each(lambda a: a.description.low, "the least value on it", by_variable),
-            "max": each(lambda a: a.description.high, "the greatest value on it", by_variable),
-            "mean": each(lambda a: a.description.mean, "the time average on it", by_variable),
+            "min": each(lambda a: a.description.summary.low, "the least value on it", by_variable),
+            "max": each(lambda a: a.description.summary.high, "the greatest value on it", by_variable),
+            "mean": each(lambda a: a.description.summary.mean, "the time average on it", by_variable),
             "survives": each(lambda a: a.survives, "whether the variable is ever other than 0", by_variable, bool),
             "points": each(_sample, "states on it; repeated if it has few", {"point": POINTS, **by_variable}),
             "tolerance": each(lambda a: tolerance or a.radius, "how near a member had to stay, in units of its extent"),
@@ -116,7 +119,8 @@ class Ranking:
         return min(others, default=np.inf) / (self.census.limits.tolerance or known.radius)
 
     def _notes(self, result: xr.Dataset) -> list[str]:
-        census, notes = self.census, []
+        census = self.census
+        notes = []
         if census.catalogue.continuum:
             notes.append(
                 "The model has a continuum of neutral orbits or equilibria, which are no attractors: where a start "
@@ -125,7 +129,7 @@ class Ranking:
             )
         if share := self.outcome_fraction(UNRESOLVED):
             notes.append(
-                f"{share:.3%} of the starts had not settled by t = {census.course.ends[census.rounds - 1]:.3g}, and "
+                f"{share:.3%} of the starts had not settled by t = {census.schedule.ends[census.rounds - 1]:.3g}, and "
                 "are unresolved (-3). Give a longer time=. If a variable grows for ever, list it in angles= or give "
                 "escape=."
             )
@@ -137,17 +141,9 @@ class Ranking:
             notes.append(
                 f"Attractor {number} lies within two tolerances of another, so telling them apart was a close call."
             )
-        if census.runner.dtype == np.float32 and (result["tolerance"] < 1e3 * np.finfo(np.float32).eps).any():
+        if census.runner.dtype == np.float32 and (result["tolerance"] < LEAST_RADIUS * np.finfo(np.float32).eps).any():
             notes.append("float32 is too coarse for the smallest basin here. Check the result in float64.")
         return notes
-
-
-def warn_of(result: xr.Dataset) -> None:
-    """Raise the notes as a warning, unless all they tell of is a few stray starts."""
-    notes = json.loads(result.attrs["notes"])
-    strays = result["outcome_fraction"].sel(outcome=[UNRESOLVED, SOLVER_FAILED]).values
-    if len(notes) > np.count_nonzero(strays) or strays.sum() > 0.01:
-        warnings.warn(" ".join(notes), JaxpopWarning, stacklevel=3)
 
 
 def _same(features: np.ndarray, first: int, second: int) -> bool:

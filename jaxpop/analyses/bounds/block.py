@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.bounds.community import VERDICT_FIELDS, checked_prey, rates_at
-from jaxpop.analyses.results import Field, collect, provenance
-from jaxpop.core.model import Model
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
-from jaxpop.execution import scope as scopes
+from jaxpop.execution.batch import system_of
+from jaxpop.execution.fields import Field
 from jaxpop.execution.kernel import call
+from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
+from jaxpop.systems.model import Model
 
 _FAR = 2.0**24  # slopes are read off this far out, where the intercept's round-off is negligible
 _TRIALS = 16
@@ -63,8 +64,10 @@ def block_bounds(
         )
     if model.uses_time:
         raise InputError("block_bounds needs constant rates, but the rule uses t. Use jp.kolmogorov_bounds.")
-    ensemble, runner = checked_ensemble(model, ensemble), Runner("block_bounds", **options)
-    iterations, tolerance = whole_number("iterations", iterations, 2), positive_number("tolerance", tolerance)
+    ensemble = checked_ensemble(model, ensemble)
+    runner = Runner("block_bounds", **options)
+    iterations = whole_number("iterations", iterations, 2)
+    tolerance = positive_number("tolerance", tolerance)
     size = len(is_prey)
     trials = 10 ** np.random.default_rng(0).uniform(-3, 3, (_TRIALS, size))
     states = np.concatenate([np.zeros((1, size)), _FAR * np.eye(size), trials]).astype(runner.dtype)
@@ -73,7 +76,7 @@ def block_bounds(
     def work(span: range) -> dict[str, np.ndarray]:
         swept = {name: values.astype(runner.dtype) for name, values in ensemble.inputs(model, span).swept.items()}
         points = np.broadcast_to(states, (len(span), *states.shape))
-        rates = call(rates_at, (swept, points, np.zeros_like(points[..., 0])), scopes.current().system(model))
+        rates = call(rates_at, (swept, points, np.zeros_like(points[..., 0])), (system_of(model, runner.dtype),))
         with np.errstate(all="ignore"):
             intercepts = rates[:, :1].astype(float)
             slopes = (rates[:, 1 : size + 1] - intercepts) / _FAR  # of each rate (last axis) with each species
@@ -108,15 +111,21 @@ def _iterate(
     intercepts: np.ndarray, matrix: np.ndarray, linear: np.ndarray, iterations: int, tolerance: float
 ) -> dict[str, np.ndarray]:
     """The scheme for the rates intercepts + matrix @ (x, y), with members on the first axis."""
-    a, alpha = intercepts[:, :-1], -intercepts[:, -1]
-    B, d, beta, gamma = -matrix[:, :-1, :-1], -matrix[:, :-1, -1], matrix[:, -1, :-1], -matrix[:, -1, -1]
+    a = intercepts[:, :-1]
+    alpha = -intercepts[:, -1]
+    B = -matrix[:, :-1, :-1]
+    d = -matrix[:, :-1, -1]
+    beta = matrix[:, -1, :-1]
+    gamma = -matrix[:, -1, -1]
     diagonal = np.eye(a.shape[1], dtype=bool)
     solvable = (linear & np.isfinite(np.linalg.slogdet(B).logabsdet))[:, None, None]
     inverse = np.where(solvable, np.linalg.inv(np.where(solvable, B, diagonal)), np.nan)
     alone, loss = np.einsum("mij,kmj->kmi", inverse, [a, d])  # x = alone - loss y
-    surplus, feedback = (beta * alone).sum(1) - alpha, (beta * loss).sum(1)
+    surplus = (beta * alone).sum(1) - alpha
+    feedback = (beta * loss).sum(1)
 
-    iterates, y = np.empty((len(a), iterations, a.shape[1] + 1)), np.zeros(len(a))
+    iterates = np.empty((len(a), iterations, a.shape[1] + 1))
+    y = np.zeros(len(a))
     for row in iterates.swapaxes(0, 1):
         row[:, :-1] = alone - loss * y[:, None]
         row[:, -1] = y = (surplus - feedback * y) / gamma

@@ -1,6 +1,6 @@
 """A flow read as a Kolmogorov system: prey and predators, and their per-capita rates."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analyses.results import Field
-from jaxpop.core.layout import element_name
-from jaxpop.core.model import Flow, Model
-from jaxpop.core.system import Dynamics, System, proportional_leaves
+from jaxpop.compiler.layout import element_name
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.execution.fields import Field
+from jaxpop.integration.dynamics import Constants
+from jaxpop.integration.system import System
+from jaxpop.systems.model import Flow, Model
+from jaxpop.systems.probing import proportional_leaves
 
 VERDICT_FIELDS = {
     "conditions": Field("whether each of the scheme's conditions holds", ("condition",), bool),
@@ -61,7 +63,7 @@ def rarest(dtype: Any) -> float:
 def per_capita(system: System, swept: Any) -> Callable[[Array, Array], Array]:
     """One member's f and g, as a function of states of shape (points, variables) and a time for each."""
     layout = system.form.layout
-    dynamics = Dynamics(system, swept, (None,) * len(layout.leaf_shapes))
+    dynamics = system.dynamics(Constants(swept))
     floor = rarest(system.form.dtype)
 
     def rates(x: Array, t: Array) -> Array:
@@ -71,6 +73,5 @@ def per_capita(system: System, swept: Any) -> Callable[[Array, Array], Array]:
     return jax.vmap(rates)
 
 
-def rates_at(member: Any, system: System) -> Array:
-    swept, states, times = member
+def rates_at(swept: Mapping[str, Array], states: Array, times: Array, system: System) -> Array:
     return per_capita(system, swept)(states, times)

@@ -10,15 +10,16 @@ import xarray as xr
 from jaxpop.analyses.bounds.community import VERDICT_FIELDS, checked_prey, periods
 from jaxpop.analyses.bounds.logistic import Equation, attractor, ceiling
 from jaxpop.analyses.bounds.monotony import monotony, probes
-from jaxpop.analyses.results import Field, collect, provenance
-from jaxpop.core.model import Model
-from jaxpop.core.system import System
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
-from jaxpop.execution import scope as scopes
+from jaxpop.execution.batch import system_of
+from jaxpop.execution.fields import Field
 from jaxpop.execution.kernel import call
+from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
+from jaxpop.integration.system import System
+from jaxpop.systems.model import Model
 
 _LARGEST_ERROR = 0.01  # relative; beyond it the phases do not resolve the season
 
@@ -68,8 +69,10 @@ def kolmogorov_bounds(
         True
     """
     is_prey = checked_prey(model, prey, "kolmogorov_bounds")
-    ensemble, runner = checked_ensemble(model, ensemble), Runner("kolmogorov_bounds", **options)
-    iterations, phases = whole_number("iterations", iterations, 2), whole_number("phases", phases, 8)
+    ensemble = checked_ensemble(model, ensemble)
+    runner = Runner("kolmogorov_bounds", **options)
+    iterations = whole_number("iterations", iterations, 2)
+    phases = whole_number("phases", phases, 8)
     tolerance = max(positive_number("tolerance", tolerance), 1e-3 if runner.dtype == np.float32 else 1e-9)
     if phases % 2:
         raise InputError(f"phases must be even, such as {phases + 1}, not {phases}.")
@@ -79,9 +82,10 @@ def kolmogorov_bounds(
     usual = np.concatenate([np.where(start > 0, start, 1).ravel() for start in model.state.values()])
 
     def work(span: range) -> dict[str, np.ndarray]:
-        swept, dtype = ensemble.inputs(model, span).swept, runner.dtype
+        swept = ensemble.inputs(model, span).swept
+        dtype = runner.dtype
         scheme = Scheme(
-            scopes.current().system(model),
+            system_of(model, dtype),
             {name: values.astype(dtype) for name, values in swept.items()},
             periods(model, swept, len(span)).astype(dtype),
             is_prey,
@@ -134,17 +138,21 @@ class Scheme:
 
     def _equations(self, frozen: np.ndarray, level: np.ndarray) -> Equation:
         members = np.repeat(np.arange(len(frozen)), len(level))
-        chosen, species = self.take(members), np.tile(level, len(frozen))
+        chosen = self.take(members)
+        species = np.tile(level, len(frozen))
         return Equation(chosen.swept, chosen.period, frozen[members], species[:, None] == np.arange(frozen.shape[2]))
 
     def ceilings(self, frozen: np.ndarray, level: np.ndarray) -> list[np.ndarray]:
-        return [part.reshape(len(frozen), -1) for part in call(ceiling, self._equations(frozen, level), self.system)]
+        return [
+            part.reshape(len(frozen), -1) for part in call(ceiling, (self._equations(frozen, level),), (self.system,))
+        ]
 
     def attractors(self, frozen: np.ndarray, level: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Equation (4) or (5) for the species in `level`. Where `guess` is 0, their scale stands in."""
-        guess, scale = guess[..., level].swapaxes(1, 2).reshape(-1, frozen.shape[1]), self.scale[:, level].ravel()
+        guess = guess[..., level].swapaxes(1, 2).reshape(-1, frozen.shape[1])
+        scale = self.scale[:, level].ravel()
         guess = np.where(guess > 0, guess, scale[:, None])
-        curves = call(attractor, (self._equations(frozen, level), guess, scale), self.system)
+        curves = call(attractor, (self._equations(frozen, level), guess, scale), (self.system,))
         return curves.reshape(len(frozen), len(level), -1).swapaxes(1, 2)
 
     def monotony(self, phases: int) -> np.ndarray:
@@ -166,21 +174,27 @@ def _first_iterate(scheme: Scheme, phases: int) -> tuple[np.ndarray, np.ndarray]
 
 def _bound(scheme: Scheme, phases: int, iterations: int, tolerance: float) -> dict[str, np.ndarray]:
     first, limited = _first_iterate(scheme, phases)
-    count, eps = len(first), np.finfo(first.dtype).eps
+    count = len(first)
+    eps = np.finfo(first.dtype).eps
     size = np.fmax(first.max(1), 1e-3 * scheme.scale)[:, None]
     latest = np.stack([np.zeros_like(first), first])  # of each parity: the lower, then the upper
     iterates = np.full((count, iterations, first.shape[2]), np.nan)
     iterates[:, 0] = first.mean(1)
-    error, ordered, settled = _roughness(first / size), np.ones(count, bool), np.zeros(count, bool)
+    error = _roughness(first / size)
+    ordered = np.ones(count, bool)
+    settled = np.zeros(count, bool)
     moving = np.flatnonzero(np.isfinite(first).all((1, 2)))
     for number in range(2, iterations + 1):
         if not moving.size:
             break
-        parity, some = number % 2, scheme.take(moving)
-        earlier, curves = latest[parity, moving], latest[1 - parity, moving]
+        parity = number % 2
+        some = scheme.take(moving)
+        earlier = latest[parity, moving]
+        curves = latest[1 - parity, moving]
         for level in scheme.levels():
             curves[..., level] = some.attractors(curves, level, np.where(earlier > 0, earlier, curves))
-        latest[parity, moving], iterates[moving, number - 1] = curves, curves.mean(1)
+        latest[parity, moving] = curves
+        iterates[moving, number - 1] = curves.mean(1)
         error[moving] = np.maximum(error[moving], _roughness(curves / size[moving]))
         # (6): each iterate lies between the two before it.
         inward = (earlier - curves if parity else curves - earlier) / size[moving]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.analyses.bounds.community import per_capita
-from jaxpop.core.system import System
+from jaxpop.integration.system import System
 
 _NEWTON_STEPS = 200
 _LONGEST_STEP = 4.0
@@ -33,7 +33,8 @@ def _times(equation: Equation) -> Array:
 
 def _growth(equation: Equation, system: System) -> Callable[[Array], Array]:
     """F at each phase, as a function of log z there."""
-    rates, times = per_capita(system, equation.swept), _times(equation)
+    rates = per_capita(system, equation.swept)
+    times = _times(equation)
 
     def growth(log_z: Array) -> Array:
         state = jnp.where(equation.species, jnp.exp(log_z)[:, None], equation.frozen)
@@ -53,7 +54,8 @@ def ceiling(equation: Equation, system: System) -> tuple[Array, Array]:
 
     The least R of P3 is a poor scale, since it vanishes for a species that can only just grow.
     """
-    growth, (phases, _) = _growth(equation, system), equation.frozen.shape
+    growth = _growth(equation, system)
+    phases, _ = equation.frozen.shape
     top = jnp.asarray(_LARGEST_LOG, equation.frozen.dtype)
     when_rare = growth(jnp.full(phases, -top))
     alone = per_capita(system, equation.swept)(jnp.zeros_like(equation.frozen), _times(equation))
@@ -71,10 +73,10 @@ def ceiling(equation: Equation, system: System) -> tuple[Array, Array]:
     return when_crowded < 0, jnp.where((high == top) | (low == -top), jnp.nan, jnp.exp(high))
 
 
-def attractor(member: tuple[Equation, Array, Array], system: System) -> Array:
+def attractor(equation: Equation, guess: Array, scale: Array, system: System) -> Array:
     """The attractor at each phase, from a positive guess and the species' scale; NaN if Newton's method fails."""
-    equation, guess, scale = member
-    growth, phases = _growth(equation, system), len(guess)
+    growth = _growth(equation, system)
+    phases = len(guess)
     h = equation.period * (2 / phases)
     negligible = scale * float(jnp.finfo(guess.dtype).eps) ** 0.65
     invasion = _mean_growth(growth, jnp.log(negligible), phases)
@@ -85,9 +87,12 @@ def attractor(member: tuple[Equation, Array, Array], system: System) -> Array:
         midpoint_error = wm - (w0 + w1) / 2 - (F0 - F1) / 8
         end_error = w1 - w0 - (F0 + 4 * Fm + F1) / 6
         # With the midpoint eliminated, each interval gives change1 = gain * change0 + shift.
-        before, after, weight = 0.5 + J0 / 8, 0.5 - J1 / 8, 2 * Jm / 3
+        before = 0.5 + J0 / 8
+        after = 0.5 - J1 / 8
+        weight = 2 * Jm / 3
         pivot = 1 - J1 / 6 - weight * after
-        gain, shift = (1 + J0 / 6 + weight * before) / pivot, -(end_error + weight * midpoint_error) / pivot
+        gain = (1 + J0 / 6 + weight * before) / pivot
+        shift = -(end_error + weight * midpoint_error) / pivot
 
         def compose(so_far: tuple[Array, Array], interval: tuple[Array, Array]) -> Any:
             return (interval[0] * so_far[0], interval[0] * so_far[1] + interval[1]), so_far

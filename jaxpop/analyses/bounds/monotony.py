@@ -1,12 +1,13 @@
 """Conditions P1 and P2, tried at many states. A sample can refute them, but not prove them."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpop.analyses.bounds.community import per_capita
+from jaxpop.integration.system import System
 
 _STATES = 64  # of each kind
 _MOST_PHASES = 32
@@ -21,10 +22,19 @@ def probes(variables: int, phases: int) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(count) / count, np.concatenate([ordinary, extreme])
 
 
-def monotony(member: Any, shared: Any) -> Array:
+def monotony(
+    swept: Mapping[str, Array],
+    period: Array,
+    scale: Array,
+    system: System,
+    is_prey: Array,
+    phases: Array,
+    multiples: Array,
+) -> Array:
     """Whether P1 and P2 hold, from how the rates change when one species grows by a quarter."""
-    (swept, period, scale), (system, is_prey, phases, multiples) = member, shared
-    rates, states, count = per_capita(system, swept), multiples * scale, len(scale)
+    rates = per_capita(system, swept)
+    states = multiples * scale
+    count = len(scale)
     round_off = float(jnp.finfo(scale.dtype).eps) ** 0.6
 
     def at_phase(carry: tuple[Array, Array], phase: Array) -> tuple[tuple[Array, Array], None]:

@@ -27,13 +27,18 @@ def minimise(function: Residuals, guesses: np.ndarray, low: np.ndarray, high: np
     """Each guess has its own damping, which follows Nielsen, "Damping parameter in Marquardt's method"."""
     point = guesses.copy()
     residuals, jacobian = function(point)
-    cost, converged = _cost(residuals, jacobian), np.zeros(len(point), bool)
-    damping, caution, scale = np.full(len(point), 1e-2), np.full(len(point), 2.0), np.zeros(point.shape)
+    cost = _cost(residuals, jacobian)
+    converged = np.zeros(len(point), bool)
+    damping = np.full(len(point), 1e-2)
+    caution = np.full(len(point), 2.0)
+    scale = np.zeros(point.shape)
     rows = np.flatnonzero(np.isfinite(cost))
     for _ in range(iterations):
         if not len(rows):
             break
-        x, r, matrix = point[rows], residuals[rows], jacobian[rows]
+        x = point[rows]
+        r = residuals[rows]
+        matrix = jacobian[rows]
         scale[rows] = np.maximum(0.5 * scale[rows], np.linalg.norm(matrix, axis=1))
         slope = np.einsum("gok,go->gk", matrix, r)
         free = ~(((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))) & (scale[rows] > 0)
@@ -46,15 +51,18 @@ def minimise(function: Residuals, guesses: np.ndarray, low: np.ndarray, high: np
 
         new_residuals, new_jacobian = function(trial)
         new_cost = _cost(new_residuals, new_jacobian)
-        better, gain = new_cost < cost[rows], (cost[rows] - new_cost) / promised
+        better = new_cost < cost[rows]
+        gain = (cost[rows] - new_cost) / promised
         # What an undamped step could still gain says how far the minimum is, in any units.
         remaining = (along**2).sum(axis=1) / np.maximum(cost[rows], 1e-300)
         tiny = (np.abs(trial - x) <= 1e-9 * np.abs(x)).all(axis=1)
         converged[rows] = (remaining < 1e-10) | (~better & (remaining < 1e-6)) | (tiny & (damping[rows] < 1))
         converged[rows] |= cost[rows] < 1e-24
         kept = rows[better]
-        point[kept], cost[kept] = trial[better], new_cost[better]
-        residuals[kept], jacobian[kept] = new_residuals[better], new_jacobian[better]
+        point[kept] = trial[better]
+        cost[kept] = new_cost[better]
+        residuals[kept] = new_residuals[better]
+        jacobian[kept] = new_jacobian[better]
         eased = np.clip(1 - (2 * np.nan_to_num(gain) - 1) ** 3, 0.1, 2)
         damping[rows] = np.maximum(damping[rows] * np.where(better, eased, caution[rows]), 1e-18)
         caution[rows] = np.where(better, 2, 2 * caution[rows])

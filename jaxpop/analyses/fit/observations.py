@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.sensitivity.question import Quantity, scalar_quantity
-from jaxpop.core.model import Model, as_numbers
-from jaxpop.core.program import Program
+from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.gradients.outcome import scalar_quantity
+from jaxpop.hints import Quantity
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model
 
 _TIME = ("time", "t")
 
@@ -78,7 +80,7 @@ class Observations(NamedTuple):
 
 def _columns(data: Any, expected: tuple[str, ...]) -> dict[str, Any]:
     if isinstance(data, str | os.PathLike):
-        from jaxpop.files.tables import read_table
+        from jaxpop.formats.tables.reading import read_table
 
         return dict(read_table(data, names=expected, gaps=True))
     if isinstance(data, xr.Dataset) and "trajectory" in data:
@@ -127,7 +129,8 @@ def _errors(sigma: Any, names: list[str], values: np.ndarray) -> np.ndarray:
 
 
 def _checked_origin(model: Model, times: np.ndarray, origin: Any) -> float:
-    first, last = times[0], times[-1]
+    first = times[0]
+    last = times[-1]
     if origin is None and (first < 0 or first > 3 * (last - first) > 0):
         raise InputError(
             f"The data run from {first:g} to {last:g}, and the model starts at 0. Give origin={first:g} if it starts "

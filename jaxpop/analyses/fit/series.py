@@ -11,15 +11,15 @@ from jaxpop.analyses.fit.least_squares import Minima, Residuals, minimise
 from jaxpop.analyses.fit.observations import Observations
 from jaxpop.analyses.fit.prediction import Prediction
 from jaxpop.analyses.fit.unknowns import Bounds, Unknowns
-from jaxpop.analyses.results import provenance
-from jaxpop.analyses.sensitivity.chosen import Names
-from jaxpop.analyses.sensitivity.question import Quantity
-from jaxpop.analyses.solutions.guesses import exact_runner
-from jaxpop.core.model import Model, checked_span
+from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, whole_number
 from jaxpop.execution.memory import require_room
-from jaxpop.execution.runner import Options
+from jaxpop.execution.results import provenance
+from jaxpop.execution.runner import Options, exact_runner
+from jaxpop.gradients.variables import Names
+from jaxpop.hints import Quantity
+from jaxpop.systems.model import Model, checked_span
 
 _WINDOWS = (1 / 8, 1 / 4, 1 / 2)  # of the rows
 _WINDOW_ITERATIONS = 8
@@ -76,8 +76,10 @@ def fit(
     """
     checked_span(model, 1)
     model.require_deterministic("jp.fit")
-    wanted, runner = Unknowns.of(model, unknowns, bounds, guesses), exact_runner("fit", **options)
-    series, count = Observations.of(model, data, observe, sigma, origin, log), len(wanted.chosen)
+    wanted = Unknowns.of(model, unknowns, bounds, guesses)
+    runner = exact_runner("fit", **options)
+    series = Observations.of(model, data, observe, sigma, origin, log)
+    count = len(wanted.variables)
     iterations = whole_number("iterations", iterations)
     if series.seen.sum() < count:
         raise InputError(f"The data hold {series.seen.sum()} numbers, too few for {count} unknowns. Fit fewer.")
@@ -94,7 +96,8 @@ def fit(
         best = Minima(*(field[[found.cost.argmin()]] for field in found))
         # The columns' relative weights depend on the fit, and the fit on them.
         for _ in range(_REWEIGHTINGS if sigma is None and len(series.names) > 1 else 0):
-            before, errors = errors, _estimated_errors(prediction, best.point, errors)
+            before = errors
+            errors = _estimated_errors(prediction, best.point, errors)
             if not (errors > 0).all() or np.ptp(np.log(errors / before)) < 1e-3:
                 errors = before
                 break
@@ -102,14 +105,13 @@ def fit(
         variables, coords = _summary(prediction, best, errors)
     variables["guess_estimate"] = ("guess", "unknown"), found.point, "where each guess ended"
     variables["guess_cost"] = "guess", found.cost, "its weighted sum of squares; infinite if the run failed"
-    settings = {"unknowns": list(wanted.chosen.names), "log": bool(log), "origin": series.origin}
+    settings = {"unknowns": list(wanted.variables.names), "log": bool(log), "origin": series.origin}
     result = xr.Dataset(
         {name: (dims, values, {"description": text}) for name, (dims, values, text) in variables.items()},
         coords,
         provenance("fit", model, guesses or Ensemble(), runner, settings),
     )
-    doubts = _doubts(result)
-    return result.assign_attrs(warning=" ".join(doubts)) if doubts else result
+    return noted(result, _doubts(result), also_as="warning")
 
 
 def _first_errors(series: Observations, log: bool) -> np.ndarray:
@@ -134,16 +136,18 @@ def _weighted(prediction: Prediction, errors: np.ndarray, rows: int | None = Non
 
 
 def _search(prediction: Prediction, errors: np.ndarray, iterations: int) -> Minima:
-    wanted, seen = prediction.unknowns, prediction.data.seen
+    wanted = prediction.unknowns
+    seen = prediction.data.seen
     prediction.misfit(wanted.guesses)  # learns how many steps a whole run takes
     staged = wanted.guesses
     for rows in (round(share * len(seen)) for share in _WINDOWS):
-        if seen[:rows].sum() >= 2 * len(wanted.chosen) + 2:
+        if seen[:rows].sum() >= 2 * len(wanted.variables) + 2:
             staged = minimise(
                 _weighted(prediction, errors, rows), staged, wanted.low, wanted.high, _WINDOW_ITERATIONS
             ).point
     starts = wanted.guesses if staged is wanted.guesses else np.concatenate([wanted.guesses, staged])
-    found, count = minimise(_weighted(prediction, errors), starts, wanted.low, wanted.high, iterations), len(staged)
+    found = minimise(_weighted(prediction, errors), starts, wanted.low, wanted.high, iterations)
+    count = len(staged)
     better = found.cost.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
     return Minima(*(field[better] for field in found))
 
@@ -170,20 +174,25 @@ def _estimated_errors(prediction: Prediction, point: np.ndarray, errors: np.ndar
 
 
 def _summary(prediction: Prediction, best: Minima, errors: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
-    wanted, series, estimate = prediction.unknowns, prediction.data, best.point[0]
+    wanted = prediction.unknowns
+    series = prediction.data
+    estimate = best.point[0]
     leverage, root, loose = _decomposed(_weighted(prediction, errors)(best.point)[1][0])
     if series.sigma is None:
         sigma = _estimated_errors(prediction, best.point, errors)
         root = root * np.sqrt(np.mean((sigma / errors) ** 2))
         reach = stats.t.ppf(0.975, round(series.seen.sum() - leverage.sum()))
     else:
-        sigma, reach = np.sqrt(np.nanmean(np.where(series.seen, errors, np.nan) ** 2, axis=0)), stats.norm.ppf(0.975)
-    error, unit = np.where(loose, np.inf, np.linalg.norm(root, axis=1)), root / np.linalg.norm(root, axis=1)[:, None]
+        sigma = np.sqrt(np.nanmean(np.where(series.seen, errors, np.nan) ** 2, axis=0))
+        reach = stats.norm.ppf(0.975)
+    error = np.where(loose, np.inf, np.linalg.norm(root, axis=1))
+    unit = root / np.linalg.norm(root, axis=1)[:, None]
     times = np.linspace(series.origin, series.times[-1], _CURVE_POINTS)
-    if wanted.chosen.model.kind == "map":
+    if wanted.variables.model.kind == "map":
         times = series.origin + np.unique(np.round(times - series.origin))
     curve, changes = (part[0] for part in prediction.at(best.point, times))
-    by_row, by_point = ("time", "variable"), ("curve_time", "variable")
+    by_row = ("time", "variable")
+    by_point = ("curve_time", "variable")
     variables = {
         "estimate": ("unknown", estimate, "the best fit"),
         "error": ("unknown", error, "its standard error; infinite if the data do not determine it"),
@@ -198,7 +207,7 @@ def _summary(prediction: Prediction, best: Minima, errors: np.ndarray) -> tuple[
         "curve": (by_point, curve, "the model at evenly spaced times"),
         "curve_error": (by_point, np.linalg.norm(changes @ root, axis=-1), "the curve's standard error"),
     }
-    names = list(wanted.chosen.names)
+    names = list(wanted.variables.names)
     return variables, {
         "unknown": names,
         "other": names,
@@ -212,7 +221,8 @@ def _doubts(result: xr.Dataset) -> list[str]:
     def names(chosen: Any) -> str:
         return ", ".join(result["unknown"].values[np.asarray(chosen)])
 
-    loose, held = names(np.isinf(result["error"])), names(result["at_bound"])
+    loose = names(np.isinf(result["error"]))
+    held = names(result["at_bound"])
     doubts = {
         "The fit has not converged. Give more iterations=, better guesses or bounds; a chaotic model can only be "
         "fitted to a short series.": not result["converged"],

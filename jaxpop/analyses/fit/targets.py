@@ -8,17 +8,18 @@ import xarray as xr
 
 from jaxpop.analyses.fit.least_squares import minimise
 from jaxpop.analyses.fit.unknowns import Bounds, Unknowns, distance
-from jaxpop.analyses.results import provenance
-from jaxpop.analyses.sensitivity.chosen import Chosen, Names
-from jaxpop.analyses.sensitivity.forward import Forward
-from jaxpop.analyses.sensitivity.question import Quantity, checked_outcome, name_of, settings_of
-from jaxpop.analyses.sensitivity.reliability import REASONS, reasons
-from jaxpop.analyses.solutions.cycles import with_step_limit
-from jaxpop.analyses.solutions.guesses import exact_runner
-from jaxpop.core.model import Model, as_numbers
+from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, whole_number
-from jaxpop.execution.runner import Options
+from jaxpop.execution.results import provenance
+from jaxpop.execution.runner import Options, exact_runner
+from jaxpop.gradients.forward import Forward
+from jaxpop.gradients.outcome import checked_outcome, name_of, settings_of
+from jaxpop.gradients.reliability import REASONS, reasons
+from jaxpop.gradients.variables import IndependentVariables, Names
+from jaxpop.hints import Quantity
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model, with_step_limit
 
 _SOLVED = 1e-6  # the miss, relative to the target
 
@@ -54,7 +55,8 @@ def solve_for(
         >>> round(found.estimate.item(), 6)
         2.5
     """
-    runner, quantities = exact_runner("solve_for", **options), list(of) if isinstance(of, list | tuple) else [of]
+    runner = exact_runner("solve_for", **options)
+    quantities = list(of) if isinstance(of, list | tuple) else [of]
     outcomes = [checked_outcome(model, one, time, transient, statistic, runner.dtype) for one in quantities]  # type: ignore[arg-type]
     targets = np.atleast_1d(as_numbers("target", target))
     if targets.shape != (len(outcomes),):
@@ -62,13 +64,16 @@ def solve_for(
             f"of= has {len(outcomes)} quantities, and target= has {targets.size} values. Give one for each."
         )
     model.require_deterministic("jp.solve_for")
-    wanted, iterations = Unknowns.of(model, unknowns, bounds, guesses), whole_number("iterations", iterations)
-    own = wanted.chosen.read(Ensemble().inputs(model, range(1)))
+    wanted = Unknowns.of(model, unknowns, bounds, guesses)
+    iterations = whole_number("iterations", iterations)
+    own = wanted.variables.read(Ensemble().inputs(model, range(1)))
 
     with runner.scope().entered(), np.errstate(all="ignore"):
-        usual = [Forward(wanted.chosen, outcome).run(wanted.inputs(wanted.guesses[:1])) for outcome in outcomes]
+        usual = [Forward(wanted.variables, outcome).run(wanted.inputs(wanted.guesses[:1])) for outcome in outcomes]
         # A wild guess can make a flow stiff, and must not hold up the rest.
-        limited = Chosen(with_step_limit(model, round(30 * usual[0].steps[0]) + 20_000), wanted.chosen.names)
+        limited = IndependentVariables(
+            with_step_limit(model, round(30 * usual[0].steps[0]) + 20_000), wanted.variables.names
+        )
         methods = [Forward(limited, outcome) for outcome in outcomes]
         peaks = np.array([run.peak[0] for run in usual])
         units = np.where(targets != 0, np.abs(targets), np.where(peaks > 0, peaks, 1))
@@ -99,10 +104,9 @@ def solve_for(
     settings = {**settings_of(outcomes[0], ", ".join(labels)), "target": targets.tolist()}
     result = xr.Dataset(
         {name: (dims, values, {"description": text}) for name, (dims, values, text) in variables.items()},
-        {"unknown": list(wanted.chosen.names), "quantity": labels},
+        {"unknown": list(wanted.variables.names), "quantity": labels},
         provenance("solve_for", model, guesses or Ensemble(), runner, settings),
     )
-    if not solved[best]:
-        why = next((REASONS[v] for v in verdicts[best] if v != "ok"), "Try wider bounds or other guesses.")
-        result.attrs["warning"] = f"No guess met the target, so the estimate is only the closest miss. {why}"
-    return result
+    why = next((REASONS[v] for v in verdicts[best] if v != "ok"), "Try wider bounds or other guesses.")
+    doubts = [] if solved[best] else [f"No guess met the target, so the estimate is only the closest miss. {why}"]
+    return noted(result, doubts, also_as="warning")

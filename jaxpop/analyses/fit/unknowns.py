@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.analyses.sensitivity.chosen import Chosen, Names, sizes_of
-from jaxpop.core.model import Model
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.ensembles.sampled import sobol
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
+from jaxpop.systems.model import Model
 
 Bounds = Mapping[str, tuple[Any, Any]] | None
 
@@ -20,51 +20,52 @@ _MOST_GUESSES = 2**16
 
 
 class Unknowns(NamedTuple):
-    chosen: Chosen
+    variables: IndependentVariables
     low: np.ndarray
     high: np.ndarray
     guesses: np.ndarray
 
     @classmethod
     def of(cls, model: Model, names: Names, bounds: Bounds, guesses: Ensemble | None) -> "Unknowns":
-        chosen = Chosen.of(model, names, "unknowns")
-        low, high = _checked_bounds(chosen, bounds)
+        variables = IndependentVariables.of(model, names, "unknowns")
+        low, high = _checked_bounds(variables, bounds)
         ensemble = checked_ensemble(model, guesses)
         for key in ensemble.names:
-            if not set(Chosen.of(model, key, "the guesses").names) <= set(chosen.names):
+            if not set(IndependentVariables.of(model, key, "the guesses").names) <= set(variables.names):
                 raise InputError(
                     f"The guesses set {key!r}, which is not in unknowns. Add it there, or use model.replace."
                 )
         if ensemble.size > _MOST_GUESSES:
             raise InputError(f"There are {ensemble.size:,} guesses, and the limit is {_MOST_GUESSES:,}. Use fewer.")
-        points = np.clip(chosen.read(ensemble.inputs(model, range(ensemble.size))), low, high)
-        return cls(chosen, low, high, _scattered(points[0], low, high) if guesses is None else points)
+        points = np.clip(variables.read(ensemble.inputs(model, range(ensemble.size))), low, high)
+        return cls(variables, low, high, _scattered(points[0], low, high) if guesses is None else points)
 
     def inputs(self, points: np.ndarray) -> Inputs:
         """The model's own start and parameters, with each row of `points` for the unknowns."""
-        return self.chosen.write(Ensemble().inputs(self.chosen.model, np.zeros(len(points), int)), points)
+        return self.variables.write(Ensemble().inputs(self.variables.model, np.zeros(len(points), int)), points)
 
 
-def _checked_bounds(chosen: Chosen, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
+def _checked_bounds(variables: IndependentVariables, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(bounds, Mapping | None):
         raise InputError(f'bounds must be a dict such as {{"r": (0, 4)}}, not {bounds!r:.60}.')
-    low, high = np.full(len(chosen), -np.inf), np.full(len(chosen), np.inf)
+    low = np.full(len(variables), -np.inf)
+    high = np.full(len(variables), np.inf)
     for key, given in (bounds or {}).items():
-        names = Chosen.of(chosen.model, key, "bounds").names
-        for name in set(names) - set(chosen.names):
-            raise unknown_name(name, chosen.names, "unknown in bounds=")
-        places = [chosen.names.index(name) for name in names]
+        names = IndependentVariables.of(variables.model, key, "bounds").names
+        for name in set(names) - set(variables.names):
+            raise unknown_name(name, variables.names, "unknown in bounds=")
+        places = [variables.names.index(name) for name in names]
         try:
             lower, upper = given
             low[places] = np.ravel(-np.inf if lower is None else lower)
             high[places] = np.ravel(np.inf if upper is None else upper)
-            if not (np.where(chosen.positive, np.maximum(low, 0), low) < high).all():
+            if not (np.where(variables.positive, np.maximum(low, 0), low) < high).all():
                 raise ValueError
         except (TypeError, ValueError):
             raise InputError(
                 f"The bounds of {key!r} must be (low, high) with low < high, or None for no bound, not {given!r:.60}."
             ) from None
-    return np.where(chosen.positive, np.maximum(low, 0), low), high
+    return np.where(variables.positive, np.maximum(low, 0), low), high
 
 
 @np.errstate(invalid="ignore")

@@ -1,27 +1,40 @@
 """How an equilibrium or a cycle moves with the parameters."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.recurrence.newton import cycle_noise
-from jaxpop.analyses.recurrence.timebase import require_repeating_rule
-from jaxpop.analyses.results import STATUS_FIELDS, Field, collect, provenance
-from jaxpop.analyses.sensitivity.chosen import Chosen, Names, elasticity_of, take
-from jaxpop.analyses.sensitivity.implicit import Movement, cycle_movement, equilibrium_movement, is_degenerate
-from jaxpop.analyses.sensitivity.question import Quantity, name_of, scalar_quantity
-from jaxpop.analyses.sensitivity.settling import Solutions
-from jaxpop.analyses.solutions.guesses import exact_runner
-from jaxpop.core.model import Model, checked_span
-from jaxpop.core.status import OK
+from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
-from jaxpop.execution.runner import Options
+from jaxpop.execution.fields import STATUS_FIELDS, Field
+from jaxpop.execution.results import collect, count_values, provenance
+from jaxpop.execution.runner import Options, exact_runner
+from jaxpop.gradients.implicit import Movement, cycle_movement, equilibrium_movement, is_degenerate
+from jaxpop.gradients.outcome import name_of, scalar_quantity
+from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
+from jaxpop.hints import Entries, Quantity
+from jaxpop.integration.status import OK, UNRESOLVED
+from jaxpop.orbits.fates.classification import classify
+from jaxpop.orbits.fates.guessed import solutions_near
+from jaxpop.orbits.fates.trajectories import Budget
+from jaxpop.orbits.fates.verdicts import POINT
+from jaxpop.orbits.solutions import cycle_noise
+from jaxpop.orbits.timescale import require_repeating_rule
+from jaxpop.systems.model import Model, checked_span
+
+# The budget, in steps. No exponents are measured, so chaos spends all of it.
+_STEPS = 2**18
+_FIRST_ROUND = 2**11
+_LONGEST_CYCLE = 2**12
+_LOST = 10  # times the error of a cycle
 
 _FIELDS = {
-    "kind": Field("point, cycle, unresolved (a torus, chaos, or not yet settled) or failed", dtype="U10"),
-    "reliable": Field("whether an isolated equilibrium or cycle was found and differentiated", dtype=bool),
+    "kind": Field(
+        "point, cycle, not attracting, unresolved (a torus, chaos, or not yet settled) or failed", dtype="U14"
+    ),
+    "reliable": Field("whether the equilibrium or cycle was verified and differentiated", dtype=bool),
     "value": Field("the quantity at the equilibrium, or its mean over the cycle"),
     "gradient": Field("the derivative of the value to each parameter", ("wrt",)),
     "elasticity": Field("the relative change of the value per relative change of each parameter", ("wrt",)),
@@ -37,7 +50,7 @@ _FIELDS = {
 }
 
 
-def total(s: Any, p: Any) -> Any:
+def total(s: Entries, p: Entries) -> object:
     return sum(entry.sum() for entry in s)
 
 
@@ -72,16 +85,26 @@ def attractor_sensitivity(
     """
     checked_span(model, 1, 0 if transient is None else transient)
     require_repeating_rule(model, "jp.attractor_sensitivity")
-    ensemble, chosen = checked_ensemble(model, ensemble), Chosen.of(model, wrt, starts=False)
+    ensemble = checked_ensemble(model, ensemble)
+    variables = IndependentVariables.of(model, wrt, starts=False)
     runner = exact_runner("attractor_sensitivity", **options)
-    quantity, width, count = scalar_quantity(model, of, runner.dtype), model.layout.size, len(chosen)
+    quantity = scalar_quantity(model, of, runner.dtype)
+    width = model.layout.size
+    count = len(variables)
+    # After the caller's own transient, one round is enough to look at the motion.
+    budget = Budget(
+        _STEPS if transient is None else _FIRST_ROUND, _FIRST_ROUND, _LONGEST_CYCLE, transient=transient or 0.0
+    )
 
     @np.errstate(all="ignore")
     def work(span: range) -> dict[str, np.ndarray]:
         inputs = ensemble.inputs(model, span)
-        solutions = Solutions(model, inputs)
-        solutions.settle(transient)
-        orbits = solutions.orbits
+        fates = (
+            solutions_near(model, inputs, _LONGEST_CYCLE)
+            if transient == 0
+            else classify(model, inputs, budget, aperiodic=False)
+        )
+        orbits = fates.orbits
         # Of a conjugate pair, always the upper one.
         leading = orbits.spectrum[:, 0].real + 1j * np.abs(orbits.spectrum[:, 0].imag)
         orbits.spectrum[:, 0] = leading
@@ -89,43 +112,54 @@ def attractor_sensitivity(
         moved = Movement.unknown(len(span), width, count)
         for at_rest in (True, False):
             rows = np.flatnonzero(orbits.converged & (resting == at_rest))
-            there = take(inputs._replace(state=orbits.state), rows)
+            there = inputs._replace(state=orbits.state).take(rows)
             if len(rows):
                 part = (
-                    equilibrium_movement(chosen, quantity, there, leading[rows])
+                    equilibrium_movement(variables, quantity, there, leading[rows])
                     if at_rest
-                    else cycle_movement(chosen, quantity, there, orbits.take(rows), solutions.size[rows])
+                    else cycle_movement(variables, quantity, there, orbits.take(rows), fates.size[rows])
                 )
                 for whole, found in zip(moved, part):
                     whole[rows] = found
-        degenerate = is_degenerate(chosen, orbits)
+        degenerate = is_degenerate(variables, orbits)
         for derivative in moved[1:]:
             derivative[degenerate] = np.nan
         # A multiplier that is lost in the solver's error has no logarithm to speak of.
-        lost = ~resting & (model.kind == "flow") & (np.abs(leading) < 10 * cycle_noise(model))
-        rate, period = np.where(lost, np.nan, orbits.rates[:, 0]), orbits.period[:, None]
+        lost = ~resting & (model.kind == "flow") & (np.abs(leading) < _LOST * cycle_noise(model))
+        rate = np.where(lost, np.nan, orbits.rates[:, 0])
+        period = orbits.period[:, None]
         per_turn = (moved.eigenvalue_gradient / leading[:, None]).real - rate[:, None] * moved.period_gradient
-        unsettled = np.where(solutions.status == OK, "unresolved", "failed")
+        attracting = (fates.kind >= 0) | (transient == 0)
+        kind = np.where(attracting, np.where(resting | (fates.kind == POINT), "point", "cycle"), "not attracting")
+        failed = ~orbits.converged & (fates.kind != UNRESOLVED)
         return {
             **moved._asdict(),
-            "kind": np.where(orbits.converged, np.where(resting, "point", "cycle"), unsettled),
-            "reliable": np.isfinite(moved.gradient).all(axis=1),
-            "elasticity": elasticity_of(moved.gradient, chosen.read(inputs), moved.value),
+            "kind": np.select([orbits.converged, failed], [kind, "failed"], "unresolved"),
+            "reliable": attracting & np.isfinite(moved.gradient).all(axis=1),
+            "elasticity": elasticity_of(moved.gradient, variables.read(inputs), moved.value),
             "state": orbits.state,
             "period": orbits.period,
             "eigenvalue": leading,
             "growth_rate": rate,
             "growth_rate_gradient": np.where(np.isnan(period), moved.eigenvalue_gradient.real, per_turn / period),
-            "status": solutions.status,
+            "status": np.where(failed, fates.kind, OK),
         }
 
     attrs = provenance("attractor_sensitivity", model, ensemble, runner, {"of": name_of(of), "transient": transient})
-    coords = {"wrt": list(chosen.names), "variable": list(model.layout.variables)}
-    result = collect(model, ensemble, runner, work, _FIELDS, coords, attrs)
-    if not options.get("store") and not result["reliable"].all():
-        result.attrs["warning"] = (
-            f"{int((~result['reliable']).sum()):,} of {ensemble.size:,} starts reached no isolated equilibrium or "
-            'cycle. Give a longer transient=; on a torus use jp.sensitivity with statistic="tapered", and on chaos '
-            "jp.response."
-        )
-    return result
+    coords = {"wrt": list(variables.names), "variable": list(model.layout.variables)}
+    result = collect(model, ensemble, runner, work, _FIELDS, coords, attrs, [quantity])
+    return noted(result, _doubts(result), also_as="warning")
+
+
+def _doubts(result: xr.Dataset) -> list[str]:
+    count = result["reliable"].size
+    repelled = count_values(result["kind"]).get("not attracting", 0)
+    missed = count_values(result["reliable"]).get(False, 0) - repelled
+    doubts = {
+        f"{missed:,} of {count:,} initial conditions reached no isolated equilibrium or cycle. Give a longer "
+        'transient=; on a torus use jp.sensitivity with statistic="tapered", and on chaos jp.response.': missed,
+        f"{repelled:,} of {count:,} initial conditions stay on an equilibrium or cycle that is not attracting, as when "
+        "a species that could invade is absent, or in a continuum. To study an unstable one on purpose, give "
+        "transient=0.": repelled,
+    }
+    return [text for text, applies in doubts.items() if applies]

@@ -6,11 +6,15 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.continuation import continuation
-from jaxpop.analyses.recurrence.newton import linearise
-from jaxpop.analyses.results import refuse_clashes
-from jaxpop.analyses.sensitivity.chosen import Chosen, Names, elasticity_of, sizes_of, take
-from jaxpop.analyses.sensitivity.implicit import (
+from jaxpop.analyses.dynamics.continuation import continuation
+from jaxpop.compiler.program import Program
+from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import Inputs, checked_ensemble
+from jaxpop.errors import InputError
+from jaxpop.execution.groups import Groups
+from jaxpop.execution.results import refuse_clashes
+from jaxpop.execution.runner import Options, exact_runner
+from jaxpop.gradients.implicit import (
     Shift,
     along_state,
     each_parameter,
@@ -18,14 +22,9 @@ from jaxpop.analyses.sensitivity.implicit import (
     expand,
     solved,
 )
-from jaxpop.analyses.solutions.groups import Groups
-from jaxpop.analyses.solutions.guesses import exact_runner
-from jaxpop.core.model import Model, checked_span
-from jaxpop.core.program import Program
-from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs, checked_ensemble
-from jaxpop.errors import InputError
-from jaxpop.execution.runner import Options
+from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of, sizes_of
+from jaxpop.orbits.jacobian import linearise
+from jaxpop.systems.model import Model, checked_span
 
 
 def bifurcation_sensitivity(
@@ -58,34 +57,42 @@ def bifurcation_sensitivity(
         0.25
     """
     checked_span(model, 1)
-    along = Chosen.of(model, parameter, "parameter", starts=False).names
-    others = [name for name in Chosen.of(model, wrt, starts=False).names if wrt is not None or name not in along]
+    along = IndependentVariables.of(model, parameter, "parameter", starts=False).names
+    others = [
+        name for name in IndependentVariables.of(model, wrt, starts=False).names if wrt is not None or name not in along
+    ]
     if not others or set(along) & set(others):
         raise InputError(f"wrt must name parameters other than {parameter!r}, along which the bifurcation lies.")
     groups = Groups(model, checked_ensemble(model, ensemble))
     refuse_clashes(groups.parameters, ("gradient", "elasticity"))
     found = continuation(model, ensemble, parameter=parameter, between=between, steps=steps, **options)
-    chosen, runner = Chosen(model, (*along, *others)), exact_runner("bifurcation_sensitivity", **options)
+    variables = IndependentVariables(model, (*along, *others))
+    runner = exact_runner("bifurcation_sensitivity", **options)
 
-    kind, position = found["kind"].values.ravel(), found["bifurcation_value"].values.ravel()
+    kind = found["kind"].values.ravel()
+    position = found["bifurcation_value"].values.ravel()
     inputs = groups.inputs(range(groups.parameters.size))
-    inputs = take(inputs, np.repeat(np.arange(0, len(inputs.state), groups.starts), found.sizes["bifurcation"]))
-    values = chosen.read(inputs)
+    inputs = inputs.take(np.repeat(np.arange(0, len(inputs.state), groups.starts), found.sizes["bifurcation"]))
+    values = variables.read(inputs)
     values[:, 0] = position
-    inputs = chosen.write(inputs, values)._replace(state=found["bifurcation_state"].values.reshape(inputs.state.shape))
-    gradient, quantity = np.full((len(kind), len(others)), np.nan), model.quantity(lambda s, p: 0.0, np.float64, "")
+    inputs = variables.write(inputs, values)._replace(
+        state=found["bifurcation_state"].values.reshape(inputs.state.shape)
+    )
+    gradient = np.full((len(kind), len(others)), np.nan)
+    quantity = model.quantity(lambda s, p: 0.0, np.float64, "")
     with runner.scope().entered(), np.errstate(all="ignore"):
         rows = np.flatnonzero(np.isin(kind, ("flip", "Hopf", "Neimark-Sacker")))
         if len(rows):
             frequency = np.where(kind == "flip", np.pi, found["frequency"].values.ravel())[rows]
-            gradient[rows] = _of_crossing(chosen, quantity, take(inputs, rows), frequency)
+            gradient[rows] = _of_crossing(variables, quantity, inputs.take(rows), frequency)
         rows = np.flatnonzero(np.isin(kind, ("fold", "branch point")))
         if len(rows):
-            gradient[rows] = _of_singularity(chosen, quantity, take(inputs, rows), kind[rows] == "fold")
+            gradient[rows] = _of_singularity(variables, quantity, inputs.take(rows), kind[rows] == "fold")
 
     result = found[["kind", "bifurcation_value", "bifurcation_state"]]
     result = result.rename(bifurcation_value="value", bifurcation_state="state").assign_coords(wrt=others)
-    dims, shape = (*result["kind"].dims, "wrt"), (*result["kind"].shape, len(others))
+    dims = (*result["kind"].dims, "wrt")
+    shape = (*result["kind"].shape, len(others))
     elasticity = elasticity_of(gradient, values[:, 1:], position)
     result["gradient"] = dims, gradient.reshape(shape), {"description": "the derivative of the value to each parameter"}
     result["elasticity"] = dims, elasticity.reshape(shape), {"description": "the same, in relative terms"}
@@ -93,47 +100,57 @@ def bifurcation_sensitivity(
     return result.assign_attrs(analysis="bifurcation_sensitivity", settings=settings)
 
 
-def _of_crossing(chosen: Chosen, quantity: Program, inputs: Inputs, frequency: np.ndarray) -> np.ndarray:
+def _of_crossing(
+    variables: IndependentVariables, quantity: Program, inputs: Inputs, frequency: np.ndarray
+) -> np.ndarray:
     """The critical eigenvalue must stay neutral."""
-    is_map = chosen.model.kind == "map"
+    is_map = variables.model.kind == "map"
     critical = np.exp(1j * frequency) if is_map else 1j * frequency
-    change = equilibrium_movement(chosen, quantity, inputs, critical).eigenvalue_gradient
+    change = equilibrium_movement(variables, quantity, inputs, critical).eigenvalue_gradient
     growth = (change / critical[:, None] if is_map else change).real
     return -growth[:, 1:] / growth[:, :1]
 
 
-def _of_singularity(chosen: Chosen, quantity: Program, inputs: Inputs, is_fold: np.ndarray) -> np.ndarray:
+def _of_singularity(
+    variables: IndependentVariables, quantity: Program, inputs: Inputs, is_fold: np.ndarray
+) -> np.ndarray:
     """Reduce to one equation g(a, p, q) = 0, with a along the null vector and p the parameter that is followed.
 
     At a fold g and g_a stay 0; at a branch point g_p does too (Golubitsky and Schaeffer, "Singularities and
     groups in bifurcation theory").
     """
-    model, (members, width), count = chosen.model, inputs.state.shape, len(chosen)
+    model = variables.model
+    members, width = inputs.state.shape
+    count = len(variables)
     largest = np.abs(inputs.state).max(axis=1, keepdims=True)
     typical = sizes_of(np.concatenate([value.ravel() for value in model.state.values()]))
     size = np.where(np.abs(inputs.state) > 1e-6 * np.minimum(typical, largest), np.abs(inputs.state), typical)
     size = np.maximum(size, 1e-3 * typical)
     matrix = linearise(model, *inputs)[1] - np.eye(width) * (model.kind == "map")
     left, strengths, right = np.linalg.svd(np.nan_to_num(matrix * size[:, None] / size[..., None]))
-    left, right = left / size[..., None], right * size[:, None]
-    parts = np.einsum("mij,mki->mkj", left, expand(chosen, quantity, inputs, each_parameter(chosen, members)).slope)
+    left = left / size[..., None]
+    right = right * size[:, None]
+    parts = np.einsum(
+        "mij,mki->mkj", left, expand(variables, quantity, inputs, each_parameter(variables, members)).slope
+    )
     push = parts[..., -1]
 
     moved = -np.einsum("mkj,mji->mki", parts[..., :-1] / strengths[:, None, :-1], right[:, :-1])
-    shift, null = each_parameter(chosen, members, moved), along_state(chosen, right[:, -1])
+    shift = each_parameter(variables, members, moved)
+    null = along_state(variables, right[:, -1])
     # Second derivatives of g: by a and by p in the rows, by a, p and each q in the columns.
     columns = Shift(*(np.concatenate(pair, axis=1) for pair in zip(null, shift)))
     rows = [
         np.einsum(
-            "mi,mki->mk", left[..., -1], expand(chosen, quantity, inputs, columns, row.repeated(count + 1)).curvature
+            "mi,mki->mk", left[..., -1], expand(variables, quantity, inputs, columns, row.repeated(count + 1)).curvature
         )
         for row in (null, Shift(*(part[:, :1] for part in shift)))
     ]
     hessian = np.stack(rows, axis=1)
     sliding = -solved(hessian[..., :2], hessian[..., 2:])[:, 1]
     # A parameter that pushes along the null vector splits the crossing branches apart.
-    scale = np.abs(hessian[:, 0, 1:2]) * np.maximum(np.abs(chosen.read(inputs)[:, :1]), 1e-3)
-    persists = np.abs(push[:, 1:]) * sizes_of(chosen.read(inputs))[:, 1:] <= 1e-5 * scale
+    scale = np.abs(hessian[:, 0, 1:2]) * np.maximum(np.abs(variables.read(inputs)[:, :1]), 1e-3)
+    persists = np.abs(push[:, 1:]) * sizes_of(variables.read(inputs))[:, 1:] <= 1e-5 * scale
     gradient = np.where(is_fold[:, None], -push[:, 1:] / push[:, :1], np.where(persists, sliding, np.nan))
     simple = (strengths[:, -2:-1] > 1e-9 * strengths[:, :1]).all(axis=1)
     return np.where(simple[:, None], gradient, np.nan)

@@ -7,20 +7,23 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from jaxpop.analyses.monte_carlo.schedule import kept_axes
-from jaxpop.analyses.results import Field, collect, provenance, refuse_clashes
-from jaxpop.analyses.sensitivity.chosen import Chosen, Names, sizes_of
-from jaxpop.analyses.sensitivity.fates import basin_membership
-from jaxpop.analyses.sensitivity.question import Quantity, checked_outcome, is_step_function, measure, settings_of
+from jaxpop.analyses.sensitivity.membership import basin_membership
 from jaxpop.analyses.simulate import checked_seed
-from jaxpop.core.draws import member_keys
-from jaxpop.core.model import Model, checked_span
+from jaxpop.analyses.statistics.monte_carlo.schedule import kept_axes
+from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name
 from jaxpop.execution.batch import Batch
+from jaxpop.execution.fields import Field
 from jaxpop.execution.memory import require_room
+from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
+from jaxpop.gradients.outcome import checked_outcome, is_step_function, measure, settings_of
+from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
+from jaxpop.hints import Quantity
+from jaxpop.integration.draws import member_keys
+from jaxpop.systems.model import Model, checked_span
 
 _PER_MEMBER = {
     "value": Field("the member's own value"),
@@ -72,7 +75,9 @@ def response(
         `gradient_low` to `gradient_high`; `elasticity` and `elasticity_error`; and the members `left_out`.
     """
     checked_span(model, 1)
-    ensemble, chosen, runner = checked_ensemble(model, ensemble), Chosen.of(model, wrt), Runner("response", **options)
+    ensemble = checked_ensemble(model, ensemble)
+    variables = IndependentVariables.of(model, wrt)
+    runner = Runner("response", **options)
     kept = Ensemble(tuple(ensemble.axes[axis] for axis in kept_axes(model, ensemble, None)))
     refuse_clashes(kept, _DESCRIPTIONS)
     if ensemble.size < 2 * kept.size:
@@ -82,30 +87,33 @@ def response(
         )
     if (of is None) == (attractor is None):
         raise InputError("Give either of=, a quantity to average, or attractor=, the label of a basin.")
-    steps, noise_seed = _checked_steps(chosen, step), checked_seed(ensemble, seed)
+    steps = _checked_steps(variables, step)
+    noise_seed = checked_seed(ensemble, seed)
     settings: dict[str, Any] = {"step": step}
 
     def slopes(inputs: Inputs, evaluate: Callable[[Inputs], np.ndarray]) -> dict[str, np.ndarray]:
-        inputs, values = chosen.spread(inputs), chosen.read(inputs)
+        inputs, values = variables.spread(inputs), variables.read(inputs)
         reach = steps * (1 if isinstance(step, dict) else sizes_of(values))
-        low, high = np.where(chosen.positive, np.maximum(values - reach, 0), values - reach), values + reach
+        low = np.where(variables.positive, np.maximum(values - reach, 0), values - reach)
+        high = values + reach
         results = {
             "value": evaluate(inputs),
             "step slope": np.empty(values.shape),
             "step centre": values,
             "step width": high - low,
         }
-        for column, alone in enumerate(np.eye(len(chosen), dtype=bool)):
-            above, below = (evaluate(chosen.write(inputs, np.where(alone, end, values))) for end in (high, low))
+        for column, alone in enumerate(np.eye(len(variables), dtype=bool)):
+            above, below = (evaluate(variables.write(inputs, np.where(alone, end, values))) for end in (high, low))
             with np.errstate(invalid="ignore"):
                 results["step slope"][:, column] = (above - below) / results["step width"][:, column]
         return results
 
     if of is None:
-        require_room(64 * ensemble.size * (model.layout.size + len(chosen)), "Use fewer starts.")
+        require_room(64 * ensemble.size * (model.layout.size + len(variables)), "Use fewer starts.")
         settings |= {"of": f"the fraction with label {attractor}", "time": time, "transient": transient}
         membership = basin_membership(model, ensemble, attractor, {"time": time, "transient": transient, **options})
-        members, counted = slopes(ensemble.inputs(model, range(ensemble.size)), membership), True
+        members = slopes(ensemble.inputs(model, range(ensemble.size)), membership)
+        counted = True
     else:
         outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
         settings |= settings_of(outcome, of)
@@ -113,38 +121,41 @@ def response(
         def work(span: range) -> dict[str, np.ndarray]:
             keys = member_keys(noise_seed, span) if model.noisy else None
             return slopes(
-                ensemble.inputs(model, span), lambda own: measure(Batch.start(model, *own, keys=keys), outcome)
+                ensemble.inputs(model, span),
+                lambda own: measure(Batch.start(model, *own, dtype=runner.dtype, keys=keys), outcome),
             )
 
         attrs = provenance("response", model, ensemble, runner, settings) | {"seed": noise_seed}
-        table = collect(model, ensemble, runner, work, _PER_MEMBER, {"wrt": list(chosen.names)}, attrs)
+        table = collect(
+            model, ensemble, runner, work, _PER_MEMBER, {"wrt": list(variables.names)}, attrs, [outcome.quantity]
+        )
         members = {name: table[name].values for name in _PER_MEMBER}
         counted = is_step_function(model, outcome.quantity) and statistic == "final"
 
-    result = _pooled(members, ensemble, kept, len(chosen), counted)
-    result = result.assign_coords({**kept.coordinates(model), "wrt": list(chosen.names)})
+    result = _pooled(members, ensemble, kept, len(variables), counted)
+    result = result.assign_coords({**kept.coordinates(model), "wrt": list(variables.names)})
     result.attrs = provenance("response", model, ensemble, runner, settings) | {"seed": noise_seed}
-    if result["left_out"].any():
-        result.attrs["warning"] = (
-            f"Up to {int(result['left_out'].max()):,} members are left out, since they failed, were unresolved or "
-            "lost their attractor within the step. The response is that of the rest. A smaller step= may help."
-        )
-    return result
+    left_out = int(result["left_out"].max())
+    doubt = (
+        f"Up to {left_out:,} members are left out, since they failed, were unresolved or lost their attractor within "
+        "the step. The response is that of the rest. A smaller step= may help."
+    )
+    return noted(result, [doubt] if left_out else [], also_as="warning")
 
 
-def _checked_steps(chosen: Chosen, step: Any) -> np.ndarray:
+def _checked_steps(variables: IndependentVariables, step: Any) -> np.ndarray:
     if not isinstance(step, dict):
-        return np.full(len(chosen), positive_number("step", step))
+        return np.full(len(variables), positive_number("step", step))
     steps = {
         name: positive_number(f"The step of {key!r}", value)
         for key, value in step.items()
-        for name in Chosen.of(chosen.model, key, "step").names
+        for name in IndependentVariables.of(variables.model, key, "step").names
     }
-    for name in steps.keys() - chosen.names:
-        raise unknown_name(name, chosen.names, "name in step=")
-    for name in set(chosen.names) - steps.keys():
+    for name in steps.keys() - variables.names:
+        raise unknown_name(name, variables.names, "name in step=")
+    for name in set(variables.names) - steps.keys():
         raise InputError(f"step= has no step for {name!r}. Give one for every name in wrt, or one relative step.")
-    return np.array([steps[name] for name in chosen.names])
+    return np.array([steps[name] for name in variables.names])
 
 
 def _pooled(
@@ -164,16 +175,17 @@ def _pooled(
         mean = values.sum(pooled) / number
         return mean, (((values - mean) ** 2).sum(pooled) / (number * (number - 1))) ** 0.5
 
-    (value, value_error), (gradient, error) = mean_and_error(own["value"]), mean_and_error(own["step slope"])
+    value, value_error = mean_and_error(own["value"])
+    gradient, error = mean_and_error(own["step slope"])
     relative, relative_error = mean_and_error(own["step slope"] * own["step centre"] / value.where(value != 0))
     used = (abs(own["step slope"]) < np.inf).sum(pooled)
     if counted:  # if no member changes sides, up to three might have
         error = np.maximum(error, 1.5 / (used * own["step width"].mean(pooled)))  # type: ignore[assignment]
     reach = error * stats.t.ppf(0.975, used.values - 1)
-    variables = (
+    columns = (
         *(value, value_error, gradient, error, gradient - reach, gradient + reach),
         *(relative, relative_error, ensemble.size // kept.size - used),
     )
     return xr.Dataset(
-        {name: v.assign_attrs(description=text) for (name, text), v in zip(_DESCRIPTIONS.items(), variables)}
+        {name: v.assign_attrs(description=text) for (name, text), v in zip(_DESCRIPTIONS.items(), columns)}
     )

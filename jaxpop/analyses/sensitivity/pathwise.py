@@ -5,21 +5,24 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.results import STATUS_FIELDS, Field, collect, provenance
-from jaxpop.analyses.sensitivity.chosen import Chosen, Names, elasticity_of, take
-from jaxpop.analyses.sensitivity.forward import Forward
-from jaxpop.analyses.sensitivity.question import Quantity, checked_outcome, settings_of
-from jaxpop.analyses.sensitivity.reliability import REASON_TYPE, REASONS, explanation, reasons
-from jaxpop.analyses.sensitivity.reverse import BLOCK, Reverse
-from jaxpop.core.model import Model
+from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.execution.batch import LEAST_TILE
+from jaxpop.execution.fields import STATUS_FIELDS, Field
+from jaxpop.execution.results import collect, count_values, provenance
 from jaxpop.execution.runner import Options, Runner
+from jaxpop.gradients.forward import Forward
+from jaxpop.gradients.outcome import checked_outcome, settings_of
+from jaxpop.gradients.reliability import REASON_TYPE, REASONS, explanations, reasons
+from jaxpop.gradients.reverse import BLOCK, Reverse
+from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
+from jaxpop.hints import Quantity
+from jaxpop.systems.model import Model
 
 MODES = ("auto", "forward", "reverse")
 
-_FREE_LANES = 64  # members that cost as much as one
 
 _FIELDS = {
     "value": Field("the quantity"),
@@ -68,7 +71,8 @@ def sensitivity(
     runner = Runner("sensitivity", **options)
     outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
     model.require_deterministic("jp.sensitivity")
-    ensemble, chosen = checked_ensemble(model, ensemble), Chosen.of(model, wrt)
+    ensemble = checked_ensemble(model, ensemble)
+    variables = IndependentVariables.of(model, wrt)
     if mode not in MODES:
         raise unknown_name(mode, MODES, "mode")
     structure = model.program(runner.dtype).structure
@@ -77,10 +81,11 @@ def sensitivity(
             raise InputError('The rule has a while loop, which JAX cannot reverse. Use mode="forward".')
         mode = "forward"
     if mode == "auto":
-        steps = BLOCK if model.solver.adaptive else min(outcome.stop / getattr(model.solver, "dt", 1.0), BLOCK)
-        runs = max(len(chosen) * ensemble.size, _FREE_LANES) / max(ensemble.size, _FREE_LANES)
+        step = model.solver.fixed_step
+        steps = BLOCK if step is None else min(outcome.stop / step, BLOCK)
+        runs = max(len(variables) * ensemble.size, LEAST_TILE) / max(ensemble.size, LEAST_TILE)
         mode = "reverse" if runs * steps > 2 * BLOCK else "forward"
-    method = Reverse(chosen, outcome) if mode == "reverse" else Forward(chosen, outcome)
+    method = (Reverse if mode == "reverse" else Forward)(variables, outcome, runner.dtype)
 
     def work(span: range) -> dict[str, np.ndarray]:
         inputs = ensemble.inputs(model, span)
@@ -89,13 +94,23 @@ def sensitivity(
         # NaN may be 0 times infinity, from a branch that was not taken or from an absent population.
         again = np.isfinite(run.value) & np.isnan(run.gradient).any(axis=1) & ~np.isin(reason, ("chaos", "transient"))
         if again.any():
-            careful, rows = Forward(chosen, outcome, guard=True), take(inputs, again)
+            careful = Forward(variables, outcome, runner.dtype, guard=True)
+            rows = inputs.take(again)
             second = careful.run(rows)
-            run.gradient[again], reason[again] = second.gradient, reasons(careful, rows, second)
-        elasticity = elasticity_of(run.gradient, chosen.read(inputs), run.value)
+            run.gradient[again] = second.gradient
+            reason[again] = reasons(careful, rows, second)
+        elasticity = elasticity_of(run.gradient, variables.read(inputs), run.value)
         return {**run._asdict(), "elasticity": elasticity, "reliable": reason == "ok", "reason": reason}
 
     attrs = provenance("sensitivity", model, ensemble, runner, {**settings_of(outcome, of), "mode": mode})
-    result = collect(model, ensemble, runner, work, {**_FIELDS, **STATUS_FIELDS}, {"wrt": list(chosen.names)}, attrs)
-    warning = "" if options.get("store") else explanation(result["reason"].values)  # a store may not fit in memory
-    return result.assign_attrs(warning=warning) if warning else result
+    result = collect(
+        model,
+        ensemble,
+        runner,
+        work,
+        {**_FIELDS, **STATUS_FIELDS},
+        {"wrt": list(variables.names)},
+        attrs,
+        [outcome.quantity],
+    )
+    return noted(result, explanations(count_values(result["reason"])), also_as="warning")

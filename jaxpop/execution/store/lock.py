@@ -2,11 +2,11 @@
 
 import errno
 import sys
-import warnings
 from pathlib import Path
 from typing import IO
 
-from jaxpop.errors import InputError, JaxpopWarning
+from jaxpop.doubts import warn
+from jaxpop.errors import InputError
 
 
 def acquire(file: IO[bytes], store: Path) -> None:
@@ -27,4 +27,4 @@ def acquire(file: IO[bytes], store: Path) -> None:
                 f"Another run is writing to {store}. Wait for it to end, or give another store=."
             ) from None
         message = f"The file system of {store} has no locks ({error.strerror}). Start no second run on this store."
-        warnings.warn(message, JaxpopWarning, stacklevel=2)
+        warn(message)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.errors import InputError, JaxpopWarning
-from jaxpop.execution.store.blocks import Blocks
+from jaxpop.doubts import noted
+from jaxpop.errors import InputError
+from jaxpop.execution.blocks import Blocks
 
 FORMAT_VERSION = 1
 PROGRESS = "_progress"  # no variable's name starts with _
@@ -96,12 +97,12 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     if attrs is None:
         found = "is not a result that jaxpop stored" if folder.exists() else "does not exist"
         raise InputError(f"{folder} {found}. Give the folder that was passed as store=.")
+    doubt = ""
     if not attrs.get("complete"):
         progress = "its run has not ended"
         if layout := stored_blocks(folder):
             blocks, finished = layout
             done = sum(len(blocks.span(block)) for block in np.flatnonzero(finished).tolist())
             progress = f"{done:,} of {np.prod(blocks.shape, dtype=np.int64):,} members are finished"
-        message = f"The result in {folder} is partial: {progress}. Run the same call again to resume it."
-        warnings.warn(message, JaxpopWarning, stacklevel=2)
-    return open_result(folder)
+        doubt = f"The result in {folder} is partial: {progress}. Run the same call again to resume it."
+    return noted(open_result(folder), [doubt])

@@ -17,9 +17,9 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from jaxpop.errors import InputError
+from jaxpop.execution.blocks import Blocks
 from jaxpop.execution.interrupts import uninterrupted
 from jaxpop.execution.store import lock
-from jaxpop.execution.store.blocks import Blocks
 from jaxpop.execution.store.identity import differences
 from jaxpop.execution.store.reading import (
     FORMAT_VERSION,
@@ -41,10 +41,13 @@ class Store:
     """
 
     def __init__(self, path: Path, attrs: Mapping[str, Any]) -> None:
-        self.path, self._attrs = path, dict(attrs)
-        self._progress, self._lock = path / PROGRESS, path / PROGRESS / "lock"
+        self.path = path
+        self._attrs = dict(attrs)
+        self._progress = path / PROGRESS
+        self._lock = path / PROGRESS / "lock"
         self._arrays: dict[str, Any] = {}
         self._coordinates: set[str] = set()
+        self.fingerprints: dict[str, str] = {}  # as they are stored
         self.is_new = self.is_complete = False
 
     @classmethod
@@ -74,7 +77,8 @@ class Store:
 
     def _inspect(self) -> None:
         stored = stored_attrs(self.path)
-        self.is_new, self.is_complete = stored is None, bool(stored and stored.get("complete"))
+        self.is_new = stored is None
+        self.is_complete = bool(stored and stored.get("complete"))
         if stored is None:
             # A lock without "begun" beside it is a store that was never laid out, and holds no results.
             unborn = self._lock.exists() and not (self._progress / "begun").exists()
@@ -90,6 +94,7 @@ class Store:
         else:
             refuse_other_codecs(self.path)
             self._coordinates = set(stored.get("coordinates", "").split())
+            self.fingerprints = json.loads(stored.get("fingerprints", "{}"))
 
     def _clear(self) -> None:
         """Remove what a run left that was stopped while it laid the store out."""
@@ -125,7 +130,8 @@ class Store:
             raise InputError(f"A variable called {name!r} cannot be stored. Rename it.")
         if (self.path / name).exists() and name not in os.listdir(self.path):
             raise InputError(f"This disk cannot tell {name!r} from the same name in another case. Rename one of them.")
-        dtype, shape = np.dtype(dtype), tuple(sizes.values())
+        dtype = np.dtype(dtype)
+        shape = tuple(sizes.values())
         least = np.iinfo(dtype).min if dtype.kind in "iu" else None
         chunks = (
             Blocks.of_at_most(_CHUNK_ELEMENTS, tuple(max(n, 1) for n in shape)).chunks if chunks is None else chunks

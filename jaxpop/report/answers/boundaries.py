@@ -8,7 +8,8 @@ from jaxpop.report.words import counted, listed, percent, shown
 
 
 def basin_sweep(result: xr.Dataset) -> str:
-    name, exists = result.attrs["along"], result["kind"] != ""
+    name = result.attrs["along"]
+    exists = result["kind"] != ""
     values = result[name].values
     ranges = [f"{n} for {name} = {span(values[exists.sel(attractor=n).values])}" for n in result["attractor"].values]
     found = f"the census follows {counted(len(ranges), 'attractor')}" if ranges else "the census finds no attractor"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.core.status import OUTCOME_NAMES
+from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.report.tables import Table
 from jaxpop.report.words import counted, listed, percent, shown
 
@@ -35,7 +35,8 @@ def _outcomes(result: xr.Dataset) -> dict[int, float]:
 
 
 def answer(result: xr.Dataset) -> str:
-    names, fractions = names_of_labels(result), result["fraction"].values
+    names = names_of_labels(result)
+    fractions = result["fraction"].values
     members = np.prod([axis["size"] for axis in json.loads(result.attrs["ensemble"])["axes"]], dtype=float)
     found = counted(len(fractions), "attractor") if len(fractions) else "no attractor"
     ends = [f"{percent(share)} end on attractor {n} ({names[n]})" for n, share in enumerate(fractions[:4])]
@@ -48,7 +49,8 @@ def answer(result: xr.Dataset) -> str:
 
 def table(result: xr.Dataset) -> Table:
     """One row for each attractor, and for each other outcome that occurs."""
-    names, rows = names_of_labels(result), []
+    names = names_of_labels(result)
+    rows = []
     variables = result["variable"].values.tolist()[:_MOST_VARIABLES]
     for number in result["attractor"].values.tolist():
         own = result[list(_FIELDS)].sel(attractor=number)

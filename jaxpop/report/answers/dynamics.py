@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.regimes.fates import REGIME_NAMES
+from jaxpop.orbits.fates.verdicts import FATE_NAMES
 from jaxpop.report.answers.phrases import among, by_name, failures, settings, span
 from jaxpop.report.words import counted, listed, percent, shown
 
@@ -30,14 +30,15 @@ def orbit_diagram(result: xr.Dataset) -> str:
 
 def regimes(result: xr.Dataset) -> str:
     codes, counts = np.unique(result["regime"].values, return_counts=True)
-    shares = [f"{REGIME_NAMES[codes[i]]} ({percent(counts[i] / counts.sum())})" for i in np.argsort(-counts)]
+    shares = [f"{FATE_NAMES[codes[i]]} ({percent(counts[i] / counts.sum())})" for i in np.argsort(-counts)]
     several = int((result["attractors"] > 1).sum())
     coexist = f"; attractors coexist at {several:,}" if several else ""
     return f"Over {counted(counts.sum(), 'set')} of parameters, the regime is {listed(shares, 10)}{coexist}."
 
 
 def _solutions(result: xr.Dataset, dim: str, noun: str, plural: str) -> str:
-    found, stable = result["found"], result["stable"].sum(dim)
+    found = result["found"]
+    stable = result["stable"].sum(dim)
     continuum = " Some lie on a continuum." if result["continuum"].any() else ""
     if found.size > 1:
         over = f"Over {found.size:,} sets of parameters"
@@ -55,7 +56,9 @@ def periodic_orbits(result: xr.Dataset) -> str:
 
 
 def continuation(result: xr.Dataset) -> str:
-    name, kinds, places = settings(result)["parameter"], result["kind"].values, result["bifurcation_value"].values
+    name = settings(result)["parameter"]
+    kinds = result["kind"].values
+    places = result["bifurcation_value"].values
     if kinds.ndim > 1:
         found = [f"{kind} at {name} = {span(places[kinds == kind])}" for kind in np.unique(kinds[~np.isnan(places)])]
     else:

@@ -25,7 +25,8 @@ def sensitivity(result: xr.Dataset) -> str:
 
 
 def bifurcation_sensitivity(result: xr.Dataset) -> str:
-    name, found = settings(result)["parameter"], result["value"].notnull()
+    name = settings(result)["parameter"]
+    found = result["value"].notnull()
     if not found.any():
         return f"No bifurcation was found along {name}."
     first = result.isel(bifurcation=0)

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from jaxpop.core.status import OK
+from jaxpop.integration.status import OK
 from jaxpop.report.answers.phrases import among, by_name, failure_counts, failures, settings, span
 from jaxpop.report.words import counted, listed, percent, shown
 
@@ -34,7 +34,8 @@ def monte_carlo(result: xr.Dataset) -> str:
 
 
 def compare(result: xr.Dataset) -> str:
-    overall, parts = result.sel(group="all"), []
+    overall = result.sel(group="all")
+    parts = []
     for name in result["quantity"].values.tolist():
         own = overall.sel(quantity=name)
         if own["mean"].isnull().all():
@@ -47,7 +48,8 @@ def compare(result: xr.Dataset) -> str:
 
 
 def bounds(result: xr.Dataset) -> str:
-    valid, closed = result["valid"].values, result["closed"].values
+    valid = result["valid"].values
+    closed = result["closed"].values
     if valid.size > 1:
         held = f"the conditions hold for {valid.sum():,}"
         return f"Of {valid.size:,} members, {held}, and the bounds close for {closed.sum():,}."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.core.status import OK, STATUS_NAMES
+from jaxpop.integration.status import OK, STATUS_NAMES
 from jaxpop.report.words import counted, listed, shown
 
 

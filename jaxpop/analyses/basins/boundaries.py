@@ -1,0 +1,113 @@
+"""How intricate the basins of a grid of starts are."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import entr
+
+from jaxpop.errors import InputError, whole_number
+
+
+def _grid_of_labels(result: Any, analysis: str) -> tuple[xr.DataArray, list[Any]]:
+    """The labels with the grid's dimensions last, and those dimensions. A sweep's parameter stays in front."""
+    if not isinstance(result, xr.Dataset) or "label" not in result:
+        raise InputError(f"{analysis} needs a result of jp.basins or jp.basin_sweep, which holds 'label'.")
+    labels = result["label"]
+    grid = [dim for dim, size in labels.sizes.items() if size > 1 and dim != result.attrs.get("along")]
+    if not grid or any(str(dim).startswith("member") for dim in grid):
+        raise InputError(f"{analysis} needs neighbouring starts. Make them with jp.grid.")
+    return labels.transpose(..., *grid), grid
+
+
+def _box_entropies(labels: np.ndarray, dimensions: int, box: int) -> np.ndarray:
+    """The Gibbs entropy of each whole box. Starts beyond the last whole box are left out."""
+    lead = labels.shape[:-dimensions]
+    counts = [size // box for size in labels.shape[-dimensions:]]
+    if min(counts) == 0:
+        raise InputError(
+            f"A box of {box} starts is wider than the grid, {labels.shape[-dimensions:]}. Use a smaller one."
+        )
+    whole: Any = (..., *(slice(count * box) for count in counts))
+    boxes = labels[whole].reshape(*lead, *(size for count in counts for size in (count, box)))
+    inside = tuple(range(len(lead) + 1, boxes.ndim, 2))
+    entropy: Any = sum(entr((boxes == label).mean(axis=inside)) for label in np.unique(labels))
+    return entropy
+
+
+def _mixed_share(labels: np.ndarray, dimensions: int, box: int) -> np.ndarray:
+    """The number of mixed boxes, the cut-off ones at the far edges included, per box that the grid has room for."""
+    low = high = labels
+    for axis in range(-dimensions, 0):
+        firsts = np.arange(0, labels.shape[axis], box)
+        low = np.minimum.reduceat(low, firsts, axis)
+        high = np.maximum.reduceat(high, firsts, axis)
+    return (
+        (low != high).sum(axis=tuple(range(-dimensions, 0))) * box**dimensions / math.prod(labels.shape[-dimensions:])
+    )
+
+
+def basin_entropy(result: xr.Dataset, box: int = 5) -> xr.Dataset:
+    """The uncertainty of a start's label, given only the box it is in, of `box` starts a side.
+
+    From Daza, Wagemakers, Georgeot, Guéry-Odelin and Sanjuán, "Basin entropy: a new tool to analyze
+    uncertainty in dynamical systems". Logarithms are natural, and each negative label counts as a basin.
+
+    Returns:
+        `entropy`, the mean over all boxes; `boundary_entropy`, the mean over those with more than one label,
+        or NaN if there are none; `fractal`, whether that exceeds log 2, which is sufficient for a fractal
+        boundary; and each box's own `box_entropy`. For a sweep they are per parameter value.
+    """
+    labels, grid = _grid_of_labels(result, "basin_entropy")
+    box = whole_number("box", box, 2)
+    centres = labels.coarsen(dict.fromkeys(grid, box), boundary="trim")
+    values = _box_entropies(labels.values, len(grid), box)
+    local = centres.mean().copy(data=values).drop_attrs()  # type: ignore[attr-defined]
+    mixed = (local > 0).sum(grid)
+    boundary = local.sum(grid) / mixed.where(mixed > 0)
+    variables = {
+        "entropy": local.mean(grid),
+        "boundary_entropy": boundary,
+        "fractal": boundary > math.log(2) + 1e-12,
+        "box_entropy": local,
+    }
+    return xr.Dataset(variables, attrs={**result.attrs, "analysis": "basin_entropy", "box": box})
+
+
+def uncertainty_exponent(result: xr.Dataset, boxes: Sequence[int] | None = None) -> xr.Dataset:
+    """How the share of boxes with more than one label grows with their side: 1 if the boundary is smooth.
+
+    From Grebogi, McDonald, Ott and Yorke, "Final state sensitivity: an obstruction to predictability".
+    `boxes` are the sides to fit over, in starts; by default from a sixtieth to a tenth of the grid. A box of b
+    starts spans b - 1 spacings, and the fit uses that length: with b, a straight boundary gives about 1.1.
+
+    Returns:
+        `exponent` and its standard `error` from the fit, the boundary's `dimension`, and `uncertain_fraction`
+        over `box`. All but the last are NaN where a box size finds no boundary.
+    """
+    labels, grid = _grid_of_labels(result, "uncertainty_exponent")
+    if boxes is None:
+        side = min(labels.sizes[dim] for dim in grid)
+        sides = np.unique(np.geomspace(max(side // 60, 3), max(side // 10, 6), 26).round().astype(int))
+    else:
+        sides = np.unique([whole_number("Each of boxes", box, 2) for box in np.ravel(boxes)])
+    if len(sides) < 3 or sides[-1] > min(labels.sizes[dim] for dim in grid):
+        raise InputError("boxes needs at least three different sizes that fit in the grid, such as range(5, 31).")
+    lead = labels.dims[: -len(grid)]
+    shares = np.stack([_mixed_share(labels.values, len(grid), side) for side in sides], -1)
+    x = np.log(sides - 1)
+    y = np.log(np.where(shares > 0, shares, np.nan))
+    x = x - x.mean()
+    y = y - y.mean(axis=-1, keepdims=True)
+    slope = y @ x / (x @ x)
+    error = np.sqrt(((y - slope[..., None] * x) ** 2).sum(axis=-1) / (len(sides) - 2) / (x @ x))
+    variables = {
+        "exponent": (lead, slope),
+        "error": (lead, error),
+        "dimension": (lead, len(grid) - slope),
+        "uncertain_fraction": ((*lead, "box"), shares),
+    }
+    coords = {"box": sides, **{dim: labels[dim] for dim in lead}}
+    return xr.Dataset(variables, coords, {**result.attrs, "analysis": "uncertainty_exponent"})

@@ -1,0 +1,198 @@
+"""The smallest sudden change of state that moves a system out of its basin."""
+
+from collections.abc import Mapping
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.analyses.basins.maps import checked_limits, checked_seeds, checked_starts
+from jaxpop.compiler.layout import element_name
+from jaxpop.ensembles import Ensemble
+from jaxpop.errors import InputError, positive_number, whole_number
+from jaxpop.execution.memory import require_room
+from jaxpop.execution.results import provenance, refuse_clashes
+from jaxpop.execution.runner import Options, Runner
+from jaxpop.integration.status import UNRESOLVED
+from jaxpop.orbits.census.assignment import Assignment
+from jaxpop.orbits.census.census import Census, Limits, scouts_among
+from jaxpop.systems.model import Model
+
+_MOST_ROUNDS = 40
+_IDLE_ROUNDS = 4  # without a gain of `_GAIN`, after which a search ends
+_GAIN = 1e-4
+
+
+def minimal_shock(
+    model: Model,
+    states: Ensemble | xr.Dataset | None = None,
+    *,
+    units: Mapping[str, float] | None = None,
+    trials: int = 1024,
+    seed: int = 0,
+    time: float | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The smallest shock, in Euclidean length, after which the system ends somewhere else.
+
+    This is the "minimal fatal shock" of Halekotte and Feudel, "Minimal fatal shocks in multistable complex
+    networks". It is found by rounds of random shocks, half in any direction and half near the best so far, so
+    it is an upper bound: the shock returned does leave the basin, and a smaller one may have been missed.
+
+    Args:
+        states: the states to shock; or a result of `jp.basins`, to shock each attractor wherever it is weakest.
+        units: the entries or elements that a shock may change, with the change that counts as 1 in each.
+            By default all, in the model's own units. A positive entry is never taken below 0.
+        trials: shocks per round, for each state or attractor.
+        time: the longest that a shocked state is followed, as in `jp.basins`.
+
+    Returns:
+        `size`, infinite if no shock was found; and by `variable`, the `shock`, its `origin`, and the mean
+        state at the `destination`, which is NaN if that is not an attractor.
+    """
+    whole_attractors = isinstance(states, xr.Dataset)
+    ensemble = checked_starts(model, None if isinstance(states, xr.Dataset) else states, "minimal_shock")
+    weights = _checked_units(model, units)
+    limits = checked_limits(model, time)
+    trials = whole_number("trials", trials, 16)
+    seed = whole_number("seed", seed, 0)
+    runner = Runner("minimal_shock", **options)
+    refuse_clashes(ensemble, ("size", "shock", "origin", "destination"))
+    require_room(64 * ensemble.size * trials * model.layout.size, "Use fewer states, or fewer trials.")
+    if isinstance(states, xr.Dataset):
+        checked_seeds(model, states)
+        origins = states["points"].transpose("attractor", "point", "variable").values
+        if not len(origins):
+            raise InputError("The result has no attractor to shock. Give the states themselves with jp.table.")
+        dims: tuple[str, ...] = ("attractor",)
+        shape = origins.shape[:1]
+        coords: Mapping[str, object] = {"attractor": states["attractor"].values}
+    else:
+        origins = ensemble.inputs(model, range(ensemble.size)).state[:, None]
+        dims = ensemble.dims
+        shape = ensemble.shape
+        coords = ensemble.coordinates(model)
+
+    search = _Search(model, origins, weights, trials, seed, limits, runner)
+    search.run()
+    known = [attractor.description for attractor in search.census.catalogue.attractors]
+    nowhere = np.full(model.layout.size, np.nan)
+    destination = np.array([known[label].summary.mean if label >= 0 else nowhere for label in search.ends])  # type: ignore[union-attr]
+    by_variable = {"shock": search.shock, "origin": search.origin, "destination": destination}
+    variables = {
+        "size": (dims, np.where(search.home == UNRESOLVED, np.nan, search.size).reshape(shape)),
+        **{name: ((*dims, "variable"), values.reshape(*shape, -1)) for name, values in by_variable.items()},
+    }
+    settings = {"units": units and dict(units), "trials": trials, "time": limits.time, "attractors": whole_attractors}
+    attrs = {**provenance("minimal_shock", model, ensemble, runner, settings), "seed": seed}
+    return xr.Dataset(variables, {**coords, "variable": list(model.layout.variables)}, attrs)
+
+
+def _checked_units(model: Model, units: Mapping[str, float] | None) -> np.ndarray:
+    if units is None:
+        return np.ones(model.layout.size)
+    if not isinstance(units, Mapping) or not units:
+        raise InputError(f'units must be a dict of state entries and sizes, such as {{"x": 1}}, not {units!r:.60}.')
+    weights = dict.fromkeys(model.layout.variables, 0.0)
+    for key, unit in units.items():
+        name, index = model.locate(key)
+        if name not in model.state:
+            raise InputError(f"{key!r} is a parameter, and a shock changes the state. For a parameter, see jp.tipping.")
+        for rest in np.ndindex(model.state[name].shape[len(index) :]):
+            weights[element_name(name, (*index, *rest))] = positive_number(f"The unit of {key!r}", unit)
+    return np.array(list(weights.values()))
+
+
+class _Search:
+    """`origins` is (targets, states of each, variables). Arrays here have one row per target."""
+
+    def __init__(
+        self,
+        model: Model,
+        origins: np.ndarray,
+        weights: np.ndarray,
+        trials: int,
+        seed: int,
+        limits: Limits,
+        runner: Runner,
+    ) -> None:
+        self.origins = origins
+        self.weights = weights
+        self.trials = trials
+        self.random = np.random.default_rng(seed)
+        self.positive = model.layout.per_variable(model.layout.leaves_in(model.positive))
+        per_unit = 1 / np.where(weights > 0, weights, np.inf)
+        self.per_unit = per_unit
+        self.typical = float(np.linalg.norm(np.abs(origins).max(axis=(0, 1)) * per_unit)) or 1.0
+        self.size = np.full(len(origins), np.inf)
+        self.ends = np.full(len(origins), UNRESOLVED)
+        self.origin = origins[:, 0].copy()
+        self.shock = np.full(origins[:, 0].shape, np.nan)
+
+        # The census takes its scales from shocks as large as the states themselves.
+        rows = self.random.integers(len(origins), size=256)
+        nearby = self._shocked(origins[rows, 0], self._directions((256,)) * self.typical * self.random.random((256, 1)))
+        self.census = Census(model, nearby, limits, runner)
+        self.assignment: Assignment = self.census.scout(
+            np.concatenate([origins[scouts_among(len(origins)), 0], nearby])
+        )[1]
+        self.home = self._labels(origins[:, 0])
+
+    def _directions(self, shape: tuple[int, ...]) -> np.ndarray:
+        return _unit(self.random.normal(size=(*shape, len(self.weights))) * (self.weights > 0))
+
+    def _shocked(self, origins: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+        moved = origins + shocks * self.weights
+        return np.where(self.positive, np.maximum(moved, 0), moved)
+
+    def _labels(self, states: np.ndarray) -> np.ndarray:
+        labels = self.census.assign(self.assignment, states.__getitem__, range(len(states)))
+        waiting = np.flatnonzero(labels == UNRESOLVED)
+        labels[waiting] = self.census.label_leftovers(states.__getitem__, waiting)
+        return labels
+
+    def run(self) -> None:
+        rows = np.flatnonzero(self.home != UNRESOLVED)
+        idle = np.zeros(len(self.size), int)
+        for number in range(_MOST_ROUNDS):
+            if not len(rows):
+                break
+            before = self.size[rows]
+            self._try(rows, *self._proposals(rows, number))
+            idle[rows] = np.where(self.size[rows] < (1 - _GAIN) * before, 0, idle[rows] + 1)
+            rows = rows[idle[rows] < _IDLE_ROUNDS]
+
+    def _proposals(self, rows: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
+        random = self.random
+        shape = (len(rows), self.trials)
+
+        def spread(low: float, high: float) -> np.ndarray:
+            return 10 ** random.uniform(low, high, (*shape, 1))
+
+        anywhere = self.origins[rows[:, None], random.integers(self.origins.shape[1], size=shape)]
+        directions = self._directions(shape)
+        best = self.size[rows, None, None]
+        blind = directions * self.typical * spread(-2 - number, 0.5 + 0.5 * min(number, 3))
+        with np.errstate(invalid="ignore"):
+            toward = _unit(_unit(self.shock[rows, None] * self.per_unit) + spread(-3, 0) * directions)
+            near = (np.arange(self.trials) % 2 == 0)[:, None]
+            informed = best * np.where(near, toward * (1 - spread(-4.5, -0.1)), directions * (1 - spread(-2, -0.1)))
+        same_origin = near & np.isfinite(best) & (random.random((*shape, 1)) < 0.7)
+        return np.where(same_origin, self.origin[rows, None], anywhere), np.where(np.isfinite(best), informed, blind)
+
+    def _try(self, rows: np.ndarray, origins: np.ndarray, shocks: np.ndarray) -> None:
+        states = self._shocked(origins, shocks)
+        labels = self._labels(states.reshape(-1, states.shape[-1])).reshape(states.shape[:2])
+        left = (labels != self.home[rows, None]) & (labels != UNRESOLVED)
+        sizes = np.where(left, np.linalg.norm((states - origins) * self.per_unit, axis=2), np.inf)
+        better = np.flatnonzero(sizes.min(axis=1) < self.size[rows])
+        chosen = (better, sizes.argmin(axis=1)[better])
+        rows = rows[better]
+        self.size[rows] = sizes[chosen]
+        self.ends[rows] = labels[chosen]
+        self.origin[rows] = origins[chosen]
+        self.shock[rows] = (states - origins)[chosen]
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -1,5 +1,0 @@
-"""Which variant of a model pays best, from the same starts."""
-
-from jaxpop.analyses.compare.contest import compare
-
-__all__ = ["compare"]

@@ -1,5 +1,0 @@
-"""Branches of equilibria along one parameter, and their bifurcations."""
-
-from jaxpop.analyses.continuation.analysis import continuation
-
-__all__ = ["continuation"]

@@ -1,0 +1,1 @@
+"""Long-run behaviour along parameters: exponents, orbit diagrams, regimes, equilibria, cycles and bifurcations."""

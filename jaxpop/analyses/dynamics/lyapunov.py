@@ -1,0 +1,121 @@
+"""Lyapunov exponents, with their errors and the Kaplan-Yorke dimension."""
+
+import dataclasses
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import checked_ensemble
+from jaxpop.errors import InputError, whole_number
+from jaxpop.execution.batch import Batch
+from jaxpop.execution.fields import STATUS_FIELDS, Field
+from jaxpop.execution.results import collect, provenance
+from jaxpop.execution.runner import Options, Runner
+from jaxpop.hints import Times
+from jaxpop.integration.observers.tangent import Tangent
+from jaxpop.orbits.spectrum import Spectrum, measure_spectrum, tangent_metric
+from jaxpop.orbits.timescale import advance_each, mean_step, whole_steps
+from jaxpop.systems.model import Model, checked_span
+
+_DEFAULT_STEPS = 200_000
+_DEFAULT_TRANSIENT = 0.1  # of the observed time
+_SHORT_TRANSIENT = 1 / 16  # of the observed time: too short to learn the variables' sizes from
+_LOOKS = (0.13, 0.37, 0.71, 1)  # at the variables' sizes; uneven, so that they keep step with no cycle
+_FIELDS = {
+    "exponents": Field("Lyapunov exponents per step or unit of time, largest first", ("index",)),
+    "error": Field("the standard error of each exponent, or its drift if that is larger", ("index",)),
+    "kaplan_yorke": Field("the Kaplan-Yorke dimension; NaN if it needs more exponents"),
+    "duration": Field("the time that was observed"),
+    **STATUS_FIELDS,
+}
+
+
+def lyapunov(
+    model: Model,
+    ensemble: Ensemble | None = None,
+    *,
+    time: float | None = None,
+    transient: float | None = None,
+    count: int | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The Lyapunov spectrum of each member, from tangent vectors that automatic differentiation carries along.
+
+    The vectors are kept orthogonal at every step, are measured against each variable's own size, and align
+    during the transient. A species that is extinct contributes its invasion rate.
+
+    Args:
+        time: the observed time; by default what 200,000 steps of the map or of the solver cover.
+        transient: the time discarded first; by default a tenth of `time`.
+        count: how many of the leading exponents to find; by default all.
+
+    Returns:
+        `exponents` (natural logarithms, largest first) and their `error`, over `index`; `kaplan_yorke`;
+        the observed `duration`; `status` and `failure_time`. A member that failed has NaN. The error is the
+        standard error over 16 blocks of the run, or the difference between the whole run and its second half
+        if that is larger, plus the adaptive solver's share.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> logistic = jp.Map(lambda s, p, t: 4 * s.x * (1 - s.x), state={"x": 0.2})
+        >>> round(jp.lyapunov(logistic).exponents.item(), 3)
+        0.693
+    """
+    checked_span(model, 1 if time is None else time, 0 if transient is None else transient)
+    model.require_deterministic("lyapunov")
+    ensemble = checked_ensemble(model, ensemble)
+    size = model.layout.size
+    count = size if count is None else whole_number("count", count)
+    if count > size:
+        raise InputError(f"count is {count}, but {model.name!r} has {size} variables and so only {size} exponents.")
+    runner = Runner("lyapunov", **options)
+
+    def work(span: range) -> dict[str, np.ndarray]:
+        batch = Batch.start(model, *ensemble.inputs(model, span), dtype=runner.dtype)
+        batch = batch.watch(Tangent(count), tangent_metric(batch, np.abs(batch.state)))
+        duration = _DEFAULT_STEPS * mean_step(batch) if time is None else float(time)
+        begin = whole_steps(batch, _DEFAULT_TRANSIENT * duration) if transient is None else float(transient)
+        batch = dataclasses.replace(batch, horizon=float(np.mean(begin + duration)))
+        batch, found = measure_spectrum(_aligned(batch, begin, duration), duration)
+        return {
+            **found._asdict(),
+            "kaplan_yorke": kaplan_yorke(found, size),
+            "duration": np.full(len(batch), duration),
+            "status": batch.status,
+            "failure_time": batch.failure_time,
+        }
+
+    settings = {"time": time and float(time), "transient": transient and float(transient), "count": count}
+    attrs = provenance("lyapunov", model, ensemble, runner, settings)
+    return collect(model, ensemble, runner, work, _FIELDS, {"index": np.arange(count)}, attrs)
+
+
+def _aligned(start: Batch, begin: Times, duration: Times) -> Batch:
+    """The members at the end of the transient, with vectors that have aligned in a metric learnt on the way."""
+    # A transient that is too short to learn from is not used up by it.
+    long_enough = np.ndim(begin) == np.ndim(duration) and bool(np.all(begin >= _SHORT_TRANSIENT * duration))
+    trial = (begin if long_enough else _SHORT_TRANSIENT * duration) / 4
+    batch = start
+    largest = np.abs(start.state)
+    for part in _LOOKS:
+        batch = advance_each(batch, whole_steps(batch, part * trial))
+        largest = np.fmax(largest, np.abs(batch.state))
+    metric = tangent_metric(batch, largest)
+    return advance_each((batch if long_enough else start).watch(start.observer, metric), begin)
+
+
+def kaplan_yorke(spectrum: Spectrum, size: int) -> np.ndarray:
+    """j + (the sum of the first j exponents) / |the next one|, for the largest j whose sum is not negative."""
+    # Otherwise a limit cycle would have dimension 0 or 1 by the sign of an error.
+    zero = (np.abs(spectrum.exponents) <= 2 * spectrum.error) & np.isfinite(spectrum.error)
+    exponents = -np.sort(-np.where(zero, 0, spectrum.exponents), axis=1)
+    sums = np.cumsum(exponents, axis=1)
+    whole = (sums >= 0).sum(axis=1)
+    count = exponents.shape[1]
+    following = (np.arange(len(whole)), np.minimum(whole, count - 1))
+    with np.errstate(all="ignore"):
+        dimension = whole + 1 - sums[following] / exponents[following]
+    dimension = np.where(whole < count, dimension, size if count == size else np.nan)
+    return np.where(np.isnan(sums[:, -1]), np.nan, dimension)

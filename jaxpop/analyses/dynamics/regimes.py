@@ -1,0 +1,148 @@
+"""From the fates of many starts to one entry per parameter value."""
+
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import Inputs, checked_ensemble, rows_of
+from jaxpop.execution.fields import Field, describe_codes
+from jaxpop.execution.groups import Groups, leaders
+from jaxpop.execution.results import collect, provenance
+from jaxpop.execution.runner import Options, exact_runner
+from jaxpop.hints import Swept
+from jaxpop.orbits.cycles import round_trip
+from jaxpop.orbits.fates import thresholds
+from jaxpop.orbits.fates.classification import classify
+from jaxpop.orbits.fates.trajectories import Budget, rows_in
+from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, FATE_NAMES, TORUS, Fates
+from jaxpop.orbits.space import Space
+from jaxpop.orbits.timescale import require_repeating_rule, sampling_period
+from jaxpop.systems.model import Model, checked_span
+
+# The budget, in steps. A map of regimes has thousands of members, so it is smaller than that of a census.
+_STEPS = {"map": 2**20, "flow": 2**18}
+_FIRST_ROUND = 2**10
+_LONGEST_CYCLE = {"map": 2**9, "flow": 2**13}
+# Two attractors are one if their summaries agree within this share of their extent.
+_SAME_EXTENT = {TORUS: 0.03, CHAOS: 0.25}
+_SAME_CYCLE = 1e-3
+
+_FIELDS = {
+    "regime": Field(describe_codes(FATE_NAMES), dtype=np.int8),
+    "period": Field("of a cycle; otherwise NaN"),
+    "order": Field("a cycle's steps, forcing periods or peaks per turn; otherwise 0", dtype=np.int32),
+    "lyapunov": Field("the largest Lyapunov exponent"),
+    "extinct": Field("whether the variable is a population that dies out", ("variable",), bool),
+    "attractors": Field("how many different attractors the starts reach", dtype=np.int32),
+    "fraction": Field("the share of the starts with each outcome", ("outcome",)),
+}
+
+
+def regimes(
+    model: Model,
+    ensemble: Ensemble | None = None,
+    *,
+    time: float | None = None,
+    transient: float = 0,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The long-run behaviour at each parameter value: with a grid of two parameters, a regime map.
+
+    Every start is moved by one part in 1e9, off any invariant set, and followed until it is at a point or cycle
+    that Newton's method confirms as stable, or until its exponents show a torus or chaos twice running.
+    Axes that set parameters are kept in the result. Any others are starts, over which attractors are counted.
+
+    Args:
+        time: the longest that a start is followed before it is "unresolved"; by default about a million
+            steps of a map, or 260,000 of a flow's solver.
+        transient: a time before which no verdict is given. Raise it where chaotic transients are long.
+
+    Returns:
+        `regime`: 0 extinction (of every entry in `positive=`), 1 point, 2 cycle, 3 torus, 4 chaos, or a negative
+        label as in `basins`; -5 is a closed orbit that does not attract. It is that of the attractor that most
+        starts reach, or if they reach none, their commonest outcome. For that attractor, `period`, `order` (a
+        map's steps, a forced model's forcing periods, or the fewest peaks that a flow's variable has per turn),
+        `lyapunov`, and `extinct` by `variable`. The number of `attractors`, and `fraction` by `outcome`.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> logistic = jp.Map(lambda s, p, t: p.r * s.x * (1 - s.x), state={"x": 0.2}, params={"r": 3.2})
+        >>> found = jp.regimes(logistic, jp.grid(r=[2.8, 3.5, 3.9, 4.5]))
+        >>> found.regime.values.tolist(), found.order.values.tolist()
+        ([1, 2, 4, -1], [0, 4, 0, 0])
+    """
+    begin, _ = checked_span(model, 1 if time is None else time, transient)
+    require_repeating_rule(model, "regimes")
+    groups = Groups(model, checked_ensemble(model, ensemble))
+    runner = exact_runner("regimes", **options)
+    runner.chunk_size = groups.spans(runner, groups.starts).size
+    budget = regime_budget(model, time and float(time), begin)
+
+    def work(span: range) -> dict[str, np.ndarray]:
+        inputs = groups.inputs(span)
+        return _summary(model, inputs, classify(model, inputs, budget, generic=True, group=groups.starts), len(span))
+
+    attrs = provenance("regimes", model, groups.ensemble, runner, {"time": budget.time, "transient": begin})
+    coords = {"variable": list(model.layout.variables), "outcome": list(FATE_NAMES.values())}
+    return collect(model, groups.parameters, runner, work, _FIELDS, coords, attrs)
+
+
+def regime_budget(model: Model, time: float | None, transient: float) -> Budget:
+    return Budget(_STEPS[model.kind], _FIRST_ROUND, _LONGEST_CYCLE[model.kind], time, transient)
+
+
+def _summary(model: Model, inputs: Inputs, fates: Fates, count: int) -> dict[str, np.ndarray]:
+    """Of each of `count` groups."""
+    starts = len(fates.kind) // count
+    votes = _votes(Space.of(model), fates, np.repeat(np.arange(count), starts)).reshape(count, starts)
+    codes = np.array(list(FATE_NAMES))
+    kinds = fates.kind.reshape(count, starts)
+    fraction = (kinds[..., None] == codes).mean(axis=1)
+    commonest = kinds == codes[fraction.argmax(axis=1), None]
+    rows = np.where(votes.any(axis=1), votes.argmax(axis=1), commonest.argmax(axis=1)) + starts * np.arange(count)
+    shown = rows_in(fates, rows)
+    attracting = shown.kind >= 0
+    cycles = np.flatnonzero(shown.kind == CYCLE)
+    order = np.zeros(count, int)
+    order[cycles] = _order(model, rows_in(shown, cycles), rows_of(inputs.swept, rows[cycles]))
+    return {
+        "regime": shown.kind,
+        "period": np.where(shown.kind == CYCLE, shown.period, np.nan),
+        "order": order,
+        "lyapunov": np.where(attracting, shown.exponent, np.nan),
+        "extinct": shown.extinct & attracting[:, None],
+        "attractors": (votes > 0).sum(axis=1),
+        "fraction": fraction,
+    }
+
+
+def _votes(space: Space, fates: Fates, group: np.ndarray) -> np.ndarray:
+    """How many initial conditions of its group reach each one's attractor; 0 for all but the first that does."""
+    features = np.stack(fates.summary, axis=1)
+    extent = fates.summary.extent
+    share = np.select([fates.kind == kind for kind in _SAME_EXTENT], list(_SAME_EXTENT.values()), _SAME_CYCLE)
+    tolerance = share[:, None] * np.maximum(extent, thresholds.SIZE_FLOOR * fates.size)
+    tolerance[space.angle & (extent > thresholds.FULL_TURN)] = np.inf  # it has no mean to speak of
+
+    def same(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        apart = np.abs(space.difference(features[rows], features[others]))
+        alike = (apart <= np.maximum(tolerance[rows], tolerance[others])[:, None]).all(axis=(1, 2))
+        alike &= np.isclose(fates.period[rows], fates.period[others], thresholds.ARRIVED, 0, equal_nan=True)
+        return alike & (fates.kind[rows] == fates.kind[others])
+
+    return np.bincount(leaders(group, np.flatnonzero(fates.kind >= 0), same), minlength=len(group))
+
+
+def _order(model: Model, cycles: Fates, swept: Swept) -> np.ndarray:
+    """The sampling periods of each cycle, or the fewest peaks that any variable of an autonomous flow has."""
+    if not len(cycles.kind):
+        return cycles.kind
+    if (period := sampling_period(model, swept)) is not None:
+        return np.round(cycles.period / period)
+    path = round_trip(model, cycles.state, cycles.period, swept)
+    rising = Space.of(model).difference(np.roll(path, -1, axis=1), path) > 0
+    peaks = (np.roll(rising, 1, axis=1) & ~rising).sum(axis=1)
+    counted = (peaks > 0) & (cycles.summary.extent > thresholds.ON_IT * cycles.size) & ~cycles.extinct
+    return np.where(counted.any(axis=1), np.where(counted, peaks, path.shape[1]).min(axis=1), 1)

@@ -1,0 +1,1 @@
+"""Statistics across members: Monte Carlo, and comparisons of a model's variants."""

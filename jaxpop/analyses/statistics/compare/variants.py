@@ -1,0 +1,75 @@
+"""Check what `compare` is asked to compare."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpop.ensembles import Ensemble
+from jaxpop.errors import InputError
+from jaxpop.integration.observers import Observer, Several
+from jaxpop.integration.observers.moments import Average
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model
+
+Quantity = str | Callable[[Any, Any], Any]
+
+_FORMS = 'Write variants={"strategy": [1, 2, 3]}, or name each one: {"basic": {}, "bold": {"a": 2}, "other": model}.'
+
+
+def checked_variants(model: Model, ensemble: Ensemble, variants: Any) -> dict[str, Model]:
+    """Each variant's model by name."""
+    if not isinstance(variants, Mapping):
+        raise InputError(f"variants must be a dict, not {variants!r:.60}. {_FORMS}")
+    pairs = [(str(name), variant) for name, variant in variants.items()]
+    if len(pairs) == 1 and not isinstance(pairs[0][1], Mapping | Model):
+        key = pairs[0][0]
+        values = np.atleast_1d(as_numbers(*pairs[0]))
+        pairs = [(f"{key}={value:.12g}" if value.ndim == 0 else f"{key}={value}", {key: value}) for value in values]
+    if len(pairs) < 2 or len(dict(pairs)) < len(pairs):
+        raise InputError(f"compare needs at least two variants, each with its own name. {_FORMS}")
+    models = {}
+    for name, variant in pairs:
+        if not isinstance(variant, Mapping | Model):
+            raise InputError(f"The variant {name!r} is {variant!r:.40}, which is neither changes nor a model. {_FORMS}")
+        if isinstance(variant, Mapping):
+            _refuse_overlap(model, ensemble, name, variant)
+            variant = model.replace(variant)
+        ensemble.check(variant)
+        models[name] = variant
+    return models
+
+
+def _refuse_overlap(model: Model, ensemble: Ensemble, name: str, changes: Mapping[str, Any]) -> None:
+    for entry, index in map(model.locate, changes):
+        for swept, swept_index in map(model.locate, ensemble.names):
+            if entry == swept and all(a == b for a, b in zip(index, swept_index)):
+                raise InputError(
+                    f"The variant {name!r} sets {entry!r}, but so does the ensemble, which would override it. "
+                    "Set it in one of them."
+                )
+
+
+def checked_payoffs(payoff: Any) -> dict[str, Quantity]:
+    """Each payoff by name."""
+    if isinstance(payoff, list | tuple) and all(isinstance(name, str) for name in payoff):
+        payoff = {name: name for name in payoff}
+    if not isinstance(payoff, Mapping):
+        payoff = {payoff if isinstance(payoff, str) else "payoff": payoff}
+    if not payoff or not all(isinstance(quantity, str) or callable(quantity) for quantity in payoff.values()):
+        raise InputError("payoff must be a state entry's name, a function such as lambda s, p: s.N, or a dict of them.")
+    return {str(name): quantity for name, quantity in payoff.items()}
+
+
+def averages(model: Model, payoffs: Mapping[str, Quantity], dtype: Any) -> Several:
+    """The observer of these payoffs. Its keys are their positions as text, so that new names compile nothing."""
+    parts: dict[str, Observer] = {}
+    for position, (name, quantity) in enumerate(payoffs.items()):
+        program = model.quantity(quantity, dtype, f"The payoff {name!r}")
+        if program.structure.shapes[0] != ():
+            raise InputError(
+                f"The payoff {name!r} has shape {program.structure.shapes[0]}, but must be one number. Sum it, or "
+                "name one element."
+            )
+        parts[str(position)] = Average(program)
+    return Several(parts)

@@ -1,0 +1,181 @@
+"""Turn a user's function into a `Program`, and say plainly what is wrong if it cannot be traced."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxpop.compiler import rewrite
+from jaxpop.compiler.layout import Layout
+from jaxpop.compiler.program import Operation, Program, Structure
+from jaxpop.doubts import warn
+from jaxpop.errors import InputError
+
+
+def trace(
+    function: Callable[..., Sequence[Any]],
+    state: Layout,
+    params: Sequence[jax.ShapeDtypeStruct],
+    extras: Sequence[jax.ShapeDtypeStruct],
+    dtype: Any,
+    title: str,
+    written: Callable[..., Any] | None = None,
+) -> Program:
+    """Trace `function(parameter entries, state entries, *extras)`, which returns a list of arrays.
+
+    The program returns them as leaves: taken apart into scalars if the state is. `written` is the
+    user's own function inside `function`.
+    """
+
+    def rewritten(params: Sequence[Any], leaves: Sequence[Any], *extras: Any) -> list[Any]:
+        remaining = iter(leaves)
+        entries = [
+            rewrite.cells_of([next(remaining) for _ in np.ndindex(shape)], shape) if split else next(remaining)
+            for shape in state.shapes
+        ]
+        results = rewrite.replay(original, [*params, *entries, *extras], split)
+        return [leaf for result in results for leaf in (rewrite.take_apart(result).flat if split else [result])]
+
+    def arrays_of(shapes: Sequence[tuple[int, ...]]) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+
+    split = state.split
+    with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"):
+        original = _trace_as_written(function, title, list(params), arrays_of(state.shapes), *extras)
+        closed = jax.make_jaxpr(rewritten)(list(params), arrays_of(state.leaf_shapes), *extras)
+    if dtype == np.float64 and any(
+        getattr(value, "dtype", None) == np.float32 for value in (*original.consts, *_captured(written))
+    ):
+        warn(
+            f"{title} closes over a float32 array, so its numbers have only 7 digits. Build it with NumPy "
+            "(np.array) instead of jnp.array, or make it a parameter."
+        )
+    shapes = tuple(aval.shape for aval in original.out_avals)
+    retrace = functools.partial(trace, function, state, params, extras, dtype, title, written)
+    return _lift(closed, len(params), shapes, dtype, title, retrace)
+
+
+def _captured(function: Any) -> list[Any]:
+    """What a function takes from around it. Tracing widens a float32 scalar at once, so only this shows one."""
+    with contextlib.suppress(TypeError, ValueError):
+        outer = inspect.getclosurevars(function)
+        return [*outer.nonlocals.values(), *outer.globals.values()]
+    return []
+
+
+def _trace_as_written(function: Callable[..., Any], title: str, *arguments: Any) -> Any:
+    errors = jax.errors
+    try:
+        return jax.make_jaxpr(function)(*arguments)
+    except errors.TracerBoolConversionError as error:
+        raise InputError(
+            f"{title} uses `if`, `and`, `or`, `min` or `max` on a traced value, which has no single answer for "
+            "a whole ensemble. Use jnp.where(condition, a, b), &, |, jnp.minimum or jnp.maximum."
+        ) from error
+    except (errors.TracerArrayConversionError, errors.ConcretizationTypeError) as error:
+        raise InputError(
+            f"{title} calls NumPy, `math` or `float` on a traced value. Use jax.numpy instead (jnp.exp, jnp.log, "
+            "...), and wrap a NumPy array in jnp.asarray before indexing it with one."
+        ) from error
+    except errors.TracerIntegerConversionError as error:
+        raise InputError(
+            f"{title} uses a traced value as a list index or a loop count. Index a jnp.asarray with it, or make "
+            "it an ordinary Python number outside the model's state and parameters."
+        ) from error
+
+
+def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str, retrace: Any) -> Program:
+    jaxpr = closed.jaxpr
+    slot_of = {var: slot for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
+    constants = {slot_of[var]: value for var, value in zip(jaxpr.constvars, closed.consts)}
+    if any(isinstance(value, jax.core.Tracer) for value in constants.values()):
+        raise InputError(f"{title} closes over a traced value. Make it a parameter, and pass it to jp.core.")
+
+    def slot(var: Any) -> int:
+        key = object() if isinstance(var, Literal) else var
+        number = slot_of.setdefault(key, len(slot_of))
+        if isinstance(var, Literal):
+            constants[number] = rewrite.literal_value(var)
+        return number
+
+    equations, needed = _live_equations(jaxpr)
+    operations = [
+        Operation(e.primitive, e.params, tuple(map(slot, e.invars)), tuple(map(slot, e.outvars))) for e in equations
+    ]
+    outputs = tuple(map(slot, jaxpr.outvars))
+    floats = {n: np.asarray(v) for n, v in constants.items() if jnp.issubdtype(v.dtype, jnp.floating)}
+    scalars = {n: value for n, value in floats.items() if value.shape == () and value.dtype == dtype}
+    arrays = {n: value for n, value in floats.items() if n not in scalars}
+    fixed = {n: value for n, value in constants.items() if n not in floats}
+
+    varying = set(range(parameter_count, len(jaxpr.invars)))
+    setup = []
+    body = []
+    cost = 0
+    for operation, equation in zip(operations, equations):
+        if equation.effects or varying.intersection(operation.inputs):
+            varying.update(operation.outputs)
+            body.append(operation)
+            cost += max(var.aval.size for var in (*equation.invars, *equation.outvars))
+        else:
+            setup.append(operation)
+
+    text = repr(
+        (
+            [str(var.aval) for var in jaxpr.invars],
+            [(op.primitive.name, sorted(op.params.items()), op.inputs, op.outputs) for op in operations],
+            [(n, value.shape, str(value.dtype)) for n, value in floats.items()],
+            [(n, _exact_text(value)) for n, value in fixed.items()],
+            outputs,
+            shapes,
+        )
+    )
+    structure = Structure(
+        digest=hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode()).hexdigest(),
+        owner=object() if _is_opaque(jaxpr) else None,
+        shapes=shapes,
+        setup=tuple(setup),
+        body=tuple(body),
+        fixed=fixed,
+        scalar_slots=tuple(scalars),
+        array_slots=tuple(arrays),
+        outputs=outputs,
+        unused=frozenset(n for n, var in enumerate(jaxpr.invars[parameter_count:]) if var not in needed),
+        cost=max(cost, 1),
+        retrace=retrace,
+    )
+    return Program(np.array(list(scalars.values()), dtype), tuple(arrays.values()), structure)
+
+
+def _exact_text(value: Any) -> str:
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return f"{value.dtype}{np.asarray(value).tolist()}"
+
+
+def _live_equations(jaxpr: Any) -> tuple[list[Any], set[Any]]:
+    """The equations that the results depend on, and the variables they read."""
+    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    live = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or needed.intersection(equation.outvars):
+            live.append(equation)
+            needed.update(var for var in equation.invars if not isinstance(var, Literal))
+    return live[::-1], needed
+
+
+def _is_opaque(jaxpr: Any, nested: bool = False) -> bool:
+    return (nested and bool(jaxpr.constvars)) or any(
+        "custom" in equation.primitive.name
+        or "callback" in equation.primitive.name
+        or any(_is_opaque(inner, True) for inner in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )

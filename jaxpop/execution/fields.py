@@ -1,0 +1,27 @@
+"""The variables of a result."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxpop.integration.status import STATUS_NAMES
+
+
+class Field(NamedTuple):
+    """A variable with one value per member. `dims` are its further dimensions, after the ensemble's."""
+
+    description: str
+    dims: tuple[str, ...] = ()
+    dtype: DTypeLike = np.float64
+
+
+def describe_codes(names: Mapping[int, str]) -> str:
+    return ", ".join(f"{code} {name}" for code, name in names.items())
+
+
+STATUS_FIELDS = {
+    "status": Field(describe_codes(STATUS_NAMES), dtype=np.int8),
+    "failure_time": Field("when the member failed; NaN if it did not"),
+}

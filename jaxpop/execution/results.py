@@ -1,0 +1,116 @@
+"""Gather what chunks return into a Dataset over the ensemble's dimensions."""
+
+import functools
+import json
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop import __version__
+from jaxpop.compiler.program import Program
+from jaxpop.ensembles import Ensemble
+from jaxpop.errors import InputError
+from jaxpop.execution.blocks import Blocks
+from jaxpop.execution.fields import Field
+from jaxpop.execution.memory import require_room
+from jaxpop.execution.runner import Runner
+from jaxpop.systems.model import Model
+
+_COUNTED_AT_ONCE = 2**20
+
+
+@functools.cache
+def _versions() -> str:
+    return json.dumps({"jaxpop": __version__, **{name: version(name) for name in ("jax", "jaxlib", "numpy")}})
+
+
+def provenance(
+    analysis: str, model: Model, ensemble: Ensemble, runner: Runner, settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A result's `attrs`. Nested data is JSON text, which every file format can hold."""
+    return {
+        "analysis": analysis,
+        "model": json.dumps(model.describe()),
+        "ensemble": json.dumps(ensemble.describe()),
+        "settings": json.dumps({**settings, "dtype": runner.dtype.name}),
+        "seed": ensemble.seed or 0,
+        "versions": _versions(),
+        "notes": "[]",
+    }
+
+
+def count_values(array: xr.DataArray) -> Counter[str | bool]:
+    """How often each value occurs. It is read block by block, since a stored result may not fit in memory."""
+    counts: Counter[str | bool] = Counter()
+    blocks = Blocks.of_at_most(_COUNTED_AT_ONCE, array.shape)
+    for block in range(len(blocks)):
+        values, numbers = np.unique(array[blocks.region(block)].values, return_counts=True)
+        counts.update(dict(zip(values.tolist(), numbers.tolist())))
+    return counts
+
+
+def refuse_clashes(ensemble: Ensemble, names: Iterable[str]) -> None:
+    """The ensemble's names become coordinates, which cannot share a name with the result's own."""
+    for name in set(names).intersection(name for axis in ensemble.axes for name in axis.names):
+        raise InputError(
+            f"The name {name!r} is reserved here, since the result has a variable of that name. Rename it in "
+            f"the model, for example to {name + '0'!r}."
+        )
+
+
+def collect(
+    model: Model,
+    ensemble: Ensemble,
+    runner: Runner,
+    work: Callable[[range], Mapping[str, np.ndarray]],
+    fields: Mapping[str, Field],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+    functions: Sequence[Program | Model] = (),
+) -> xr.Dataset:
+    """Run `work` over the ensemble. It returns each of `fields`, whose further dimensions are in `coords`.
+
+    With `store=`, a resumed run must have the same `attrs` and `coords`, and the same `functions`: those of the
+    user's that `work` depends on, beside the model.
+    """
+    refuse_clashes(ensemble, (*fields, *coords))
+    shapes = {name: tuple(len(coords[dim]) for dim in field.dims) for name, field in fields.items()}
+    member_bytes = sum(math.prod(shapes[name]) * np.dtype(field.dtype).itemsize for name, field in fields.items())
+    working_bytes = member_bytes + 128 * model.layout.size
+    if runner.claim_store():
+        from jaxpop.execution import stored  # Zarr is slow to import
+
+        def kept(span: range) -> dict[str, np.ndarray]:
+            return {name: values for name, values in work(span).items() if name in fields}
+
+        with stored.opened_store(model, ensemble, runner, attrs, {"arguments": (functions, coords)}) as store:
+            if store.is_new:
+                stored.lay_out(store, model, ensemble, runner, fields, coords, working_bytes)
+            elif "arguments" not in store.fingerprints:
+                stored.require_same_arguments(store, runner, coords, kept if functions else None)
+            if not store.is_complete:
+                stored.fill(store, runner, kept, working_bytes)
+                store.finish()
+            return store.result()
+    require_room(
+        member_bytes * ensemble.size + ensemble.coordinate_bytes(model),
+        "Keep less, use fewer members, write to disk with store=, or reduce the members with jp.monte_carlo.",
+    )
+    arrays = {name: np.empty((ensemble.size, *shapes[name]), field.dtype) for name, field in fields.items()}
+    for span, results in runner.map(work, runner.spans(ensemble.size, working_bytes)):
+        for name, array in arrays.items():
+            array[span.start : span.stop] = results[name]
+    variables = {
+        name: (
+            (*ensemble.dims, *field.dims),
+            arrays[name].reshape((*ensemble.shape, *shapes[name])),
+            {"description": field.description},
+        )
+        for name, field in fields.items()
+    }
+    return xr.Dataset(variables, {**ensemble.coordinates(model), **coords}, attrs)

@@ -1,0 +1,136 @@
+"""Run an ensemble into a store, block by block."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.doubts import warn
+from jaxpop.ensembles.base import Axis, Ensemble, Shapes
+from jaxpop.errors import InputError
+from jaxpop.execution.blocks import Blocks
+from jaxpop.execution.fields import Field
+from jaxpop.execution.runner import Runner, Spans
+from jaxpop.execution.store import Store
+from jaxpop.execution.store.identity import fingerprints
+from jaxpop.systems.model import Model
+
+Work = Callable[[range], Mapping[str, np.ndarray]]
+
+_FEW_FILES = 4096
+_BLOCK_BYTES = 2**25
+_COORDINATES_AT_ONCE = 2**18
+_MEMBERS_COMPARED = 64
+_SAME_RESULT = 1e-4  # above the errors of float32 and of the solvers
+
+
+@contextlib.contextmanager
+def opened_store(
+    model: Model, ensemble: Ensemble, runner: Runner, attrs: Mapping[str, Any], given: Mapping[str, object]
+) -> Iterator[Store]:
+    """The runner's store, if it is new or holds this same run. `given` is as in `fingerprints`."""
+    path = runner.claim_store()
+    assert path is not None
+    with Store.opened(path, {**attrs, "fingerprints": fingerprints(model, ensemble, given)}) as store:
+        yield store
+
+
+def require_same_arguments(store: Store, runner: Runner, coords: Mapping[str, object], work: Work | None) -> None:
+    """For a store of jaxpop 0.1.0, whose digest of the arguments also covered that version's own code.
+
+    The coordinates are compared instead, and the user's functions by running the first members again with `work`.
+    """
+    stored = store.result()
+    for name, values in coords.items():
+        if not np.array_equal(stored[name].values, np.asarray(values)):
+            raise InputError(
+                f"The store {store.path} belongs to a different run, and was left as it is: its {name} differs. "
+                "Give another store=, or delete this one to start again."
+            )
+    blocks, unfinished = store.unfinished()
+    finished = np.setdiff1d(np.arange(len(blocks)), unfinished)
+    if work is None or not len(finished):
+        return
+    span = blocks.span(finished[0])[:_MEMBERS_COMPARED]
+    ((_, again),) = runner.map(work, [span])
+    for name, values in again.items():
+        held = store.array(name)[blocks.region(finished[0]) or ...].reshape(-1, *values.shape[1:])[: len(span)]
+        if values.dtype.kind == "f" and not np.allclose(values, held, _SAME_RESULT, equal_nan=True):
+            doubt = (
+                f"The store {store.path} was written by an earlier jaxpop, and its {name!r} comes out otherwise now. "
+                "Either a function given to the analysis differs, or chaos has magnified round-off."
+            )
+            if not store.is_complete:
+                raise InputError(f"{doubt} Finish it with the version that began it, or give another store=.")
+            return warn(f"{doubt} These are the stored values.")
+
+
+def lay_out(
+    store: Store,
+    model: Model,
+    ensemble: Ensemble,
+    runner: Runner,
+    fields: Mapping[str, Field],
+    coords: Mapping[str, Any],
+    member_bytes: int,
+) -> None:
+    """Give a new store its coordinates, and an empty variable for each field."""
+    size = runner.spans(ensemble.size, member_bytes).size
+    if runner.chunk_size is None:
+        size = max(size, min(ensemble.size // _FEW_FILES, _BLOCK_BYTES // member_bytes))
+    blocks = Blocks.of_at_most(size, ensemble.shape)
+    shared = xr.Dataset(coords=coords)
+    store.write(shared)
+    write_coordinates(store, model, ensemble)
+    for name, field in fields.items():
+        sizes = dict(zip(ensemble.dims, ensemble.shape)) | {dim: len(coords[dim]) for dim in field.dims}
+        store.create(name, sizes, field.dtype, {"description": field.description}, chunks=blocks.chunks)
+    store.begin(blocks)
+
+
+def write_coordinates(store: Store, model: Model, ensemble: Ensemble) -> None:
+    for dimension, axis in zip(ensemble.dims, ensemble.axes):
+        for span in Spans(axis.size, _COORDINATES_AT_ONCE) if axis.names else ():
+            for name, (_, values) in Ensemble((_Stretch(axis, span),)).coordinates(model).items():
+                if span.start == 0:
+                    store.create(name, {dimension: axis.size}, values.dtype, {}, chunks=[len(span)], is_coordinate=True)
+                store.array(name)[span.start : span.stop] = values
+
+
+def fill(store: Store, runner: Runner, work: Work, member_bytes: int) -> None:
+    """Run the blocks that are not finished. They were cut by the first run, whose chunks may have been larger."""
+    blocks, unfinished = store.unfinished()
+    size = runner.spans(math.prod(blocks.shape), member_bytes).size
+
+    def work_on_block(block: range) -> Mapping[str, np.ndarray]:
+        parts = [work(block[first : first + size]) for first in range(0, len(block), size)]
+        return parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+
+    def keep(span: range, values: Mapping[str, np.ndarray]) -> None:
+        store.write_block(blocks, blocks.holding(span.start), values)
+
+    for _ in runner.map(work_on_block, map(blocks.span, unfinished), len(unfinished), keep):
+        pass
+
+
+class _Stretch(Axis):
+    """Some consecutive positions of an axis, whose coordinates may not fit in memory all at once."""
+
+    def __init__(self, axis: Axis, span: range) -> None:
+        self.whole = axis
+        self.first = span.start
+        self.dimension = axis.dimension
+        self.names = axis.names
+        self.size = len(span)
+
+    def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
+        return self.whole.values(positions + self.first, shapes)
+
+    def check(self, model: Model, shapes: Shapes) -> None:
+        self.whole.check(model, shapes)
+
+    def describe(self) -> dict[str, Any]:
+        return {**self.whole.describe(), "first": self.first, "size": self.size}

@@ -1,0 +1,1 @@
+"""What users bring as text: typed equations and tables."""

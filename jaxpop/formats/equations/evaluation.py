@@ -1,0 +1,220 @@
+"""Turn a tree into the operations that a Python rule would have made. This runs once, when the rule is traced."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence, Set
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS
+from jaxpop.formats.equations.parser import COMPARISONS, Node
+from jaxpop.formats.equations.tokens import Source
+from jaxpop.formats.equations.vocabulary import Expression, Vocabulary
+
+MOST_OPERATIONS = 10_000
+LARGEST_ARRAY = 10**7
+
+_LARGEST_WHOLE_POWER = 1024
+
+
+def _is_constant(value: Any) -> bool:
+    return isinstance(value, float | bool)
+
+
+class Scope:
+    """The values of names, everywhere or inside one branch of a condition.
+
+    Both branches are always computed, and a NaN in the one not taken would reach reverse-mode gradients as
+    0 * NaN. So a branch reads each name through a gate that passes gradients only where the branch is taken.
+    Gates change no value, and the compiler removes them.
+
+    `moving` holds the names that change from step to step. What depends on none of them is computed before the time
+    loop, so a gate that moves stands after such a part, not before it.
+    """
+
+    def __init__(
+        self, vocabulary: Vocabulary, values: Mapping[str, Any], dtype: Any, moving: Set[str] = frozenset()
+    ) -> None:
+        self.vocabulary = vocabulary
+        self.values = dict(values)
+        self.dtype = dtype
+        self.root = self
+        self.outer = self
+        self.has_array_condition = False
+        self.taken: Any = True
+        self.moving = moving
+        self.gate_moves = False
+        self.operations = 0
+
+    def evaluate(self, expression: Expression) -> Any:
+        """A Python float if the expression is constant, and a JAX array otherwise."""
+        return self._number(self.evaluate_as_is(expression))
+
+    def evaluate_as_is(self, expression: Expression) -> Any:
+        """A condition stays true or false."""
+        return self._value(expression.tree, expression.source)
+
+    def _branch(self, taken: Any, condition: Node, node: Node) -> "Scope":
+        if not self._may_fail(node):
+            return self
+        inner = Scope(self.vocabulary, {}, self.dtype, self.moving)
+        inner.gate_moves = self.gate_moves or self._moves(condition)
+        inner.root = self.root
+        inner.outer = self
+        inner.taken = taken
+        inner.has_array_condition = self.has_array_condition or taken.ndim > 0
+        return inner
+
+    def _moves(self, tree: Node) -> bool:
+        return any(node.form == "name" and node.value in self.moving for node in tree.walk())
+
+    def _gated(self, value: Any) -> Any:
+        if _is_constant(value) or not jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        return jnp.where(self.taken, value, lax.stop_gradient(value))
+
+    def _may_fail(self, tree: Node) -> bool:
+        return any(
+            node.form in ("call", "power", "element")
+            or (node.form == "name" and node.value in self.vocabulary.helpers)
+            or (node.form == "chain" and any(sign.text in "/%" for sign in node.value))
+            for node in tree.walk()
+        )
+
+    def _whole(self) -> "Scope":
+        """For sums and elements, whose operands do not line up with an array of conditions."""
+        return self.root if self.has_array_condition else self
+
+    def _computes(self, name: str) -> bool:
+        """A branch computes helpers anew, behind its gates. One with a condition of its own guards itself."""
+        helper = self.vocabulary.helpers.get(name)
+        if helper is None or (self.gate_moves and name not in self.moving):
+            return False
+        return self is self.root or all(n.form != "choice" for n in helper.tree.walk())
+
+    def _lookup(self, name: str) -> Any:
+        if name not in self.values and self._computes(name):
+            needed = self.vocabulary.reach([name])
+            for other, helper in self.vocabulary.helpers.items():  # in order, so that long chains do not recurse
+                if other in needed and other not in self.values and self._computes(other):
+                    self.values[other] = self._value(helper.tree, helper.source)
+        elif name not in self.values:
+            self.values[name] = self._gated(self.outer._lookup(name))
+        return self.values[name]
+
+    def _number(self, value: Any) -> Any:
+        if _is_constant(value):
+            return float(value)
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(self.dtype)
+
+    def _truth(self, value: Any) -> Any:
+        return value if not _is_constant(value) and value.dtype == bool else value != 0
+
+    def _apply(self, function: Callable[..., Any], values: Sequence[Any], source: Source, position: int) -> Any:
+        """`function(xp, *values)`. Constants are folded, which keeps x^(1 + 1) a whole power."""
+        self.root.operations += 1
+        if self.root.operations > MOST_OPERATIONS:
+            raise source.error(position, f"the limit of {MOST_OPERATIONS:,} operations is passed. Use array entries.")
+        folded = all(map(_is_constant, values))
+        try:
+            with np.errstate(all="ignore"):
+                result = function(np, *map(np.asarray, values)) if folded else function(jnp, *values)
+        except (TypeError, ValueError):
+            shapes = " and ".join(str(np.shape(value)) for value in values)
+            raise source.error(position, f"arrays of shapes {shapes} do not fit here. Match their sizes.") from None
+        if folded and np.ndim(result) == 0:
+            if not math.isfinite(result):
+                raise source.error(position, f"this is {result}, not a finite number. Check the numbers in it.")
+            return result.item()
+        if result.size > LARGEST_ARRAY:
+            raise source.error(position, f"this array has more than {LARGEST_ARRAY:,} elements. Make it smaller.")
+        return jnp.asarray(result, self.dtype) if folded else result
+
+    def _value(self, node: Node, source: Source) -> Any:
+        if node.form == "number":
+            return node.value
+        if node.form == "name":
+            return self._lookup(node.value)
+        if self.gate_moves and not self._moves(node):
+            return self._gated(self.outer._value(node, source))
+        return getattr(self, f"_{node.form}")(node, source)
+
+    def _numbers(self, nodes: Sequence[Node], source: Source) -> list[Any]:
+        return [self._number(self._value(node, source)) for node in nodes]
+
+    def _prefix(self, node: Node, source: Source) -> Any:
+        value = self._value(node.operands[0], source)
+        if node.value == "not":
+            return self._apply(lambda xp, x: ~x, [self._truth(value)], source, node.position)
+        value = self._number(value)
+        return self._apply(lambda xp, x: -x, [value], source, node.position) if node.value == "-" else value
+
+    def _chain(self, node: Node, source: Source) -> Any:
+        def combine(sign: str, position: int, *values: Any) -> Any:
+            convert = self._truth if sign in ("and", "or") else self._number
+            return self._apply(lambda xp, a, b: OPERATORS[sign](a, b), list(map(convert, values)), source, position)
+
+        signs = node.value
+        scope = self._whole() if any(sign.text == "@" for sign in signs) else self
+        result = left = scope._value(node.operands[0], source)
+        for sign, operand in zip(signs, node.operands[1:]):
+            right = scope._value(operand, source)
+            if sign.text in COMPARISONS and sign is not signs[0]:  # a < b < c
+                result = combine("and", sign.position, result, combine(sign.text, sign.position, left, right))
+            else:
+                result = combine(sign.text, sign.position, result, right)
+            left = right
+        return result
+
+    def _power(self, node: Node, source: Source) -> Any:
+        base, exponent = self._numbers(node.operands, source)
+        if _is_constant(exponent) and exponent.is_integer() and abs(exponent) <= _LARGEST_WHOLE_POWER:
+            return self._apply(lambda xp, x: x ** int(exponent), [base], source, node.position)
+        return self._apply(lambda xp, x, y: x**y, [base, exponent], source, node.position)
+
+    def _call(self, node: Node, source: Source) -> Any:
+        function = FUNCTIONS[node.value]
+        reduces = not function.elementwise or (function.most is None and len(node.operands) == 1)
+        arguments = (self._whole() if reduces else self)._numbers(node.operands, source)
+        return self._apply(function.apply, arguments, source, node.position)
+
+    def _choice(self, node: Node, source: Source) -> Any:
+        condition = self._truth(self._value(node.operands[0], source))
+        yes, no = node.operands[1:]
+        if _is_constant(condition):
+            return self._value(yes if condition else no, source)
+        try:
+            first = self._branch(condition, node.operands[0], yes)._numbers([yes], source)
+            second = self._branch(~condition, node.operands[0], no)._numbers([no], source)
+        except (TypeError, ValueError) as error:
+            if type(error) not in (TypeError, ValueError):
+                raise
+            raise source.error(node.position, "the condition and its branches differ in shape. Match them.") from None
+        return self._apply(lambda xp, *parts: xp.where(*parts), [condition, *first, *second], source, node.position)
+
+    def _list(self, node: Node, source: Source) -> Any:
+        items = self._whole()._numbers(node.operands, source)
+        return self._apply(lambda xp, *parts: xp.stack(xp.broadcast_arrays(*parts)), items, source, node.position)
+
+    def _element(self, node: Node, source: Source) -> Any:
+        array, *indices = self._whole()._numbers(node.operands, source)
+        shape = np.shape(array)
+        if not 0 < len(indices) <= len(shape):
+            what = f"an array of shape {shape}" if shape else "a single number"
+            fix = "Give one index per dimension." if shape else "To multiply, put * before the bracket."
+            raise source.error(node.position, f"{what} cannot be indexed like this. {fix}")
+        for index, length, operand in zip(indices, shape, node.operands[1:]):
+            if np.ndim(index) or (_is_constant(index) and not (index.is_integer() and 0 <= index < length)):
+                raise source.error(operand.position, f"the index must be a whole number from 0 to {length - 1}.")
+        return functools.reduce(_pick, indices, array)
+
+
+def _pick(array: Any, index: Any) -> Any:
+    if _is_constant(index):
+        return array[int(index)]
+    # JAX would take the nearest element. NaN makes the member fail instead.
+    exists = (index >= 0) & (index < len(array)) & (index == jnp.floor(index))
+    return jnp.where(exists, array[index.astype(np.int32)], jnp.nan)

@@ -1,0 +1,181 @@
+"""Parse tokens into a tree, with the precedence of mathematics."""
+
+import math
+import unicodedata
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from jaxpop.errors import InputError
+from jaxpop.formats.equations.tokens import Source, Token, plain_signs, tokenize
+
+DEEPEST_NESTING = 100
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_IF, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(9)
+_LEVELS = {
+    "if": _IF,
+    "or": _OR,
+    "and": _AND,
+    **dict.fromkeys(COMPARISONS, _COMPARISON),
+    **dict.fromkeys("+-", _SUM),
+    **dict.fromkeys("*/%@", _PRODUCT),
+    "^": _POWER,
+}
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+class Node(NamedTuple):
+    """One of the allowed forms.
+
+    form       value                        operands
+    number     the number
+    name       the name
+    call       the function's name          its arguments
+    prefix     "-", "+" or "not"            one
+    chain      the tokens between operands  two or more, of one precedence; flat, so a long sum is not deep
+    power                                   base, exponent
+    choice                                  condition, if true, if false
+    element                                 array, indices
+    list                                    the elements
+    """
+
+    form: str
+    value: Any
+    operands: tuple["Node", ...]
+    position: int
+
+    def walk(self) -> Iterator["Node"]:
+        pending = [self]
+        while pending:
+            node = pending.pop()
+            yield node
+            pending.extend(reversed(node.operands))
+
+
+def parse(source: Source) -> Node:
+    parser = _Parser(source)
+    tree = parser.expression(_IF, 0)
+    if parser.next.kind != "end":
+        raise parser.unexpected()
+    return tree
+
+
+class _Parser:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.tokens = tokenize(source)
+        self.place = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.place]
+
+    def take(self) -> Token:
+        self.place += 1
+        return self.tokens[self.place - 1]
+
+    def deeper(self, depth: int) -> int:
+        if depth >= DEEPEST_NESTING:
+            message = f"it is nested more than {DEEPEST_NESTING} levels deep. Split it into helper expressions."
+            raise self.source.error(self.next.position, message)
+        return depth + 1
+
+    def expression(self, lowest: int, depth: int) -> Node:
+        """As much as can be read with operators of at least this level."""
+        depth = self.deeper(depth)
+        left = self.operand(depth)
+        while (level := _LEVELS.get(self.next.text, -1)) >= lowest:
+            position = self.next.position
+            depth = self.deeper(depth)
+            if level == _IF:
+                self.take()
+                condition = self.expression(_OR, depth)
+                if self.next.text != "else":
+                    raise self.source.error(position, "this 'if' has no 'else'. Write: a if condition else b.")
+                self.take()
+                left = Node("choice", None, (condition, left, self.expression(_IF, depth)), position)
+            elif level == _POWER:
+                self.take()
+                left = Node("power", None, (left, self.expression(_POWER, depth)), position)
+            else:
+                signs = []
+                operands = [left]
+                while _LEVELS.get(self.next.text) == level:
+                    signs.append(self.take())
+                    operands.append(self.expression(level + 1, depth))
+                left = Node("chain", tuple(signs), tuple(operands), position)
+        return left
+
+    def operand(self, depth: int) -> Node:
+        token = self.next
+        if token.text in ("-", "+", "not"):
+            self.take()
+            inner = self.expression(_NOT if token.text == "not" else _SIGN, depth)
+            return Node("prefix", token.text, (inner,), token.position)
+        if token.kind == "number":
+            node = self.number(self.take())
+        elif token.kind == "name" or (token.text == "if" and self.tokens[self.place + 1].text == "("):
+            self.take()
+            is_call = self.next.text == "("
+            node = Node("call" if is_call else "name", token.text, self.group(depth) if is_call else (), token.position)
+        elif token.text in _CLOSERS:
+            items = self.group(depth)
+            # Papers group with all three kinds of bracket, so one item is never a list.
+            node = items[0] if len(items) == 1 else Node("list", None, items, token.position)
+            if not items or (len(items) > 1 and token.text != "["):
+                message = "these brackets must hold one value. Write decimals with a point, and lists as [a, b]."
+                raise self.source.error(token.position, message)
+        else:
+            raise self.source.error(token.position, self.missing_value(token))
+        while self.next.text == "[":
+            position = self.next.position
+            depth = self.deeper(depth)
+            node = Node("element", None, (node, *self.group(depth)), position)
+        if self.next.kind == "superscript":
+            raised = self.take()
+            digits = plain_signs(unicodedata.normalize("NFKC", raised.text))
+            node = Node("power", None, (node, self.number(raised._replace(text=digits))), raised.position)
+        return node
+
+    def number(self, token: Token) -> Node:
+        if math.isinf(float(token.text)):
+            raise self.source.error(token.position, "this number is too large. The limit is about 1e308.")
+        return Node("number", float(token.text), (), token.position)
+
+    def group(self, depth: int) -> tuple[Node, ...]:
+        """What stands between a pair of brackets, separated by commas."""
+        opener = self.take()
+        closer = _CLOSERS[opener.text]
+        items = [] if self.next.text == closer else [self.expression(_IF, depth)]
+        while self.next.text == ",":
+            self.take()
+            items.append(self.expression(_IF, depth))
+        if self.next.text != closer and (self.next.kind == "end" or self.next.text in _CLOSERS.values()):
+            raise self.source.error(opener.position, f"this {opener.text!r} is never closed. Add a {closer!r}.")
+        if self.next.text != closer:
+            raise self.unexpected()
+        self.take()
+        return tuple(items)
+
+    def missing_value(self, token: Token) -> str:
+        if token.kind == "end":
+            return "it ends too early. Add the value that should follow." if self.place else "it is empty. Fill it in."
+        if self.source.text[token.position] == "|":
+            return "a value is missing before '|'. For an absolute value write abs(x)."
+        return f"a value is missing before {token.text!r}. Add a number or a name, or remove the sign."
+
+    def unexpected(self) -> InputError:
+        token = self.next
+        before = self.tokens[self.place - 1]
+        if token.text == ",":
+            message = "a comma cannot stand here. Write decimals with a point, as in 0.5."
+        elif token.text in _CLOSERS.values():
+            message = f"this {token.text!r} was never opened. Remove it, or add the opening bracket."
+        elif token.kind in ("number", "name") or token.text in _CLOSERS:
+            message = (
+                f"a sign is missing between {before.text!r} and {token.text!r}. Write every product with *, as in "
+                "2*x, and every function with brackets, as in sin(x)."
+            )
+        else:
+            message = f"{token.text!r} cannot stand here. Remove it, or add brackets."
+        return self.source.error(token.position, message)

@@ -1,0 +1,242 @@
+"""Forward mode: the time loop, differentiated along one direction for each member."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
+
+from jaxpop.compiler.guarded import guarded
+from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.program import Program
+from jaxpop.ensembles.base import Inputs
+from jaxpop.execution.batch import Batch, Slice, system_of
+from jaxpop.execution.kernel import call
+from jaxpop.gradients.outcome import Gradients
+from jaxpop.gradients.variables import IndependentVariables, sizes_of
+from jaxpop.hints import PyTree
+from jaxpop.integration import loop
+from jaxpop.integration.dynamics import Constants, Dynamics
+from jaxpop.integration.loop import Integrator, Member, StepBudget
+from jaxpop.integration.observers import Observer, Several
+from jaxpop.integration.observers.base import pytree
+from jaxpop.integration.observers.outcome import Outcome
+from jaxpop.integration.observers.tangent_control import TangentControl
+from jaxpop.integration.system import System
+from jaxpop.systems.model import Model
+
+_LEGS_PER_CALL = 32
+_LANE_BYTES = 2**26  # of the copies that run at once
+
+Parameters = Mapping[str, Array]
+
+
+class Primal(NamedTuple):
+    """The parts of a member that a derivative passes through."""
+
+    y: Leaves
+    memory: PyTree
+    totals: dict[str, Array]
+
+    @classmethod
+    def of(cls, member: Member) -> "Primal":
+        return cls(member.y, member.memory, {name: s.total for name, s in member.seen.items() if name == "outcome"})
+
+    def put_in(self, member: Member) -> Member:
+        totals = {name: member.seen[name]._replace(total=total) for name, total in self.totals.items()}
+        return member._replace(y=self.y, memory=self.memory, seen={**member.seen, **totals})
+
+
+class Carried(NamedTuple):
+    """What a differentiated member has in place of an observer's state."""
+
+    seen: PyTree
+    tangents: Primal
+    direction: Parameters  # their changes
+
+
+@pytree
+class Readout(Observer):
+    """What is read at each output time, as one vector: the outcome, then the quantities, then the state."""
+
+    outcome: Outcome | None = None
+    quantities: tuple[Program, ...] = ()
+    state: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def watcher(self, system: System) -> Several:
+        parts = self.outcome.watcher(system.solver).parts if self.outcome else {}
+        return Several({**parts, "tangent": TangentControl()} if system.solver.adaptive else parts)
+
+    def read(self, dynamics: Dynamics, y: Leaves, t: Array, seen: PyTree) -> Array:
+        x = dynamics.natural(y)
+        parts = [self.outcome.value(seen["outcome"].total, dynamics, y)] if self.outcome else []
+        parts += [dynamics.measure(quantity)(x, t)[0] for quantity in self.quantities]
+        return jnp.concatenate([part.ravel().astype(float) for part in (*parts, *(x if self.state else ()))])
+
+    def cost(self) -> int:
+        return 5
+
+
+class TangentBatch(Batch):
+    """Members that each carry the derivative along a direction of their own."""
+
+    @classmethod
+    def along(
+        cls,
+        model: Model,
+        inputs: Inputs,
+        direction: Inputs,
+        readout: Readout,
+        *,
+        dtype: DTypeLike = np.float64,
+        guard: bool = False,
+        horizon: float | None = None,
+    ) -> Self:
+        """At time 0. `inputs` must sweep every parameter that `direction` changes. For `guard`, see `guarded`."""
+        system = system_of(model, dtype)
+        if guard:
+            system, readout = jax.tree.map(_guard, (system, readout), is_leaf=lambda node: isinstance(node, Program))
+        members = jax.tree.map(lambda x: np.asarray(x, dtype), (*inputs, *direction))
+        constants, started = call(_start, members, (system, readout))
+        return cls(system, constants, started, 0.0, readout, horizon)
+
+    def read(self, times: np.ndarray, legs_per_call: int = _LEGS_PER_CALL) -> tuple[Self, np.ndarray, np.ndarray]:
+        """The batch at the last of `times`, and the readouts and their derivatives, of shape (members, times, ...).
+
+        `times` may have a row per member.
+        """
+        batch = self
+        parts = []
+        for first in range(0, times.shape[-1], legs_per_call):
+            batch, record = batch._run_legs(_visit, times[..., first : first + legs_per_call], legs_per_call)
+            parts.append(record)
+        values, changes = (np.concatenate(rows, axis=1) for rows in zip(*parts))
+        return batch, values, changes
+
+
+def _guard(node: object) -> object:
+    return guarded(node) if isinstance(node, Program) else node
+
+
+def differentiated(
+    move: Callable[[Constants, Member], tuple[Member, PyTree, PyTree]], constants: Constants, member: Member
+) -> tuple[Member, PyTree, PyTree, PyTree]:
+    """Apply `move` to a member that carries tangents.
+
+    `move` returns the member, results to differentiate and other results. This returns those, with the
+    derivatives after the results.
+    """
+    seen, tangents, direction = member.seen
+    plain = member._replace(seen=seen)
+
+    def function(primal: Primal, changed: Parameters) -> tuple[tuple[Primal, PyTree], tuple[Member, PyTree]]:
+        moved, results, others = move(constants.with_parameters(changed), primal.put_in(plain))
+        return (Primal.of(moved), results), (moved, others)
+
+    point = (Primal.of(plain), {name: constants.swept[name] for name in direction})
+    (_, results), (tangents, changes), (moved, others) = jax.jvp(function, point, (tangents, direction), has_aux=True)
+    return moved._replace(seen=Carried(moved.seen, tangents, direction)), results, changes, others
+
+
+def _start(
+    state: Array, swept: Parameters, state_change: Array, direction: Parameters, system: System, readout: Readout
+) -> tuple[Constants, Member]:
+    t = jnp.zeros((), float)
+
+    def function(state: Array, changed: Parameters) -> tuple[Primal, tuple[Constants, Member]]:
+        x = system.form.layout.unflatten(state)
+        constants, started = loop.start(system, x, {**swept, **changed}, t)
+        started = started._replace(seen=readout.watcher(system).init(system.dynamics(constants), x, t, None))
+        return Primal.of(started), (constants, started)
+
+    point = (state, {name: swept[name] for name in direction})
+    _, tangents, (constants, started) = jax.jvp(function, point, (state_change, direction), has_aux=True)
+    return constants, started._replace(seen=Carried(started.seen, tangents, direction))
+
+
+def _visit(
+    constants: Constants,
+    member: Member,
+    own_times: Array,
+    system: System,
+    readout: Readout,
+    common_times: Array | None,
+    budget: StepBudget,
+) -> Slice:
+    times = own_times if common_times is None else common_times
+
+    def move(constants: Constants, member: Member) -> tuple[Member, Array, tuple[Array, Array]]:
+        integrator = Integrator(system, constants, readout.watcher(system))
+        moved, record, over = integrator.visit(member, times, budget)
+        values = jax.vmap(lambda y, t: readout.read(integrator.dynamics, y, t, moved.seen))(record, times[1:])
+        return moved, values, (over, jnp.isnan(record[0].reshape(len(values), -1)[:, :1]))
+
+    moved, values, changes, (over, unseen) = differentiated(move, constants, member)
+    return Slice(moved, (jnp.where(unseen, jnp.nan, values), jnp.where(unseen, jnp.nan, changes)), over)
+
+
+def lanes(wrt: IndependentVariables, inputs: Inputs, count: int | None = None) -> tuple[Inputs, Inputs, np.ndarray]:
+    """A copy of each member for each of the first `count` variables, the direction that moves it, and its size."""
+    count = len(wrt) if count is None else count
+    sizes = sizes_of(wrt.read(inputs))
+    changes = (sizes[:, None, :] * np.eye(count, len(wrt))).reshape(-1, len(wrt))
+    copies = wrt.spread(inputs.take(np.repeat(np.arange(len(inputs.state)), count)))
+    return copies, wrt.direction(changes), sizes[:, :count]
+
+
+def in_groups(wrt: IndependentVariables, members: int, numbers: int, work: Callable[[slice], PyTree]) -> PyTree:
+    """Join the arrays that `work` gives for groups of members whose lanes, of `numbers` each, fit in memory."""
+    model = wrt.model
+    numbers += 8 * model.layout.size + 4 * sum(model.params[name].size for name in wrt.parameters)
+    size = max(_LANE_BYTES // (8 * numbers * len(wrt)), 1)
+    parts = [work(slice(first, first + size)) for first in range(0, members, size)]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def observed(batch: Batch) -> PyTree:
+    """The state of the batch's observer, whether or not it carries tangents."""
+    return batch.members.seen.seen if isinstance(batch, TangentBatch) else batch.members.seen
+
+
+def gradients_of(batch: Batch, value: np.ndarray, gradient: np.ndarray) -> Gradients:
+    """For a batch that has reached the end of its run."""
+    peak = np.fmax(observed(batch)["outcome"].peak, np.abs(value))
+    return Gradients(batch.or_nan(value), batch.or_nan(gradient), peak, batch.steps, batch.status, batch.failure_time)
+
+
+@dataclasses.dataclass(frozen=True)
+class Forward:
+    """Each independent variable is a member of its own, so that any number of them share one compilation."""
+
+    wrt: IndependentVariables
+    outcome: Outcome
+    dtype: DTypeLike = np.float64
+    guard: bool = False
+
+    def values(self, inputs: Inputs) -> np.ndarray:
+        """By the same arithmetic and step control as the value that `run` gives."""
+        return self._run(inputs, 1).value
+
+    def run(self, inputs: Inputs) -> Gradients:
+        return in_groups(self.wrt, len(inputs.state), 0, lambda rows: self._run(inputs.take(rows), len(self.wrt)))
+
+    def _run(self, inputs: Inputs, count: int) -> Gradients:
+        outcome = self.outcome
+        copies, direction, sizes = lanes(self.wrt, inputs, count)
+        batch = TangentBatch.along(
+            self.wrt.model,
+            copies,
+            direction,
+            Readout(outcome),
+            dtype=self.dtype,
+            guard=self.guard,
+            horizon=outcome.stop,
+        )
+        batch, values, changes = batch.read(np.array([outcome.begin, outcome.stop]), 2)
+        with np.errstate(over="ignore"):
+            gradient = changes[:, -1, 0].reshape(-1, count) / sizes
+        return gradients_of(batch.take(np.arange(0, len(batch), count)), values[::count, -1, 0], gradient)

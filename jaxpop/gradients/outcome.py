@@ -1,0 +1,96 @@
+"""What `of=`, `time=`, `transient=` and `statistic=` ask for."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
+
+from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.program import JUMPS, Program
+from jaxpop.errors import InputError, unknown_name
+from jaxpop.execution.batch import Batch
+from jaxpop.execution.kernel import call
+from jaxpop.hints import Quantity
+from jaxpop.integration.dynamics import Constants
+from jaxpop.integration.observers.outcome import STATISTICS, Outcome, taper
+from jaxpop.integration.system import System
+from jaxpop.systems.model import Model, checked_span
+
+_SUM_IS_INTEGRAL = 1000  # steps, over which the taper's sum differs from its integral by round-off
+
+
+class Gradients(NamedTuple):
+    """What one differentiated run gives for each member."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    peak: np.ndarray  # of the quantity's size
+    steps: np.ndarray
+    status: np.ndarray
+    failure_time: np.ndarray
+
+
+def scalar_quantity(model: Model, of: Quantity, dtype: DTypeLike, title: str = "of=") -> Program:
+    if not callable(of) and not isinstance(of, str):
+        raise InputError(f"{title} must be a function such as lambda s, p: s.x, or a variable's name, not {of!r:.60}.")
+    quantity = model.quantity(of, dtype, title)
+    shape = quantity.structure.shapes[0]
+    if math.prod(shape) != 1:
+        raise InputError(f"{title} must give one number, but gives shape {shape}. Sum it, or pick one element.")
+    return quantity
+
+
+def checked_outcome(
+    model: Model, of: Quantity, time: object, transient: object, statistic: str, dtype: DTypeLike
+) -> Outcome:
+    begin, stop = checked_span(model, time, transient)
+    if statistic not in STATISTICS:
+        raise unknown_name(statistic, STATISTICS, "statistic")
+    norm = stop - begin
+    if statistic == "tapered" and model.kind == "map" and norm < _SUM_IS_INTEGRAL:
+        norm = taper((np.arange(norm) + 0.5) / norm).sum()
+    return Outcome(scalar_quantity(model, of, dtype), begin, stop, norm, statistic)
+
+
+def settings_of(outcome: Outcome, of: Quantity) -> dict[str, object]:
+    return {
+        "of": name_of(of),
+        "time": outcome.stop - outcome.begin,
+        "transient": outcome.begin,
+        "statistic": outcome.statistic,
+    }
+
+
+def name_of(of: Quantity | None) -> str:
+    name = of if isinstance(of, str) else getattr(of, "__name__", "<lambda>")
+    return "the quantity" if name == "<lambda>" else name
+
+
+def _state_slots(model: Model) -> set[int]:
+    return set(range(len(model.params), len(model.params) + len(model.layout.leaf_shapes)))
+
+
+def is_step_function(model: Model, quantity: Program) -> bool:
+    """Whether the quantity depends on the state, and only through comparisons and rounding."""
+    structure = quantity.structure
+    reached = _state_slots(model)
+    smooth = set(reached)
+    for operation in structure.body:
+        if reached.intersection(operation.inputs):
+            reached.update(operation.outputs)
+        if smooth.intersection(operation.inputs) and operation.primitive.name not in JUMPS:
+            smooth.update(operation.outputs)
+    return bool(reached.intersection(structure.outputs)) and not smooth.intersection(structure.outputs)
+
+
+def measure(batch: Batch, outcome: Outcome) -> np.ndarray:
+    """Run a batch from time 0, with no derivative, and give each member's outcome; NaN if it fails."""
+    batch = batch.watch(outcome.watcher(batch.system.solver)).advance(outcome.begin).advance(outcome.stop)
+    members = (batch.constants, batch.members.y, batch.members.seen["outcome"].total)
+    return batch.or_nan(call(_value, members, (batch.system, outcome)))
+
+
+def _value(constants: Constants, y: Leaves, total: Array, system: System, outcome: Outcome) -> Array:
+    return outcome.value(total, system.dynamics(constants), y)

@@ -1,0 +1,120 @@
+"""Test a gradient against what really happens when the inputs move a little, and say why it fails."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.ensembles.base import Inputs
+from jaxpop.execution.batch import Batch
+from jaxpop.gradients.forward import Forward
+from jaxpop.gradients.outcome import Gradients, is_step_function
+from jaxpop.gradients.reverse import Reverse
+from jaxpop.gradients.variables import sizes_of, uneven
+from jaxpop.integration.observers.stretch import Stretch
+from jaxpop.integration.status import OK
+
+_RESPONSE = "Use jp.response, which compares ensembles."
+REASONS = {
+    "ok": "The gradient predicts the effect of a small change.",
+    "chaos": "Nearby runs separate exponentially, as in chaos or on an unstable orbit, so the gradient of one run "
+    f"explodes and says nothing of the long-run response. {_RESPONSE}",
+    "transient": "The run passes through chaos or close to a basin boundary before it settles, and that passage "
+    "swamps the gradient. Discard more with transient=, or use jp.attractor_sensitivity.",
+    "not smooth": "The value has a jump or a kink here, as when a flow crosses a threshold in its rule, and the "
+    f"gradient misses it. {_RESPONSE}",
+    "step function": f"of= only counts or compares, so its gradient along one run is 0. {_RESPONSE}",
+    "undefined": "The quantity or its derivative is infinite or NaN on this run, as that of log(x) is at 0.",
+    "failed": "The run did not reach the end: see status.",
+}
+REASON_TYPE = f"U{max(map(len, REASONS))}"
+
+_MISMATCH = 0.05  # of the predicted change
+_NEGLIGIBLE = 1e-3  # an elasticity, relative to the quantity's peak
+_EXPONENTIAL = 2.5  # growth over half the run; drift along a cycle gives log 2
+_AMPLIFIED = np.log(1e3)
+_RUNGS = (30.0, 1e3, 3e4, 1e6)  # by which the change is made smaller, in turn
+_FIXED_STEP_NOISE = {"float32": 1e-6, "float64": 1e-12}  # round-off, over a long run
+_ERROR_PER_STEP_NOISE = 10  # the errors of the steps add up
+_NUDGE_PER_NOISE = 300  # so that the error of a value is a few percent of the change
+_LEAST_NUDGE = {"float32": 1e-3, "float64": 1e-6}
+_LARGEST_NUDGE = 1e-2  # beyond which curvature would fail a sound gradient
+_FINEST_NUDGE = 100  # last digits of an input
+
+
+class Resolution(NamedTuple):
+    nudge: float  # the relative change of the inputs
+    noise: float  # the relative error of a value
+
+
+def _resolution(method: Forward | Reverse) -> Resolution:
+    dtype = np.dtype(method.dtype)
+    noise = method.wrt.model.solver.adapted_to(None, dtype).tolerance or _FIXED_STEP_NOISE[dtype.name]
+    nudge = np.clip(_NUDGE_PER_NOISE * noise, _LEAST_NUDGE[dtype.name], _LARGEST_NUDGE)
+    return Resolution(float(nudge), _ERROR_PER_STEP_NOISE * noise)
+
+
+@np.errstate(all="ignore")
+def _predicts(method: Forward | Reverse, inputs: Inputs, run: Gradients, nudge: float, noise: float) -> np.ndarray:
+    wrt = method.wrt
+    values = wrt.read(inputs)
+    # An absent population has no size of its own, and may invade: move it by what has a small effect.
+    sizes = np.where(wrt.positive & (values == 0), np.fmin(run.peak[:, None] / np.abs(run.gradient), 1), 1)
+    sizes = np.where(sizes > 0, sizes, 1) * sizes_of(values)
+    # Each the way that raises the value, so that their effects cannot cancel; but 0 may be a limit.
+    sizes *= np.where((run.gradient < 0) & (values != 0), -1, 1)
+    moved = (values + nudge * sizes * uneven(len(wrt))).astype(method.dtype)
+    predicted = (run.gradient * (moved - values.astype(moved.dtype))).sum(axis=1)
+    change = method.values(wrt.write(inputs, moved)) - run.value
+    allowed = _MISMATCH * np.abs(predicted) + (_NEGLIGIBLE * nudge + noise) * run.peak
+    return np.abs(change - predicted) <= allowed
+
+
+def reasons(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> np.ndarray:
+    """One of `REASONS` for each member."""
+    model = method.wrt.model
+    outcome = method.outcome
+    verdict = np.where(run.status != OK, "failed", np.where(np.isfinite(run.value), "", "undefined")).astype(
+        REASON_TYPE
+    )
+    if is_step_function(model, outcome.quantity):
+        return np.where(verdict == "", "step function", verdict)
+    finite = np.isfinite(run.gradient).all(axis=1)
+    nudge, noise = _resolution(method)
+
+    def clear(candidates: np.ndarray, nudge: float, noise: float) -> None:
+        rows = np.flatnonzero(candidates & finite & (verdict == ""))
+        if len(rows):
+            passed = _predicts(method, inputs.take(rows), Gradients(*(field[rows] for field in run)), nudge, noise)
+            verdict[rows[passed]] = "ok"
+
+    clear(finite, nudge, noise)
+    doubtful = verdict == ""
+    if not doubtful.any():
+        return verdict
+    early, late, observed = growth = np.zeros((3, len(verdict)))
+    batch = Batch.start(model, *inputs.take(doubtful), dtype=method.dtype).watch(Stretch(outcome.begin, outcome.stop))
+    growth[:, doubtful] = batch.advance(outcome.stop).report()
+    amplified = np.maximum(early, late) > _AMPLIFIED
+    # A chaotic transient that has been forgotten leaves the attractor's own gradient, though the moved run may
+    # have landed on another phase of a cycle.
+    verdict[doubtful & finite & amplified & (observed < _AMPLIFIED)] = "ok"
+    verdict[(verdict == "") & (late - early > _EXPONENTIAL)] = "chaos"
+    verdict[(verdict == "") & amplified & (late - early < -_EXPONENTIAL)] = "transient"
+    # On a cycle the phase drifts in proportion to the time, so a longer run needs a smaller change. The
+    # solver's error gets no allowance here, or any gradient would pass.
+    # A change that no step of the solver notices would hide a flow's jump.
+    for rung in _RUNGS[:1] if model.kind == "flow" and model.program(np.float64).structure.may_jump else _RUNGS:
+        if nudge / rung > _FINEST_NUDGE * np.finfo(method.dtype).eps:
+            clear((rung <= run.steps) | ~amplified & (rung <= _RUNGS[1]), nudge / rung, 0.0)
+    rest = np.where(
+        amplified & ((early > 3 * _AMPLIFIED) | ~finite), "transient", np.where(finite, "not smooth", "undefined")
+    )
+    return np.where(verdict == "", rest, verdict)
+
+
+def explanations(counts: Mapping[str | bool, int]) -> list[str]:
+    """What went wrong and what to do, from the number of members with each reason."""
+    total = sum(counts.values())
+    wrong = [reason for reason in REASONS if reason != "ok" and counts.get(reason)]
+    return [f"{counts[reason]:,} of {total:,} unreliable: {REASONS[reason]}" for reason in wrong]

@@ -1,0 +1,1 @@
+"""The time loop of one member, its solvers, and the observers that measure on the way."""

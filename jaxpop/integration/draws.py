@@ -1,0 +1,61 @@
+"""Counter-based noise: a draw is a function of the member's key, the time and the stream, and of nothing else."""
+
+import hashlib
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.compiler import vector_math
+from jaxpop.compiler.fusion import together
+from jaxpop.compiler.layout import Layout, Leaves
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+_SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]  # to round-off within ±π/2
+
+
+def scramble(bits: Any) -> Any:
+    """The output function of SplitMix64 (Steele, Lea and Flood, "Fast splittable pseudorandom number generators")."""
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> 31)
+
+
+def _hashed(text: str) -> np.ndarray:
+    return np.frombuffer(hashlib.sha256(text.encode()).digest()[:16], "<u8")
+
+
+def member_keys(seed: int, members: range | np.ndarray) -> np.ndarray:
+    """A key for each of these member numbers. Under one seed, no two members share a key."""
+    numbers = np.arange(members.start, members.stop, members.step) if isinstance(members, range) else members
+    offset, mask = _hashed(f"noise of seed {seed}")
+    return scramble(scramble(numbers.astype(np.uint64) * GOLDEN + offset) ^ mask)
+
+
+def _between_one_and_two(bits: Array) -> Array:
+    return lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF0000000000000), jnp.float64)
+
+
+def _normal(bits: Array, dtype: Any) -> Array:
+    """Box and Muller's transform. It never gives exactly 0, which stands for no noise."""
+    level = (_between_one_and_two(scramble(bits)) - (1 - 2.0**-53)).astype(dtype)
+    angle = ((_between_one_and_two(scramble(bits + GOLDEN)) - 1.5) * math.pi + 2.0**-52).astype(dtype)
+    square = angle * angle
+    series = jnp.full_like(angle, _SINE[-1])
+    for coefficient in reversed(_SINE[:-1]):
+        series = series * square + coefficient
+    return jnp.sqrt(1e-30 - 2 * vector_math.log(level)) * (angle * series)
+
+
+def normals(key: Array, tick: Array, layout: Layout, dtype: Any) -> Leaves:
+    """Independent standard normals, as the leaves of `layout`. `tick` is a whole number that stands for the time."""
+    if not layout.names:
+        return ()
+    moment = scramble(tick.astype(jnp.int64).astype(jnp.uint64) * GOLDEN)
+    # A stream follows its name, so that declaring more noise leaves the earlier noise as it was.
+    streams = np.array([_hashed(f"{layout.title}/{name}")[0] for name in layout.variables])
+    leaves = [_normal(key ^ scramble(moment ^ stream), dtype) for stream in layout.unflatten(streams)]
+    return together(leaves, 2 * len(leaves) + 2)

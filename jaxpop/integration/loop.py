@@ -1,0 +1,198 @@
+"""The one time loop, written for one member."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpop.compiler.fusion import together
+from jaxpop.compiler.layout import Leaves
+from jaxpop.hints import PyTree
+from jaxpop.integration.dynamics import Constants, Pace, to_coordinates
+from jaxpop.integration.observers import Observer
+from jaxpop.integration.solvers import AdaptiveSolver, ContinuousStep, FixedStepSolver
+from jaxpop.integration.solvers.adaptive import Control
+from jaxpop.integration.status import OK
+from jaxpop.integration.system import System
+
+Tree = TypeVar("Tree")
+
+# In operations. Past the second, the GPU compiler takes minutes.
+_CHEAP_STEP = 140
+_MOST_UNROLLED = 1300
+_MOST_UNROLLED_STAGES = 16
+
+
+class Member(NamedTuple):
+    """What changes as a member moves. After a failure, `t` is its time and `y` means nothing."""
+
+    y: Leaves
+    t: Array
+    status: Array
+    memory: PyTree  # what the solver's last step handed on
+    control: Control | None  # of an adaptive solver's steps
+    seen: PyTree = ()  # the observer's running state
+
+
+class StepBudget(NamedTuple):
+    """A slice of a run, so that the host can look up between slices without changing the result."""
+
+    done: Array | float  # steps that earlier slices were allowed
+    steps: Array | float
+
+
+class Progress(NamedTuple):
+    member: Member
+    left: StepBudget
+    arrived: Array  # whether the member now stands at the time that it was sent to
+
+
+Counted = tuple[Array, Member]  # with the number of its next step
+
+
+def select(condition: Array, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def under_way(member: Member, stop: Array) -> Array:
+    return (member.status == OK) & (member.t < stop)
+
+
+def start(system: System, x: Leaves, swept: Mapping[str, Array], t: Array) -> tuple[Constants, Member]:
+    """A member at state `x`."""
+    y, absent = to_coordinates(system.form, x)
+    constants = Constants(swept, absent)
+    return constants, Integrator(system, constants).start(y, t)
+
+
+class Integrator:
+    """Moves one member, under an observer."""
+
+    def __init__(self, system: System, constants: Constants, observer: Observer | None = None) -> None:
+        self.dynamics = system.dynamics(constants)
+        self.solver = system.solver
+        self.observer = observer or Observer()
+        self._step_cost = system.step_cost
+
+    def start(self, y: Leaves, t: Array) -> Member:
+        """A member at coordinates `y`."""
+        dynamics = self.dynamics
+        y = dynamics.wrapped(y)
+        control = self.solver.first_control(dynamics, y, t) if isinstance(self.solver, AdaptiveSolver) else None
+        return Member(y, t, dynamics.status(y), self.solver.prepare(dynamics, y, t), control)
+
+    def fixed_step(self, member: Member, t: Array, h: Array) -> Member:
+        """One step of a map or a fixed-step solver. A failed member steps on, since holding it costs more."""
+        assert isinstance(self.solver, FixedStepSolver)
+        dynamics = self.dynamics
+        drawn = dynamics.drawn(self.solver.tick(t, h)) if dynamics.form.noise else dynamics
+        step = self.solver.step(drawn, member.y, t, h, member.memory)
+        y = dynamics.wrapped(step.y_after)
+        running = member.status == OK
+        status = jnp.where(running, dynamics.status(y), member.status)
+        if not isinstance(step, ContinuousStep) and dynamics.form.layout.split:
+            *leaves, status = together([*y, status], dynamics.reads + 4)
+            y = tuple(leaves)
+        seen = self.observer.update(member.seen, step)
+        return Member(y, jnp.where(running, t + h, member.t), status, step.memory, None, seen)
+
+    def adaptive_step(self, member: Member, stop: Array) -> Member:
+        """One attempt at a step towards `stop`. If it is rejected, only the step control changes."""
+        assert isinstance(self.solver, AdaptiveSolver) and member.control is not None
+        end = self.solver.next_time(self.dynamics, member.t, member.control, stop)
+        step = self.solver.step(self.dynamics, member.y, member.t, end - member.t, member.memory)
+        seen = self.observer.update(member.seen, step)
+        verdict = self.solver.judge(step, member.control, self.observer.error(seen))
+        moved = (self.dynamics.wrapped(verdict.y), end, step.memory, seen)
+        y, t, memory, seen = select(verdict.accepted, moved, (member.y, member.t, member.memory, member.seen))
+        return Member(y, t, verdict.status, memory, verdict.control, seen)
+
+    def advance(self, member: Member, begin: Array, stop: Array, budget: StepBudget) -> Progress:
+        """Move from `begin` to `stop`, or as far as the budget goes."""
+        if self.solver.adaptive:
+            return self._advance_adaptively(member, stop, budget)
+        return self._advance_evenly(member, begin, stop, budget)
+
+    def visit(self, member: Member, times: Array, budget: StepBudget) -> tuple[Member, Leaves, Array]:
+        """Advance from `times[0]` through the later times, and record the coordinates at each.
+
+        Returns the member, the record, and whether the run is over. What this slice of the run did not see,
+        or what follows a failure, is NaN in the record.
+        """
+
+        def leg(carry: tuple[Member, StepBudget], span: Array) -> tuple[tuple[Member, StepBudget], PyTree]:
+            member, left, arrived = self.advance(carry[0], span[0], span[1], carry[1])
+            valid = arrived & (member.status == OK)
+            return (member, left), (tuple(jnp.where(valid, value, jnp.nan) for value in member.y), arrived)
+
+        (member, _), (record, arrived) = lax.scan(leg, (member, budget), jnp.stack([times[:-1], times[1:]], axis=1))
+        return member, record, arrived[-1] | (member.status != OK)
+
+    def _advance_evenly(self, member: Member, begin: Array, stop: Array, budget: StepBudget) -> Progress:
+        assert isinstance(self.solver, FixedStepSolver)
+        pace = self.dynamics.form.pace
+        count, h = self.solver.plan(stop - begin)
+        first = jnp.minimum(budget.done, count)
+        last = jnp.minimum(first + budget.steps, count)
+
+        def step(index: Array, member: Member) -> Member:
+            t = begin + index * h
+            # An accelerator would launch a kernel for each function of a time that all members share.
+            return self.fixed_step(member, t + 0 * member.t if pace.block > 1 else t, h)
+
+        counted = (first, member)
+        for size in dict.fromkeys((self._fixed_pace(), pace._replace(block=1, unroll=1))):  # blocks, then the rest
+            counted = _repeat(lambda index, _, steps: index + steps <= last, step, counted, size)
+        left = StepBudget(budget.done - first, budget.steps - (last - first))
+        return Progress(counted[1], left, (last == count) & (budget.done <= count) & (budget.steps > 0))
+
+    def _advance_adaptively(self, member: Member, stop: Array, budget: StepBudget) -> Progress:
+        pace = self.dynamics.form.pace
+        limit = _attempts(member) + budget.steps
+
+        def active(member: Member) -> Array:
+            return under_way(member, stop) & (_attempts(member) < limit)
+
+        def attempt(_: Array, member: Member) -> Member:
+            moved = self.adaptive_step(member, stop)
+            return select(active(member), moved, member) if pace.block > 1 else moved
+
+        counted = (jnp.zeros(()), member)
+        member = _repeat(lambda _, member, __: active(member), attempt, counted, pace._replace(unroll=1))[1]
+        return Progress(member, budget._replace(steps=limit - _attempts(member)), member.t == stop)
+
+    def _fixed_pace(self) -> Pace:
+        pace = self.dynamics.form.pace
+        cost = self._step_cost * self.observer.cost()
+        if pace.block == 1:
+            # Of a pair, the second step writes where the first one read, which saves copying back.
+            return pace._replace(block=2, unroll=2) if cost <= _CHEAP_STEP else pace
+        most = min(_MOST_UNROLLED / cost, _MOST_UNROLLED_STAGES / self.solver.evaluations)
+        while pace.unroll > max(most, 1):
+            pace = pace._replace(unroll=pace.unroll // 2)
+        return pace
+
+
+def _attempts(member: Member) -> Array:
+    assert member.control is not None
+    return member.control.attempts
+
+
+def _repeat(
+    room: Callable[[Array, Member, int], Array], step: Callable[[Array, Member], Member], counted: Counted, pace: Pace
+) -> Counted:
+    """Step while there is `room` for a block. A block has a fixed length, so it never waits for the host."""
+
+    def block(counted: Counted) -> Counted:
+        index, member = counted
+
+        def one(offset: Array, member: Member) -> Member:
+            return step(index + jnp.asarray(offset).astype(index.dtype), member)
+
+        if pace.block == 1:
+            return index + 1, step(index, member)
+        return index + pace.block, lax.fori_loop(0, pace.block, one, member, unroll=pace.unroll)
+
+    return lax.while_loop(lambda counted: room(*counted, pace.block), block, counted)

@@ -1,0 +1,110 @@
+"""Time averages of the state, and of a user's quantity."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.compiler import vector_math
+from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.program import Program
+from jaxpop.integration.dynamics import Dynamics, wrap
+from jaxpop.integration.observers.base import Observer, pytree
+from jaxpop.integration.observers.quadrature_control import Quadrature, QuadratureControl
+from jaxpop.integration.solvers import Step
+
+
+class Sums(NamedTuple):
+    origin: Leaves  # subtracted first, so that a small spread about a large mean keeps its digits
+    first: Leaves
+    second: Leaves
+    duration: Array
+    control: Quadrature | None
+
+
+class Totals(NamedTuple):
+    totals: Leaves
+    duration: Array
+    control: Quadrature | None
+
+
+@pytree
+class _Integral(Observer):
+    """An integral over time, for whose sake an adaptive solver's steps may have to be shorter."""
+
+    def _control(self, dynamics: Dynamics, x: Leaves, t: Array) -> Quadrature | None:
+        form = dynamics.form
+        needed = dynamics.method.adaptive and any((*form.logged, *form.angle))
+        return QuadratureControl().init(dynamics, x, t, None) if needed else None
+
+    def _controlled(self, control: Quadrature | None, step: Step) -> Quadrature | None:
+        return None if control is None else QuadratureControl().update(control, step)
+
+    def error(self, seen: Sums | Totals) -> Array | None:
+        return None if seen.control is None else QuadratureControl().error(seen.control)
+
+    def cost(self) -> int:
+        return 2
+
+
+@pytree
+class Moments(_Integral):
+    """The mean and standard deviation of each variable; for an angle, the circular ones."""
+
+    def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: object) -> Sums:
+        zeros = tuple(jnp.zeros(value.shape, t.dtype) for value in x)
+        return Sums(x, zeros, zeros, jnp.zeros_like(t), self._control(dynamics, x, t))
+
+    def update(self, seen: Sums, step: Step) -> Sums:
+        first = list(seen.first)
+        second = list(seen.second)
+        for weight, _, x in step.nodes():
+            for leaf, angle in enumerate(step.dynamics.form.angle):
+                offset = (x[leaf] - seen.origin[leaf]).astype(weight.dtype)
+                if angle:
+                    first[leaf] += weight * vector_math.sin(offset)
+                    second[leaf] += weight * 2 * vector_math.sin(0.5 * offset) ** 2  # 1 - cos
+                else:
+                    first[leaf] += weight * offset
+                    second[leaf] += weight * offset**2
+        return Sums(
+            seen.origin, tuple(first), tuple(second), seen.duration + step.h, self._controlled(seen.control, step)
+        )
+
+    def finish(self, seen: Sums, dynamics: Dynamics) -> dict[str, Array]:
+        means = []
+        deviations = []
+        for origin, first, second, angle in zip(seen.origin, seen.first, seen.second, dynamics.form.angle):
+            first, second, origin = first / seen.duration, second / seen.duration, origin.astype(first.dtype)
+            if angle:
+                means.append(wrap(origin + jnp.arctan2(first, 1 - second)))
+                variance = -jnp.log1p(first**2 - second * (2 - second))
+            else:
+                means.append(origin + first)
+                variance = second - first**2
+            spread = variance > 0
+            deviations.append(jnp.where(spread, jnp.sqrt(jnp.where(spread, variance, 1)), 0))
+        flatten = dynamics.form.layout.flatten
+        return {"mean": flatten(tuple(means)), "std": flatten(tuple(deviations))}
+
+
+@pytree
+class Average(_Integral):
+    """The time average of a quantity from `Model.quantity`, in the quantity's shape."""
+
+    quantity: Program
+
+    def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: object) -> Totals:
+        totals = tuple(jnp.zeros(value.shape, t.dtype) for value in dynamics.measure(self.quantity)(x, t))
+        return Totals(totals, jnp.zeros_like(t), self._control(dynamics, x, t))
+
+    def update(self, seen: Totals, step: Step) -> Totals:
+        totals, duration, control = seen
+        measure = step.dynamics.measure(self.quantity)
+        for weight, t, x in step.nodes():
+            totals = tuple(total + weight * v.astype(total.dtype) for total, v in zip(totals, measure(x, t)))
+        return Totals(totals, duration + step.h, self._controlled(control, step))
+
+    def finish(self, seen: Totals, dynamics: Dynamics) -> Array:
+        totals, duration, _ = seen
+        return jnp.stack(totals).reshape(self.quantity.structure.shapes[0]) / duration

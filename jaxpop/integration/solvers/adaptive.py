@@ -1,0 +1,220 @@
+"""Step-size control, for any method that estimates its own error. Each member has its own steps."""
+
+import dataclasses
+import functools
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.compiler.fusion import together
+from jaxpop.compiler.layout import Leaves, SomeLeaves
+from jaxpop.errors import positive_number, whole_number
+from jaxpop.hints import PyTree
+from jaxpop.integration.dynamics import Dynamics, any_of
+from jaxpop.integration.solvers.base import Solver
+from jaxpop.integration.solvers.steps import ContinuousStep
+from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK, SOLVER_FAILED
+
+# Tangent vectors and quadratures need fewer digits than the state: their error may be this many times rtol.
+OBSERVER_LENIENCY = 100
+
+_LEAST_RTOL = {"float32": 1e-5, "float64": 1e-15}  # below these, round-off would set the step
+# Nothing warns the step control of a season that it has not met yet.
+_STEPS_PER_FORCING_PERIOD = 32
+_FEWEST_TIMED_STEPS = 1024
+_FIRST_STEP = 0.01  # of the fastest variable's time constant
+_STRETCH = 1.01  # by which a step may grow to land on an output time, and so leave no sliver
+_SHORTEST_STEP = 16  # in units of the time's last digit
+_STRIKES = 4  # failed steps of the least length, in a row, after which the member is given up
+_HEADROOM = 1e-3  # of the largest float: a state beyond it would overflow inside the next step
+_SHARE_OF_PEAK = 1e-3  # of a variable's greatest size, which stands in for an absolute tolerance
+_SHARE_OF_ROUND_OFF = 0.01  # of the last digit of the largest variable: errors below it are ignored
+_BLOW_UP = 1e-6  # relative growth in the shortest step, which no bounded solution has
+# The new step is 0.85 (error) ** (-1 / order) times the old, within these bounds, as in Hairer, Nørsett and Wanner,
+# "Solving ordinary differential equations I".
+_SAFETY = 0.85
+_MOST_SHRINKING = 0.2
+_MOST_GROWTH = 5
+
+
+class Control(NamedTuple):
+    """What the step control remembers. It is never differentiated."""
+
+    h: Array  # the step to try next
+    peak: SomeLeaves  # the largest size so far of each leaf whose tolerance follows it
+    attempts: Array
+    strikes: Array
+
+
+class Verdict(NamedTuple):
+    accepted: Array
+    y: Leaves  # the step's end, to take if it is accepted
+    control: Control
+    status: Array
+
+
+@dataclass(frozen=True)
+class AdaptiveSolver(Solver):
+    """A subclass gives `order`, and steps that have an `error`. The fields are described in `Tsit5`."""
+
+    rtol: float = 1e-8
+    atol: float | None = None
+    max_step: float | None = None
+    max_steps: float = 10_000_000
+
+    adaptive = True
+    order: ClassVar[int]  # the power of the step's length in its error estimate
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            rtol=positive_number("rtol", self.rtol),
+            atol=None if self.atol is None else positive_number("atol", self.atol, or_zero=True),
+            max_step=None if self.max_step is None else positive_number("max_step", self.max_step),
+            max_steps=float(whole_number("max_steps", self.max_steps)),
+        )
+
+    @abstractmethod
+    def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: PyTree) -> ContinuousStep: ...
+
+    @property
+    def tolerance(self) -> float:
+        return self.rtol
+
+    def adapted_to(self, forcing_period: float | None, dtype: np.dtype) -> Self:
+        longest = self.max_step
+        if longest is None and forcing_period is not None:
+            longest = forcing_period / _STEPS_PER_FORCING_PERIOD
+        return dataclasses.replace(self, rtol=max(self.rtol, _LEAST_RTOL[dtype.name]), max_step=longest)
+
+    def with_step_limit(self, steps: float) -> Self:
+        return dataclasses.replace(self, max_steps=min(self.max_steps, steps))
+
+    def first_control(self, dynamics: Dynamics, y: Leaves, t: Array) -> Control:
+        form = dynamics.form
+        pairs = zip(dynamics.field(y, t), _sizes(dynamics, y))
+        rates = [jnp.where(size > 0, jnp.abs(slope) / size, 0) for slope, size in pairs]
+        fastest = functools.reduce(jnp.fmax, [rate.max() for rate in rates], jnp.ones((), form.dtype))
+        # A proportional leaf never crosses 0, so its error is held relative to its present size.
+        follows = [self.atol is None and not (a or b) for a, b in zip(form.angle, form.proportional)]
+        peak = tuple(jnp.abs(value) if wanted else None for value, wanted in zip(y, follows))
+        h = (_FIRST_STEP / fastest).astype(t.dtype)
+        return lax.stop_gradient(Control(h, peak, jnp.zeros_like(t), jnp.zeros_like(t)))
+
+    def next_time(self, dynamics: Dynamics, t: Array, control: Control, stop: Array) -> Array:
+        """The time at which the next step towards `stop` should end."""
+        h = jnp.maximum(control.h, _shortest_step(t, dynamics))
+        if self.max_step is not None:
+            h = jnp.minimum(h, self.max_step)
+        elif dynamics.form.timed:
+            h = jnp.minimum(h, lax.stop_gradient(stop) / _FEWEST_TIMED_STEPS)
+        return jnp.where(t + _STRETCH * h >= stop, stop, t + h)
+
+    def judge(self, step: ContinuousStep, control: Control, observer_error: Array | None) -> Verdict:
+        """Accept or reject a step. `observer_error` is a further squared relative error to hold down."""
+        dynamics = step.dynamics
+        y, h = lax.stop_gradient((step.y_after, step.h))
+        peak = tuple(None if old is None else _larger(jnp.abs(new), old) for old, new in zip(control.peak, y))
+        error = self._squared_error(step, peak, observer_error)
+
+        # A positive leaf that was not falling is below 0 by no more than the step's error.
+        form = dynamics.form
+        y_kept = tuple(
+            jnp.where((value < 0) & (slope >= 0), 0, value) if positive and not logged else value
+            for value, slope, positive, logged in zip(step.y_after, step.slope_before, form.positive, form.logged)
+        )
+        status = dynamics.status(y_kept, float(jnp.finfo(form.dtype).max) * _HEADROOM)
+        crossed = status == LEFT_DOMAIN
+        good = (error <= 1) & ~crossed
+        shortest = control.h <= _shortest_step(step.t, dynamics)
+        # A jump in the rule is never resolved; the shortest step crosses it.
+        accepted = good | (shortest & (error < jnp.inf) & ~crossed)
+        strikes = jnp.where(good, 0, jnp.where(shortest, control.strikes + 1, control.strikes))
+        attempts = control.attempts + 1
+        cause = jnp.where(crossed, LEFT_DOMAIN, jnp.where(_blowing_up(step), DIVERGED, SOLVER_FAILED))
+        status = jnp.where(accepted, status, OK)
+        status = jnp.where(strikes >= _STRIKES, cause, status)
+        status = jnp.where((attempts >= self.max_steps) & (status == OK), SOLVER_FAILED, status)
+
+        factor = jnp.where(crossed, 0.5, _step_factor(error, self.order)).astype(h.dtype)
+        # A step that was cut short to land on an output time says little about the next one.
+        cut_short = good & (h < (2 - _STRETCH) * control.h) & (factor >= 1)
+        next_h = jnp.where(cut_short, control.h, h * factor)
+        taken, next_h, strikes, status = together([accepted.astype(h.dtype), next_h, strikes, status], 20)
+        accepted = taken > 0
+        peak = tuple(a if a is None or b is None else jnp.where(accepted, a, b) for a, b in zip(peak, control.peak))
+        return Verdict(accepted, y_kept, Control(next_h, peak, attempts, strikes), status)
+
+    def _squared_error(self, step: ContinuousStep, peak: SomeLeaves, observer_error: Array | None) -> Array:
+        """As a share of what is allowed."""
+        form = step.dynamics.form
+        rtol = jnp.asarray(self.rtol).astype(form.dtype)
+        errors = lax.stop_gradient(step.error())
+        ratios = [error / allowed for error, allowed in zip(errors, self._tolerances(step, peak, rtol))]
+        error = functools.reduce(jnp.add, [(ratio * ratio).sum() for ratio in ratios]) * (1 / form.layout.size)
+        if observer_error is None:
+            return error
+        extra = lax.stop_gradient(observer_error) / (OBSERVER_LENIENCY * rtol) ** 2
+        return jnp.where((extra > error) & (extra < jnp.inf), extra, error)  # a broken observer stops no member
+
+    def _tolerances(self, step: ContinuousStep, peak: SomeLeaves, rtol: Array) -> list[Array]:
+        dynamics = step.dynamics
+        info = jnp.finfo(dynamics.form.dtype)
+        before, after = lax.stop_gradient((step.y_before, step.y_after))
+        sizes = _sizes(dynamics, tuple(_larger(jnp.abs(a), jnp.abs(b)) for a, b in zip(after, before)))
+        eps = float(info.eps)
+        tiny = float(info.tiny) / eps
+        if self.atol is not None:
+            atol = jnp.asarray(self.atol).astype(rtol.dtype) + tiny
+            return [rtol * size + (tiny if logged else atol) for size, logged in zip(sizes, dynamics.form.logged)]
+        largest = functools.reduce(_larger, [size.max() for size in sizes])
+        tolerances = []
+        for size, greatest, declared in zip(sizes, peak, lax.stop_gradient(dynamics.declared_sizes)):
+            # A variable that is nothing but the others' round-off must not set the step. One whose default start
+            # is that small is meant to be.
+            noise = -_larger(-_SHARE_OF_ROUND_OFF * eps * largest, -_SHARE_OF_PEAK * rtol * declared)
+            absolute = 0 if greatest is None else _SHARE_OF_PEAK * rtol * greatest + noise
+            tolerances.append(rtol * size + tiny + absolute)
+        return tolerances
+
+
+def _larger(a: Array, b: Array) -> Array:
+    """Cheaper than `jnp.maximum`, which spends two more instructions on NaN."""
+    return jnp.where(a > b, a, b)
+
+
+def _sizes(dynamics: Dynamics, y: Leaves) -> Leaves:
+    """What an error in each coordinate is relative to."""
+    sizes = tuple(jnp.ones_like(v) if angle else jnp.abs(v) for v, angle in zip(y, dynamics.form.angle))
+    return dynamics.on_logged(jnp.ones_like, sizes)
+
+
+def _shortest_step(t: Array, dynamics: Dynamics) -> Array:
+    at_time_zero = float(jnp.finfo(dynamics.form.dtype).tiny) / _HEADROOM
+    return lax.stop_gradient(_SHORTEST_STEP * float(jnp.finfo(t.dtype).eps) * jnp.abs(t) + at_time_zero)
+
+
+def _blowing_up(step: ContinuousStep) -> Array:
+    """Whether some variable grows so fast that even the shortest step cannot follow it."""
+    dynamics = step.dynamics
+    slope = step.slope_before
+    away_from_zero = tuple(jnp.where(y < 0, -k, k) for y, k in zip(step.y_before, slope))
+    outward = dynamics.on_logged(lambda _, k: k, away_from_zero, slope)
+    h = step.h.astype(dynamics.form.dtype)
+    return any_of([k * h > _BLOW_UP * size for k, size in zip(outward, _sizes(dynamics, step.y_before))])
+
+
+def _step_factor(squared_error: Array, order: int) -> Array:
+    """A float's bits are its logarithm, to within 0.09, which is near enough for a root."""
+    one = 0x3F800000
+    limit = 10.0 ** (2 * order - 1)  # beyond it, and below its inverse, the factor is at its bounds
+    bounded = jnp.where(
+        squared_error < limit, _larger(squared_error, jnp.asarray(1 / limit, squared_error.dtype)), limit
+    )
+    bits = lax.bitcast_convert_type(bounded.astype(jnp.float32), jnp.int32).astype(jnp.float32)
+    power = 0.5 / order
+    root = lax.bitcast_convert_type(((1 + power) * one - power * bits).astype(jnp.int32), jnp.float32)
+    return jnp.clip(_SAFETY * root, _MOST_SHRINKING, _MOST_GROWTH)

@@ -1,0 +1,115 @@
+"""What the time loop, both modes of differentiation and the pilot may ask of a solver."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.compiler.layout import Leaves
+from jaxpop.errors import positive_number
+from jaxpop.hints import PyTree
+from jaxpop.integration.dynamics import Dynamics
+from jaxpop.integration.solvers.steps import Step
+
+_ROUND_OFF = 1e-4  # of a step: a duration that exceeds whole steps by less takes no further one
+
+
+class Solver(ABC):
+    """A method of stepping. Subclass `EvenSteps` or `AdaptiveSolver`, and write `step`.
+
+    A solver is an immutable pytree whose numbers are traced, so changing them compiles nothing.
+    """
+
+    adaptive: ClassVar[bool]
+    evaluations: ClassVar[int] = 1  # of the rule, per step
+    degree: ClassVar[int]  # of a step's interpolant; 0 for a map
+    stochastic: ClassVar[bool] = False  # whether it integrates a diffusion
+
+    def prepare(self, dynamics: Dynamics, y: Leaves, t: Array) -> PyTree:
+        """The memory for a step from `y` that follows no other: at the start, or after the state has jumped.
+
+        Memory is what one step hands to the next, such as a slope, a Jacobian or a history of earlier steps. It
+        holds floats only, in shapes that never change, and is differentiated along with the state.
+        """
+        return ()
+
+    @abstractmethod
+    def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: PyTree) -> Step:
+        """One step of length `h`. Reverse mode calls this again with the lengths that the forward run took."""
+
+    @property
+    def fixed_step(self) -> float | None:
+        """The length of every step, or None if the solver adapts it."""
+        return None
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error that a step is held to; 0 if the error is not controlled."""
+        return 0.0
+
+    def adapted_to(self, forcing_period: float | None, dtype: np.dtype) -> Self:
+        """The solver to use on a rule with this forcing period, in this precision."""
+        return self
+
+    def with_step_limit(self, steps: float) -> Self:
+        """A solver that gives a member up after this many steps, if their number is not known beforehand."""
+        return self
+
+    def describe(self) -> dict[str, object]:
+        return {"name": type(self).__name__, **vars(self)}
+
+
+class FixedStepSolver(Solver):
+    """Steps whose times are known beforehand, so that all members can share one clock."""
+
+    adaptive = False
+
+    @abstractmethod
+    def plan(self, duration: Array) -> tuple[Array, Array]:
+        """The number of steps that cover `duration`, and their length."""
+
+    def tick(self, t: Array, h: Array) -> Array:
+        """The number of the interval over which this step's noise is held."""
+        return t
+
+
+@dataclasses.dataclass(frozen=True)
+class EvenSteps(FixedStepSolver):
+    """A flow's steps of `dt`, shortened evenly where `dt` does not divide the time to the next output."""
+
+    dt: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dt", positive_number("dt", self.dt))
+
+    @property
+    def fixed_step(self) -> float:
+        return self.dt
+
+    def plan(self, duration: Array) -> tuple[Array, Array]:
+        count = jnp.where(duration > 0, jnp.maximum(jnp.ceil(duration / self.dt - _ROUND_OFF), 1), 0)
+        return count, duration / jnp.maximum(count, 1)
+
+    def tick(self, t: Array, h: Array) -> Array:
+        return jnp.floor((t + 0.5 * h) / self.dt)
+
+
+SolverType = TypeVar("SolverType", bound=type)
+
+
+def register_solver(cls: SolverType) -> SolverType:
+    """Make a dataclass a pytree. Rebuilding skips `__init__`, whose checks need concrete numbers."""
+    names = [field.name for field in dataclasses.fields(cls)]
+
+    def rebuild(_: None, values: Sequence[object]) -> object:
+        solver: object = object.__new__(cls)
+        vars(solver).update(zip(names, values))
+        return solver
+
+    jax.tree_util.register_pytree_node(cls, lambda solver: ([getattr(solver, n) for n in names], None), rebuild)
+    return cls

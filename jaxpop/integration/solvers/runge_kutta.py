@@ -1,0 +1,106 @@
+"""An explicit Runge-Kutta step from any tableau, with its interpolant and its derivative."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.compiler.fusion import OLD_EMITTER, together
+from jaxpop.compiler.layout import Leaves
+from jaxpop.integration.dynamics import Dynamics
+from jaxpop.integration.solvers.steps import ContinuousStep, Polynomial, Pushforward
+
+Weights = Sequence[float]
+
+
+class Tableau(NamedTuple):
+    nodes: Weights
+    stages: Sequence[Weights]  # of the second stage onwards
+    solution: Weights | None  # None if the last stage is evaluated at the solution
+    error: Weights | None
+    interpolant: Sequence[Weights]  # of the first power of the step's fraction onwards
+
+
+def _combine(weights: Weights, slopes: Sequence[Leaves], h: Array) -> Leaves:
+    return tuple(
+        h * functools.reduce(operator.add, [w * slope for w, slope in zip(weights, leaf) if w]) for leaf in zip(*slopes)
+    )
+
+
+def _add(y: Leaves, change: Leaves) -> Leaves:
+    return tuple(map(operator.add, y, change))
+
+
+def _run_stages(
+    tableau: Tableau,
+    slope_at: Callable[[int, Leaves], Leaves],
+    y: Leaves,
+    first: Leaves | None,
+    h: Array,
+    reads: int,
+) -> tuple[list[Leaves], list[Leaves], Leaves]:
+    """The stages' points, their slopes, and the solution."""
+    points = [y]
+    slopes = [together(slope_at(0, y), reads) if first is None else first]
+    for stage, weights in enumerate(tableau.stages, start=1):
+        point = _add(y, _combine(weights, slopes, h))
+        inputs = len(y) * sum(map(bool, weights))
+        # The old emitter only vectorises loops with few inputs, and a wide rule reads each element many times.
+        if OLD_EMITTER or any(map(jnp.ndim, y)):
+            point = together(point, len(y) + inputs + 1)
+            inputs = 0
+        points.append(point)
+        slopes.append(together(slope_at(stage, point), reads + inputs + 1))
+    return points, slopes, _add(y, _combine(tableau.solution, slopes, h)) if tableau.solution else points[-1]
+
+
+class RungeKuttaStep(ContinuousStep):
+    """Given the `slope` at its start, the step's memory is the slope at its end."""
+
+    def __init__(
+        self, tableau: Tableau, dynamics: Dynamics, y: Leaves, t: Array, h: Array, slope: Leaves | None = None
+    ) -> None:
+        self._tableau = tableau
+        self._length = h.astype(dynamics.form.dtype)
+        self._times = [t + node * h if node else t for node in tableau.nodes]
+        self._points, self._slopes, y_after = _run_stages(
+            tableau,
+            lambda stage, point: dynamics.field(point, self._times[stage]),
+            y,
+            slope,
+            self._length,
+            dynamics.reads + sum(dynamics.form.logged) * 2,
+        )
+        super().__init__(dynamics, t, h, y, y_after, () if slope is None else self._slopes[-1])
+
+    @property
+    def slope_before(self) -> Leaves:
+        return self._slopes[0]
+
+    def error(self) -> Leaves:
+        assert self._tableau.error is not None
+        return _combine(self._tableau.error, self._slopes, self._length)
+
+    @property
+    def polynomials(self) -> list[Polynomial]:
+        powers = [_combine(weights, self._slopes, self._length) for weights in self._tableau.interpolant]
+        return list(zip(self.y_before, *powers))
+
+    def linearised(self) -> Pushforward:
+        dynamics = self.dynamics
+        linear = [
+            jax.linearize(functools.partial(dynamics.field, t=t), point)[1]
+            for point, t in zip(self._points, self._times)
+        ]
+
+        def push(vector: Leaves) -> tuple[Leaves, Leaves | None]:
+            reads = dynamics.reads + 5 * len(vector)
+            _, slopes, end = _run_stages(self._tableau, lambda i, v: linear[i](v), vector, None, self._length, reads)
+            weights = self._tableau.error
+            return end, _combine(weights, slopes, self._length) if weights else None
+
+        return push

@@ -1,0 +1,1 @@
+"""What the analyses share about long-run behaviour: time scales, Newton's method, stability and fates."""

@@ -1,0 +1,201 @@
+"""Scout a sample, assign the rest, and send what matched nothing back to the scouts."""
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpop.errors import InputError
+from jaxpop.execution.batch import Batch, Runaway
+from jaxpop.execution.progress import waiting_for
+from jaxpop.execution.runner import Runner, Spans
+from jaxpop.execution.tuning import Target
+from jaxpop.integration.status import NOT_ATTRACTING, UNRESOLVED
+from jaxpop.orbits.census.assignment import Assignment
+from jaxpop.orbits.census.schedule import Schedule, first_ticks
+from jaxpop.orbits.census.scouting import Report, Scouts
+from jaxpop.orbits.fates import thresholds
+from jaxpop.orbits.fates.scales import Scales
+from jaxpop.orbits.fates.snapshots import look, may_cut
+from jaxpop.orbits.fates.trajectories import Budget
+from jaxpop.orbits.space import Space
+from jaxpop.orbits.timescale import common_step, mean_step, sampling_period
+from jaxpop.systems.model import Model
+
+Starts = Callable[[np.ndarray], np.ndarray]  # from members' numbers to their states
+
+LEFTOVERS_AT_ONCE = 2**20  # whose numbers are held in memory
+
+_SCOUTS = 256  # at a time; a basin of 1% is then missed by one sample in 13
+_LANDMARKS = 8
+_SPARE_ROUNDS = 4  # for the bulk, beyond the slowest scout's
+_MOST_SAMPLES = 64  # of leftovers, each of which found something new
+_SCOUT_WORK = 2**30  # operations after which a scout is given up,
+_SCOUT_STEPS = {"map": (2**16, 2**21), "flow": (2**16, 2**20)}  # but within these steps
+_FIRST_ROUND = 256  # in steps; short, since a few scouts cost little to examine
+_LONGEST_CYCLE = 2**14  # in steps
+_EARLY_LOOKS = 16
+_LEAST_REACH = 0.01  # of a variable's size, if it hardly moves
+_BYTES_PER_VARIABLE = 512  # of a member in the bulk, with its snapshots
+
+
+class Limits(NamedTuple):
+    """The caller's overrides; None leaves the choice to the census."""
+
+    transient: float = 0.0
+    time: float | None = None
+    tolerance: float | None = None
+    escape: float | None = None
+
+
+def scouts_among(count: int) -> np.ndarray:
+    """Which of `count` members scout. They are scattered, since a stride would follow a grid's columns."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, _SCOUTS), replace=False))
+
+
+def _scales(model: Model, starts: np.ndarray) -> Scales:
+    """From typical initial conditions and their early motion."""
+    space = Space.of(model)
+    batch = Batch.start(model, starts)
+    step = common_step(mean_step(batch))
+    tick = sampling_period(model) or step
+    times = tick * np.unique(np.geomspace(1, first_ticks(model.forcing_period is not None), _EARLY_LOOKS).round())
+    paths = np.concatenate([starts[:, None], look(batch, times)[1].states], axis=1)
+    sound = np.isfinite(paths).all(axis=(1, 2))
+    # Members on their way to infinity must not set the scale, and neither must a few far initial conditions.
+    paths = paths[sound] if sound.any() else starts[:, None]
+    with np.errstate(all="ignore"):
+        moved, level = np.quantile([space.extent(paths), np.abs(paths).max(axis=1)], 0.25, axis=1)
+    reach = np.max([np.subtract(*np.quantile(starts, [0.9, 0.1], axis=0)), moved, _LEAST_REACH * level], axis=0)
+    reach = np.where(space.angle, np.pi, np.where(reach > 0, reach, 1))
+
+    size = thresholds.RUNAWAY_SIZE * np.maximum(reach, np.abs(starts).max(axis=0))
+    most_steps = float(np.clip(_SCOUT_WORK / batch.system.step_cost, *_SCOUT_STEPS[model.kind]))
+    return Scales(model, step, most_steps, reach, Runaway(size, thresholds.RUNAWAY_STEP * step))
+
+
+class Census:
+    """The attractors of one model at one set of parameters. It learns more of them as it labels more members."""
+
+    def __init__(self, model: Model, typical_starts: np.ndarray, limits: Limits, runner: Runner) -> None:
+        self.model = model
+        self.runner = runner
+        self.limits = limits
+        with self.scouting():
+            scales = _scales(model, typical_starts)
+        escape = np.inf if limits.escape is None else limits.escape
+        budget = Budget(scales.most_steps, _FIRST_ROUND, _LONGEST_CYCLE, limits.time, limits.transient, escape)
+        self.schedule = Schedule.plan(scales, budget)
+        self.scouts = Scouts(scales, budget)
+        self.catalogue = self.scouts.catalogue
+        self.rounds = 0  # the most that any member has been given
+        self.samples: list[np.ndarray] = []  # scouting them again, in order, rebuilds the catalogue
+
+    @contextlib.contextmanager
+    def scouting(self) -> Iterator[None]:
+        """Scouts are few and their verdicts delicate, so they run on the CPU in float64 whatever the bulk does."""
+        scope = self.runner.scope()
+        target = scope.target if self.runner.on_cpu else Target.for_device(jax.devices("cpu")[0])
+        scope = dataclasses.replace(scope, target=target, threads=self.runner.threads)
+        with waiting_for(f"{self.runner.title}: scouting", self.runner.progress), scope.entered():
+            yield
+
+    def scout(self, starts: np.ndarray) -> tuple[Report, Assignment]:
+        """Follow these starts, and say how members like them should be assigned."""
+        known = len(self.catalogue)
+        self.samples.append(starts)
+        with self.scouting():
+            report = self.scouts.follow(starts)
+        schedule = self.schedule
+        settled = report.labels != UNRESOLVED
+        longest = schedule.rounds_until(report.elapsed.max())
+        rounds = schedule.rounds_until(report.elapsed[settled].max(initial=0)) + _SPARE_ROUNDS
+        rounds = min(rounds, longest if report.exhausted else len(schedule.ends))
+        self.rounds = max(self.rounds, rounds, longest)
+        # A copy, so that later finds do not change what this assignment means.
+        catalogue = copy.copy(self.catalogue)
+        catalogue.saddles = list(catalogue.saddles)
+        catalogue.attractors = list(catalogue.attractors)
+        if self.limits.tolerance is not None:
+            catalogue.attractors = [dataclasses.replace(a, radius=self.limits.tolerance) for a in catalogue.attractors]
+        doubts_zeros = may_cut(self.model) and not (report.emptied & (report.labels == NOT_ATTRACTING)).any()
+        assignment = Assignment(schedule, catalogue, rounds, self.runner.dtype, doubts_zeros)
+        if report.neutral.any() and (report.neutral[settled].all() or len(self.catalogue) == known):
+            steady_from = schedule.rounds_until(float(np.median(report.elapsed[report.neutral])))
+            rounds = min(max(rounds, steady_from + _SPARE_ROUNDS), len(schedule.ends))
+            assignment = dataclasses.replace(assignment, rounds=rounds, steady_from=steady_from)
+        return report, assignment
+
+    def landmarks(self) -> np.ndarray:
+        """A few states on each attractor, by which a resumed run knows that it numbers them the same way."""
+        clouds = [known.cloud.states for known in self.catalogue.attractors]
+        return np.array([states[np.arange(_LANDMARKS) * len(states) // _LANDMARKS] for states in clouds])
+
+    def require_landmarks(self, landmarks: np.ndarray | None) -> None:
+        attractors = self.catalogue.attractors
+        # By distance and not by digest, since another processor may round differently.
+        if (
+            landmarks is None
+            or len(landmarks) != len(attractors)
+            or any(known.share_on_it(states) <= 0.5 for known, states in zip(attractors, landmarks))
+        ):
+            raise InputError(
+                "The scouts did not find the attractors that the store's labels refer to, so it was left as it is. "
+                "Resume it with the versions and the kind of machine that began it, or give another store=."
+            )
+
+    def spans(self, count: int) -> Spans:
+        return self.runner.spans(count, _BYTES_PER_VARIABLE * self.model.layout.size)
+
+    def assign(self, assignment: Assignment, starts: Starts, members: np.ndarray | range) -> np.ndarray:
+        labels = np.empty(len(members), np.int32)
+
+        def work(span: range) -> np.ndarray:
+            return assignment(starts(np.asarray(members[span.start : span.stop])))
+
+        for span, found in self.runner.map(work, self.spans(len(members))):
+            labels[span.start : span.stop] = found
+        return labels
+
+    def label(self, starts: Starts, count: int) -> np.ndarray:
+        """The label of each of `count` members, in the catalogue's numbering."""
+        scouts = scouts_among(count)
+        report, assignment = self.scout(starts(scouts))
+        labels = self.assign(assignment, starts, range(count))
+        self.settle(starts, labels, scouts, report)
+        return labels
+
+    def settle(self, starts: Starts, labels: np.ndarray, scouts: np.ndarray, report: Report) -> None:
+        """Fill in, batch by batch, the labels that the first scouts' assignment left unresolved."""
+        labels[scouts] = np.where(labels[scouts] == UNRESOLVED, report.labels, labels[scouts])
+        waiting = np.empty(0, np.int64)
+        for span in Spans(len(labels), LEFTOVERS_AT_ONCE) if (report.labels != UNRESOLVED).any() else ():
+            lost = span.start + np.flatnonzero(labels[span.start : span.stop] == UNRESOLVED)
+            waiting = np.concatenate([waiting, np.setdiff1d(lost, scouts, assume_unique=True)])
+            while len(waiting) >= (1 if span.stop == len(labels) else LEFTOVERS_AT_ONCE):
+                batch, waiting = np.split(waiting, [LEFTOVERS_AT_ONCE])
+                labels[batch] = self.label_leftovers(starts, batch)
+
+    def label_leftovers(self, starts: Starts, members: np.ndarray) -> np.ndarray:
+        """Labels for members that an assignment left unresolved: this is where a rare attractor is found."""
+        labels = np.full(len(members), UNRESOLVED, np.int32)
+        waiting = np.arange(len(members))
+        for _ in range(_MOST_SAMPLES):
+            if not len(waiting):
+                break
+            scouts = waiting[scouts_among(len(waiting))]
+            known = len(self.catalogue)
+            report, assignment = self.scout(starts(members[scouts]))
+            labels[scouts] = report.labels
+            waiting = np.setdiff1d(waiting, scouts, assume_unique=True)
+            if (report.labels == UNRESOLVED).all() or not len(waiting):
+                break
+            labels[waiting] = self.assign(assignment, starts, members[waiting])
+            waiting = waiting[labels[waiting] == UNRESOLVED]
+            if report.exhausted and len(self.catalogue) == known:
+                break  # the rest have had as long as the scouts
+        return labels

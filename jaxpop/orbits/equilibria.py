@@ -1,0 +1,114 @@
+"""Search for all the equilibria of a model, stable or not."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.errors import InputError
+from jaxpop.hints import Swept
+from jaxpop.orbits.guesses import Guesses, between
+from jaxpop.orbits.jacobian import linearise
+from jaxpop.orbits.per_capita import PerCapita
+from jaxpop.orbits.solutions import polish_equilibria, sorted_spectrum
+from jaxpop.orbits.space import Space
+from jaxpop.orbits.stability import Stability, eigenvalue_error, one_of_each
+from jaxpop.systems.model import Model, checked_span
+
+_PATIENCE = 12  # far guesses wander before they converge
+_WAVES = 4  # of further guesses, between the equilibria found so far
+_SAME = 1e-7  # two solutions that differ by less, relatively, are one
+_SAME_IF_DEGENERATE = 1e-3  # a multiple root is known to few digits
+_NEAR_ZERO = 0.1  # of a variable's typical size, which stands in for its own at 0
+_SHIFT = 1e-5  # relative: above the error of a multiple root
+_SHIFT_AT_ZERO = 1e-11  # of a variable's typical size
+_ORDER_DIGITS = 6
+
+
+class Equilibria(NamedTuple):
+    points: Guesses
+    spectrum: np.ndarray
+    stability: Stability
+    continuum: np.ndarray  # per group
+
+
+def require_autonomous(model: Model, analysis: str) -> None:
+    checked_span(model, 1)
+    model.require_deterministic(analysis)
+    if model.uses_time:
+        raise InputError(
+            f"The rule of {model.name!r} uses t, so it has no equilibria for {analysis}. Use jp.periodic_orbits "
+            "for a forced model."
+        )
+
+
+def search(model: Model, guesses: Guesses, count: int) -> Equilibria:
+    """The distinct equilibria that the guesses lead to, for each of `count` groups of equally many.
+
+    Saddles lie between other equilibria, so the search goes on from there while it finds new ones.
+    """
+    per_capita = PerCapita(model)
+    found = _distinct(model, _solved(model, guesses, per_capita), count)
+    before = np.ones(count, int)
+    continuum = found.continuum
+    for wave in range(_WAVES):
+        sizes = np.bincount(found.points.group, minlength=count)
+        growing = np.flatnonzero((sizes > before) & ~continuum)
+        if not len(growing):
+            break
+        more = _solved(model, between(model, found.points, growing, len(guesses.group) // count, wave), per_capita)
+        found = _distinct(model, found.points.join(more), count)
+        before = sizes
+        continuum = continuum | found.continuum
+    return found._replace(continuum=continuum)
+
+
+def _solved(model: Model, guesses: Guesses, per_capita: PerCapita) -> Guesses:
+    guesses = guesses.join(per_capita.improve(guesses))
+    scale = np.maximum(np.abs(guesses.state), guesses.typical)
+    orbits = polish_equilibria(model, guesses.state, scale, guesses.swept, _PATIENCE)
+    solved = np.flatnonzero(orbits.converged & np.isfinite(orbits.spectrum).all(axis=1))
+    return guesses._replace(state=orbits.state).take(solved)
+
+
+def _distinct(model: Model, points: Guesses, count: int) -> Equilibria:
+    space = Space.of(model)
+    is_map = model.kind == "map"
+    floor = np.where(space.proportional, 0, points.typical)
+
+    def close(rows: np.ndarray, others: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        return (np.abs(space.difference(points.state[rows], points.state[others])) <= allowed).all(axis=1)
+
+    def same(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        size = np.abs(points.state[rows])
+        degenerate = stability.degenerate[rows] | stability.degenerate[others]
+        loose = _SAME_IF_DEGENERATE * (size + _NEAR_ZERO * points.typical[rows])
+        return close(rows, others, np.where(degenerate[:, None], loose, _SAME * (size + _NEAR_ZERO * floor[rows])))
+
+    spectrum = eigenvalues(model, points.state, points.swept)
+    # An eigenvalue that a tiny shift moves by as much as its own size belongs to a multiple root.
+    shifted = eigenvalues(
+        model,
+        points.state * (1 + _SHIFT * np.cos(np.arange(len(space.angle)) / 2)) + _SHIFT_AT_ZERO * floor,
+        points.swept,
+    )
+    gap, shifted_gap = (np.abs(values - is_map).min(axis=1, keepdims=True) for values in (spectrum, shifted))
+    margin = eigenvalue_error(spectrum, is_map)
+    stability = Stability.of(
+        spectrum, is_map, np.where(np.abs(shifted_gap - gap) > 0.5 * gap, np.maximum(gap, margin), margin)
+    )
+    kept, continuum = one_of_each(points.group, count, stability.degenerate, same)
+    kept = kept[lexical_order(points.group[kept], points.state[kept] / points.typical[kept])]
+    return Equilibria(points.take(kept), spectrum[kept], Stability(*(field[kept] for field in stability)), continuum)
+
+
+def eigenvalues(model: Model, state: np.ndarray, swept: Swept) -> np.ndarray:
+    """Of the rule's Jacobian at each state, the least stable first; NaN where it is not finite."""
+    if not len(state):
+        return np.empty(state.shape, complex)
+    period = np.full(len(state), 1.0 if model.kind == "map" else np.nan)
+    return sorted_spectrum(linearise(model, state, swept).jacobian, period, np.ones(len(state), bool))
+
+
+def lexical_order(group: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """By group, then by each column in turn. Round-off does not decide between two equal entries."""
+    return np.lexsort((*np.round(keys, _ORDER_DIGITS).T[::-1], group))

@@ -1,0 +1,76 @@
+"""A set that has been tested, and whether a member has settled on it."""
+
+import enum
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.orbits.fates.cloud import Cloud
+from jaxpop.orbits.fates.snapshots import Snapshots
+from jaxpop.orbits.fates.verdicts import CYCLE, POINT, Summary, absent
+
+LOOKS = 8  # at a member, all of which must find it on the set
+LEAST_RADIUS = 1e3  # in units of a float's last digit
+
+_SPREAD_DRAWS = 256
+_LEAST_SPREAD = 0.2  # of what three in four sets of looks at the set itself exceed
+
+
+class NoSet(enum.Enum):
+    """What a perturbation test found instead of a set."""
+
+    CONTINUUM = "the orbit is one of a continuum"
+    UNCLEAR = "more time may tell"
+
+
+class Description(NamedTuple):
+    exponents: np.ndarray
+    summary: Summary
+
+
+@dataclass(frozen=True, eq=False)
+class InvariantSet:
+    kind: int
+    cloud: Cloud
+    radius: float  # within which a member is on it
+    cut: np.ndarray  # the variables that the rule has cut to exactly 0
+    period: float = np.nan
+    dwell: float = 0.0  # how long a member must stay
+    strict: bool = False  # some states near it leave, so a member must also show that it is not about to
+    description: Description | None = None  # None if the set is not attracting
+
+    @property
+    def periodic(self) -> bool:
+        return self.kind in (POINT, CYCLE)
+
+    @functools.cached_property
+    def survives(self) -> np.ndarray:
+        return ~absent(self.cloud.space, np.abs(self.cloud.states).max(axis=0), self.cloud.scale)
+
+    @functools.cached_property
+    def _least_spread(self) -> float:
+        states = self.cloud.states
+        draws = np.random.default_rng(0).integers(len(states), size=(_SPREAD_DRAWS, LOOKS))
+        return _LEAST_SPREAD * float(np.quantile(self.cloud.spread(states[draws]), 0.25))
+
+    def share_on_it(self, states: np.ndarray) -> float:
+        return float((np.isfinite(self.cloud.distance(states, self.radius)) & ~states[:, self.cut].any(axis=1)).mean())
+
+    def closeness(self, seen: Snapshots) -> np.ndarray:
+        """Each member's mean distance as a share of the radius; infinite unless it has settled here."""
+        closeness = np.full(len(seen.states), np.inf)
+        radius = max(self.radius, LEAST_RADIUS * float(np.finfo(seen.states.dtype).eps))
+        near = np.isfinite(self.cloud.distance(seen.states[:, -1], radius)) & (seen.duration >= self.dwell)
+        rows = np.flatnonzero(near)
+        seen = seen.take(rows)
+        proportional = self.cloud.space.proportional
+        # A cycle may graze a saddle or an axis. To sit there is not to be on the cycle.
+        settled = self.cloud.spread(seen.states) >= self._least_spread
+        settled &= (seen.depths[:, -1, self.survives & proportional] > -np.inf).all(axis=1)
+        settled &= ~seen.states[:, :, self.cut].any(axis=(1, 2))
+        if self.strict:
+            settled &= seen.stay_absent(~self.survives, proportional)
+        closeness[rows[settled]] = self.cloud.distance(seen.states[settled], radius).mean(axis=1) / radius
+        return closeness

@@ -1,0 +1,146 @@
+"""Put a point or a cycle to the perturbation test, and measure how near it captures a member."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxpop.execution.batch import to_state
+from jaxpop.orbits.fates import thresholds
+from jaxpop.orbits.fates.cloud import Cloud, scale_of
+from jaxpop.orbits.fates.invariant_set import Description, InvariantSet, NoSet
+from jaxpop.orbits.fates.perturbation import Stage, pushes, stages
+from jaxpop.orbits.fates.scales import MOST_EXPONENTS, Scales
+from jaxpop.orbits.fates.thresholds import COPIES, DRIFTED, LARGEST_PUSH, ON_IT, SMALLEST_PUSHES
+from jaxpop.orbits.fates.verdicts import CYCLE, POINT, Fates
+
+_CURVE_SIDE = 64  # a flow's cycle is kept as this many stretches of this many states
+_SHARE_OF_BUDGET = 0.5
+_FIRST_TURNS = 4  # of a cycle, that the first stage lasts at least
+_MEASURED_TURNS = 8  # over which a small exponent is measured
+_MARGINAL_TICKS = 256  # in the first stage, where there is no time constant to go by
+_UNSTABLE_STAGES = 4
+_NOISE_MARGIN = 10  # above the distance that unpushed copies reach
+_LEAST_NOISE = 1e-11  # to which an equilibrium is known
+_SMALLEST = 4  # pushes, one of which must stay close to a stable orbit
+
+
+class PeriodicSet:
+    """A polished point or cycle, not yet known to attract."""
+
+    def __init__(self, scales: Scales, fates: Fates, row: int) -> None:
+        self.scales = scales
+        self.state = fates.state[row]
+        self.period = float(fates.period[row])
+        self.stability = fates.stability[row]
+        self.cut = fates.cut[row]
+        self.summary = fates.summary.take(row)
+        self.moves = bool((self.summary.extent > thresholds.MOTIONLESS * fates.size[row]).any())
+        self.is_curve = scales.period is None and bool(np.isfinite(self.period))
+        self.rates = fates.orbits.rates[row, : len(self.state) - self.is_curve]
+        self.cloud = self._traced()
+
+    def verify(self) -> InvariantSet | NoSet:
+        if self.stability < 0:
+            return self._verify_stable()
+        return self._verify_unstable() if self.stability > 0 else self._verify_marginal()
+
+    def _traced(self) -> Cloud:
+        """The whole orbit."""
+        scales = self.scales
+        states = self.state[None]
+        if self.is_curve:
+            times = np.arange(_CURVE_SIDE) * (self.period / _CURVE_SIDE)
+            corners = scales.batch(scales.coordinates(states)).sample(times)[1][0]
+            batch, coordinates = scales.batch(corners).sample(times / _CURVE_SIDE)
+            states = to_state(batch.system, coordinates.reshape(-1, len(self.state)))
+        elif scales.period is not None and self.period > scales.period:
+            times = np.arange(round(self.period / scales.period)) * scales.period
+            batch, coordinates = scales.batch(scales.coordinates(states)).sample(times)
+            states = to_state(batch.system, coordinates[0])
+        return Cloud(scales.space, states, scale_of(scales.space, states, scales.reach), self.is_curve)
+
+    def _stages(self, sizes: np.ndarray, first: float) -> Iterator[Stage]:
+        scales = self.scales
+        turns = _FIRST_TURNS * np.nan_to_num(self.period)
+        first = min(max(first, turns), max(scales.most_steps * scales.tick, 2 * turns))
+        return stages(scales, self.cloud, self.cut, scales.coordinates(np.tile(self.state, (COPIES, 1))), sizes, first)
+
+    def _verify_stable(self) -> InvariantSet | NoSet:
+        sizes = pushes(SMALLEST_PUSHES["stable"], LARGEST_PUSH)
+        first = thresholds.TIME_CONSTANTS_TO_RETURN / abs(self.rates[0]) if len(self.rates) else 0
+        radius = 0.0
+        for number, stage in enumerate(self._stages(sizes, first)):
+            noise = _noise(stage)
+            earlier = radius
+            radius = stage.safe_radius(stage.pushed <= np.maximum(thresholds.RETURNED * sizes, noise), sizes[-1])
+            if radius == sizes[-1] or (number and radius <= earlier) or stage.spent >= _SHARE_OF_BUDGET:
+                break
+        if np.median(stage.unpushed) > DRIFTED or (stage.pushed[:_SMALLEST] > DRIFTED).all():
+            return NoSet.UNCLEAR  # the rule jumps here, so its derivative misleads
+        if len(self.cloud.states) > 1 and radius < _NOISE_MARGIN * noise:
+            return NoSet.UNCLEAR  # round-off over a long cycle can pass for a weak contraction
+        return self._attractor(max(radius / 2, noise))
+
+    def _verify_unstable(self) -> InvariantSet:
+        """Where the rule has a kink, a set may draw in a whole wedge of states though its derivative repels."""
+        sizes = pushes(SMALLEST_PUSHES["unstable"], DRIFTED)
+        dwell = thresholds.TIME_CONSTANTS / self.rates[0]
+        closer = np.ones(COPIES, bool)
+        earlier = sizes
+        for _, stage in zip(range(_UNSTABLE_STAGES), self._stages(sizes, dwell)):
+            closer &= stage.pushed <= np.maximum(earlier, thresholds.ROUND_OFF)
+            # A copy that left first has not been drawn in: it crashed, and may have underflowed.
+            closer &= stage.pushed_farthest < thresholds.DEPARTED * sizes
+            earlier = stage.pushed
+            if closer.mean() < thresholds.WEDGE:
+                break
+        drawn_in = closer & (stage.pushed <= np.maximum(thresholds.DRAWN_IN * sizes, thresholds.ROUND_OFF))
+        if drawn_in.mean() < thresholds.WEDGE:
+            return self._not_attracting(dwell)
+        return dataclasses.replace(self._attractor(ON_IT), dwell=dwell, strict=True)
+
+    def _verify_marginal(self) -> InvariantSet | NoSet:
+        sizes = pushes(SMALLEST_PUSHES["marginal"], LARGEST_PUSH)
+        # Without a linearisation to go by, only large pushes can be seen to shrink.
+        large = np.arange(COPIES) >= COPIES // 2
+        earlier = sizes
+        for stage in self._stages(sizes, _MARGINAL_TICKS * self.scales.tick):
+            if np.median(stage.unpushed) > DRIFTED:
+                return NoSet.UNCLEAR  # it only seemed to close
+            arrived = stage.pushed <= _noise(stage)
+            shrinking = stage.pushed < thresholds.SHRINKING * earlier
+            returned = arrived | (shrinking & (stage.pushed < thresholds.RETURNED * sizes))
+            if returned[large].all() or stage.spent >= _SHARE_OF_BUDGET:
+                break
+            earlier = stage.pushed
+        if returned[large][: COPIES // 4].all():
+            stayed = np.where(large, returned, stage.pushed <= thresholds.STAYED * sizes)
+            return self._attractor(stage.safe_radius(stayed, sizes[-1]) / 2)
+        if (stage.pushed <= thresholds.DEPARTED * sizes)[large].mean() > thresholds.MOST:
+            return NoSet.UNCLEAR if (arrived | shrinking)[large].mean() >= thresholds.MOST else NoSet.CONTINUUM
+        return self._not_attracting(stage.time / 4)
+
+    def _not_attracting(self, dwell: float) -> InvariantSet:
+        return InvariantSet(CYCLE if self.moves else POINT, self.cloud, ON_IT, self.cut, self.period, dwell, True)
+
+    def _attractor(self, radius: float) -> InvariantSet:
+        scales = self.scales
+        is_map = scales.model.kind == "map"
+        exponents = -np.sort(-np.append(self.rates, [0.0] * self.is_curve))[:MOST_EXPONENTS]
+        # Small multipliers have lost their digits, which Gram-Schmidt keeps.
+        lost = exponents * np.nan_to_num(self.period) < thresholds.LOST_MULTIPLIER
+        if lost.any() and (len(self.cloud.states) > 1 or not is_map) and len(self.state) > 1:
+            duration = _MEASURED_TURNS * self.period
+            growth = scales.growth(scales.coordinates(self.state[None]), self.cloud.scale, self.cut, duration)[0]
+            exponents = np.where(lost, -np.sort(-growth) / duration, exponents)
+        period = self.period if self.moves else 1.0 if is_map else np.nan
+        description = Description(exponents, self.summary)
+        return InvariantSet(
+            CYCLE if self.moves else POINT, self.cloud, radius, self.cut, period, description=description
+        )
+
+
+def _noise(stage: Stage) -> float:
+    """The distance that means nothing, since the unpushed copies come close to it."""
+    return max(_NOISE_MARGIN * min(float(stage.unpushed.max()), DRIFTED / _NOISE_MARGIN), _LEAST_NOISE)

@@ -1,0 +1,88 @@
+"""Where to start Newton's method."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpop.compiler.layout import parse_name
+from jaxpop.ensembles.base import rows_of
+from jaxpop.execution.groups import Groups
+from jaxpop.orbits.space import Space
+from jaxpop.systems.model import Model
+
+_DECADES = 3  # either side of a variable's typical size
+
+
+class Guesses(NamedTuple):
+    group: np.ndarray  # numbered from 0 within the chunk, and never falling
+    state: np.ndarray
+    swept: dict[str, np.ndarray]
+    typical: np.ndarray  # the size of each variable over the group's starts
+
+    def take(self, rows: np.ndarray) -> "Guesses":
+        return Guesses(self.group[rows], self.state[rows], rows_of(self.swept, rows), self.typical[rows])
+
+    def join(self, other: "Guesses") -> "Guesses":
+        both = jax.tree.map(lambda a, b: np.concatenate([a, b]), self, other)
+        return both.take(np.argsort(both.group, kind="stable"))
+
+    def repeat(self, times: int) -> "Guesses":
+        return self.take(np.repeat(np.arange(len(self.group)), times))
+
+
+def guesses_for(groups: Groups, span: range, scattered: int) -> Guesses:
+    """The ensemble's own starts, or if it has none, this many `scattered` ones for each group."""
+    model = groups.model
+    state, swept = groups.inputs(span)
+    low, high = _box(model)
+    typical = np.broadcast_to(np.maximum(-low, high) / 3, state.shape)
+    given = Guesses(np.repeat(np.arange(len(span)), groups.starts), state, swept, typical)
+    if not groups.has_starts:
+        return given.repeat(scattered)._replace(state=np.tile(_scatter(model, scattered), (len(span), 1)))
+    sizes = np.abs(state).reshape(len(span), groups.starts, -1).mean(axis=1)[given.group]
+    return given._replace(typical=np.where(sizes > 0, sizes, typical))
+
+
+def between(model: Model, points: Guesses, groups: np.ndarray, each: int, seed: int) -> Guesses:
+    """Weighted means of random pairs of each group's points: geometric ones, for every other pair."""
+    first, last = np.searchsorted(points.group, [groups, groups + 1])
+    *picks, weight = np.tile(np.random.default_rng(seed).random((3, each)), len(groups))
+    one, other = (
+        points.take(np.repeat(first, each) + (pick * np.repeat(last - first, each)).astype(int)) for pick in picks
+    )
+    a = one.state
+    b = other.state
+    weight = weight[:, None]
+    geometric = np.sign(a) * np.abs(a) ** (1 - weight) * np.abs(b) ** weight
+    turn = np.tile(np.arange(each), len(groups))[:, None] % 2 == 0
+    return one._replace(state=np.where(turn & (a * b > 0), geometric, a + weight * Space.of(model).difference(b, a)))
+
+
+def _box(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The model's `ranges`; without one, three times the default start either side of 0."""
+    space = Space.of(model)
+    start = model.default_state
+    high = np.where(space.angle, np.pi, 3 * np.where(start == 0, 1, np.abs(start)))
+    low = np.where(space.positive, 0, -high)
+    for key, ends in model.ranges.items():
+        entry, index = parse_name(key)
+        for place, (name, element) in enumerate(map(parse_name, model.layout.variables)):
+            if name == entry and element[: len(index)] == index and any(ends):
+                low[place], high[place] = ends
+    return low, high
+
+
+def _scatter(model: Model, count: int) -> np.ndarray:
+    """The default start, then by turns points in the box and points over many decades; some with species absent."""
+    space = Space.of(model)
+    low, high = _box(model)
+    random = np.random.default_rng(0)
+    shape = (count, len(low))
+    turn = np.arange(count)[:, None]
+    signs = np.where(space.positive | ((turn % 4 == 1) & (model.default_state > 0)), 1, random.choice([-1, 1], shape))
+    wide = signs * np.maximum(-low, high) / 3 * 10 ** random.uniform(-_DECADES, _DECADES, shape)
+    starts = np.where((turn % 2 == 1) & ~space.angle, wide, random.uniform(low, high, shape))
+    starts[space.proportional & (turn % 5 == 4) & (random.random(shape) < random.random((count, 1)))] = 0
+    starts[0] = model.default_state
+    return starts

@@ -1,0 +1,212 @@
+"""Make equilibria and cycles exact, from guesses near them, and find their eigenvalues or Floquet multipliers."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.ensembles.base import rows_of
+from jaxpop.execution.batch import Batch
+from jaxpop.hints import Swept
+from jaxpop.integration.observers.cutoff import UNDERFLOWING
+from jaxpop.integration.observers.tangent import Tangent
+from jaxpop.orbits.jacobian import linearise
+from jaxpop.orbits.newton import Accuracy, Linearised, Problem, solve, unit
+from jaxpop.orbits.space import Space
+from jaxpop.orbits.timescale import sampling_period
+from jaxpop.systems.model import Model
+
+Hopeless = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from monodromy matrices and errors to guesses to give up
+
+# A multiple root takes many iterations, and is known to half the digits.
+_EQUILIBRIUM = Accuracy(residual=1e-11, step=1e-6, polished=1e-14, singular=1e-13, iterations=100, patience=4)
+_CYCLE_ITERATIONS = 25  # each costs a whole turn with a full set of tangent vectors
+_CYCLE_MARGIN = 1e3  # by which a cycle's last step may exceed its noise, and its polish go below
+_MAP_NOISE = 1e-10  # round-off, magnified along a long cycle
+_FIXED_STEP_NOISE = 1e-6  # a turn is not a whole number of steps
+_NOISE_PER_TOLERANCE = 100  # the errors of a turn's steps add up
+_LEAST_FLOW_NOISE = 1e-9
+_LEAST_UNIT = 1e-3  # of a variable's own size: round-off grows with that, however small its scale is
+_LEAST_ROW = 1e-8  # of the largest row of a Jacobian: a row below it is round-off
+_VANISHING = 0.02  # a population that one step would cut to less than this share is set to 0
+_HELD_BACK = 0.1  # the share that is left of a population which a step would make negative
+_PERIOD_CHANGE = 0.25  # the most in one step, relatively
+_LONGEST_PERIOD = 4  # times its guess
+_LEAST_TRAVEL = 1e-3  # in one turn, of a cycle that is not an equilibrium
+
+
+class Orbits(NamedTuple):
+    """One row per guess. Rows that have not converged mean nothing."""
+
+    converged: np.ndarray
+    state: np.ndarray
+    period: np.ndarray  # 1 for a map's fixed point, NaN for a flow's equilibrium
+    jacobian: np.ndarray  # of the rule at an equilibrium; the monodromy matrix of a cycle
+    # Eigenvalues at a flow's equilibrium, otherwise Floquet multipliers; the least stable first. The cycle of an
+    # autonomous flow has one fewer, since its multiplier 1 along the flow is left out.
+    spectrum: np.ndarray
+
+    @property
+    def rates(self) -> np.ndarray:
+        return growth_per_time(self.spectrum, self.period)
+
+    def take(self, rows: np.ndarray) -> "Orbits":
+        return Orbits(*(field[rows] for field in self))
+
+
+def growth_per_time(spectrum: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """The Lyapunov exponent along each eigenvector of orbits with these periods."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        per_turn = np.log(np.abs(spectrum)) / period[:, None]
+    return np.where(np.isnan(period)[:, None], spectrum.real, per_turn)
+
+
+def cycle_noise(model: Model) -> float:
+    """The relative error to which a cycle can be closed, and its multipliers known."""
+    if model.kind == "map":
+        return _MAP_NOISE
+    tolerance = model.solver.tolerance
+    return max(_NOISE_PER_TOLERANCE * tolerance, _LEAST_FLOW_NOISE) if tolerance else _FIXED_STEP_NOISE
+
+
+class _StateProblem(Problem):
+    """Equations whose first unknowns are a state."""
+
+    def __init__(self, model: Model, state: np.ndarray, scale: np.ndarray, swept: Swept | None) -> None:
+        self.model = model
+        self.space = Space.of(model)
+        self.scale = np.broadcast_to(scale, state.shape)
+        self.swept = swept or {}
+        self.identity = np.eye(state.shape[1])
+
+    def units(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        return np.maximum(self.space.local_scale(state, self.scale[rows]), _LEAST_UNIT * np.abs(state))
+
+    def constrain(self, rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Keep absent populations absent and positive ones positive, and let a vanishing one reach exactly 0."""
+        space = self.space
+        vanishing = space.proportional & ((np.abs(new) < _VANISHING * np.abs(old)) | (np.abs(old) <= UNDERFLOWING))
+        floor = np.where(space.proportional, _HELD_BACK * old, 0)
+        moved = space.wrapped(np.where(vanishing, 0, np.where(space.positive & (new < 0), floor, new)))
+        return moved, ((moved == 0) & (old != 0) & space.proportional).any(axis=1)
+
+
+class _Equilibrium(_StateProblem):
+    def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
+        units = self.units(rows, points)
+        value, jacobian = linearise(self.model, points, rows_of(self.swept, rows))
+        scaled = _rescaled(jacobian, units)
+        if self.model.kind == "map":
+            return Linearised(self.space.difference(value, points) / units, scaled - self.identity, units)
+        # A flow's equations have no natural size, so each is measured by its own derivatives.
+        rate = np.abs(scaled).max(axis=2)
+        rate = np.maximum(rate, _LEAST_ROW * rate.max(axis=1, keepdims=True)) + np.finfo(float).tiny
+        return Linearised(value / units / rate, scaled / rate[:, :, None], units)
+
+
+class _Cycle(_StateProblem):
+    """A turn of a given period."""
+
+    period: np.ndarray
+    hopeless: Hopeless | None
+
+    def turn(self, rows: np.ndarray, state: np.ndarray, period: np.ndarray) -> tuple[Linearised, np.ndarray]:
+        """The equations for the state, and where the turn ends."""
+        units = self.units(rows, state)
+        batch = Batch.start(self.model, state, rows_of(self.swept, rows))
+        batch = batch.watch(Tangent(state.shape[1], False), units).advance(period)
+        monodromy = batch.report()["vectors"].mT
+        residual = self.space.difference(batch.state, state) / units
+        if self.hopeless is not None:
+            residual[self.hopeless(np.nan_to_num(monodromy), np.abs(residual).max(axis=1))] = np.nan
+        return Linearised(residual, monodromy - self.identity, units), batch.state
+
+    def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
+        return self.turn(rows, points, self.period[rows])[0]
+
+
+class _FreeCycle(_Cycle):
+    """One more unknown, the period; one more equation, not to slide along the orbit."""
+
+    def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
+        state, period = np.split(points, [-1], axis=1)
+        (residual, matrix, units), end = self.turn(rows, state, period[:, 0])
+        velocity = linearise(self.model, np.concatenate([state, end]), rows_of(self.swept, np.tile(rows, 2))).value
+        here, there = np.split(velocity, 2)
+        matrix = np.pad(matrix, ((0, 0), (0, 1), (0, 1)))
+        matrix[:, :-1, -1] = there / units * period
+        matrix[:, -1, :-1] = unit(here / units)
+        return Linearised(np.pad(residual, ((0, 0), (0, 1))), matrix, np.hstack([units, period]))
+
+    def constrain(self, rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        state, changed = super().constrain(rows, old[:, :-1], new[:, :-1])
+        period = np.clip(new[:, -1], (1 - _PERIOD_CHANGE) * old[:, -1], (1 + _PERIOD_CHANGE) * old[:, -1])
+        period[period > _LONGEST_PERIOD * self.period[rows]] = np.nan
+        return np.column_stack([state, period]), changed
+
+
+def polish_equilibria(
+    model: Model, state: np.ndarray, scale: np.ndarray, swept: Swept | None = None, patience: int = 4
+) -> Orbits:
+    """Solve f(x) = 0 for a flow, or F(x) = x for a map. `scale` is the size of each variable.
+
+    A guess is given up after `patience` iterations in a row that bring it no closer.
+    """
+    problem = _Equilibrium(model, state, scale, swept)
+    roots = solve(problem, state, _EQUILIBRIUM._replace(patience=patience))
+    jacobian = linearise(model, roots.point, swept).jacobian if len(state) else roots.inverse
+    period = np.full(len(state), 1.0 if model.kind == "map" else np.nan)
+    with np.errstate(all="ignore"):
+        scaled = _rescaled(jacobian, problem.space.local_scale(roots.point, problem.scale))
+    return Orbits(roots.converged, roots.point, period, jacobian, sorted_spectrum(scaled, period, roots.converged))
+
+
+@np.errstate(all="ignore")
+def polish_cycles(
+    model: Model,
+    state: np.ndarray,
+    period: np.ndarray,
+    scale: np.ndarray,
+    swept: Swept | None = None,
+    patience: int = 2,
+    hopeless: Hopeless | None = None,
+) -> Orbits:
+    """Close the orbits from `state`. The period is fixed for a map or a forced flow, and otherwise a guess.
+
+    A multiple of the least period is as good a solution as any: see `least_cycles` for that.
+    """
+    size = state.shape[1]
+    free = sampling_period(model) is None
+    problem = (_FreeCycle if free else _Cycle)(model, state, scale, swept)
+    problem.period = np.array(period, float)
+    problem.hopeless = hopeless
+    noise = cycle_noise(model)
+    step = max(_EQUILIBRIUM.step, _CYCLE_MARGIN * noise)
+    accuracy = Accuracy(noise, step, noise / _CYCLE_MARGIN, noise, _CYCLE_ITERATIONS, patience)
+    roots = solve(problem, np.column_stack([state, period]) if free else state, accuracy)
+
+    converged = roots.converged
+    state = roots.point[:, :size]
+    period = roots.point[:, size] if free else problem.period
+    units = roots.equations.units[:, :size]
+    scaled = roots.equations.matrix[:, :size, :size] + problem.identity
+    monodromy = _rescaled(scaled, 1 / units)
+    if free:
+        velocity = roots.equations.matrix[:, :size, size]
+        # An equilibrium closes with any period, and so does any point with none.
+        converged = converged & (np.linalg.norm(velocity, axis=1) > _LEAST_TRAVEL)
+        across = np.linalg.svd(np.where(converged[:, None], velocity, 1)[:, None, :])[2][:, 1:]
+        scaled = across @ scaled @ across.mT
+    return Orbits(converged, state, period, monodromy, sorted_spectrum(scaled, period, converged))
+
+
+def _rescaled(matrices: np.ndarray, units: np.ndarray) -> np.ndarray:
+    return matrices * units[:, None, :] / units[:, :, None]
+
+
+def sorted_spectrum(matrices: np.ndarray, period: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the `wanted` matrices, the least stable first; NaN for the others and for broken ones."""
+    usable = wanted & np.isfinite(matrices).all(axis=(1, 2))
+    spectrum = np.full(matrices.shape[:2], np.nan, complex)
+    spectrum[usable] = np.linalg.eigvals(matrices[usable])
+    return np.take_along_axis(spectrum, np.argsort(-growth_per_time(spectrum, period), axis=1), axis=1)

@@ -1,0 +1,78 @@
+"""Units of time: when a model's states can be compared, and how much time a step of its solver covers."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxpop.errors import InputError
+from jaxpop.execution.batch import Batch
+from jaxpop.hints import Swept, Times
+from jaxpop.integration.status import OK
+from jaxpop.systems.model import Model
+
+_PILOT_STEPS = 1000  # enough to average over a turn of most cycles
+_MOST_PILOT_STEPS = 64_000  # a member that turns stiff meanwhile must not hold up the rest
+_MOST_DOUBLINGS = 60  # after which the steps are growing without bound
+_UNBOUNDED_STEP = 1e9  # times the shortest among the members
+_ROUND_OFF = 1e-9  # of a period
+
+
+def require_repeating_rule(model: Model, analysis: str) -> None:
+    """Attractors and cycles only mean something if the rule is the same again later."""
+    model.require_deterministic(analysis)
+    if model.uses_time and model.forcing_period is None:
+        raise InputError(
+            f"The rule of {model.name!r} uses t, so {analysis} must know when it repeats. Give the model its "
+            "forcing_period=, or make the forcing's phases state entries listed in angles=."
+        )
+
+
+def sampling_period(model: Model, swept: Swept | None = None) -> Times | None:
+    """The forcing period; 1 for an unforced map; None for an autonomous flow, which may be seen at any time."""
+    period = model.period(swept)
+    return 1.0 if period is None and model.kind == "map" else period
+
+
+def whole_periods(duration: Times, period: Times | None) -> np.ndarray:
+    """`duration`, rounded up to a multiple of the sampling period."""
+    return np.asarray(duration if period is None else np.ceil(duration / period - _ROUND_OFF) * period)
+
+
+def whole_steps(batch: Batch, times: Times) -> Times:
+    """The nearest times that whole steps reach, so that stopping there does not change the steps."""
+    step = batch.system.solver.fixed_step
+    return times if step is None else np.round(times / step) * step
+
+
+def advance_each(batch: Batch, stop: Times) -> Batch:
+    """`Batch.advance`, always with a time per member if the solver adapts, so that one compilation serves."""
+    return batch.advance(np.broadcast_to(stop, len(batch)) if batch.system.solver.adaptive else stop)
+
+
+def mean_step(batch: Batch) -> Times:
+    """The time that a step covers: one number, or for an adaptive solver each member's mean over a pilot run."""
+    solver = batch.system.solver
+    if batch.members.control is None:
+        return solver.fixed_step or 1.0
+    begin = batch.time
+    taken = batch.steps
+    length = np.nan_to_num(batch.members.control.h, nan=1.0)
+    limited = dataclasses.replace(batch.system, solver=solver.with_step_limit(taken.max() + _MOST_PILOT_STEPS))
+    batch = dataclasses.replace(batch, system=limited)
+    for _ in range(_MOST_DOUBLINGS):
+        short = (batch.steps - taken < _PILOT_STEPS) & (batch.status == OK)
+        if not short.any():
+            break
+        length = np.where(short, 2 * length, length)
+        batch = batch.advance(begin + length)
+    # A member that failed must reach its failure again in a run of as many steps.
+    return length / np.where(batch.status == OK, np.maximum(batch.steps - taken, _PILOT_STEPS), _PILOT_STEPS)
+
+
+def common_step(steps: Times) -> float:
+    """One step that is typical of members with these mean steps."""
+    if not isinstance(steps, np.ndarray):
+        return steps
+    # At an exact equilibrium, or along the straight logarithm of a dying population, a step says nothing.
+    telling = steps[steps < _UNBOUNDED_STEP * steps.min()]
+    return float(2 ** np.round(np.log2(np.median(telling))))

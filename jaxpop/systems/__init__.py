@@ -1,0 +1,1 @@
+"""Maps and flows: a rule with named state and parameters, checked and made ready for the time loop."""

@@ -1,0 +1,48 @@
+"""From a model to the system that the time loop runs."""
+
+import functools
+
+import numpy as np
+
+from jaxpop.integration.dynamics import Form, Pace
+from jaxpop.integration.system import System
+from jaxpop.systems.model import Model
+from jaxpop.systems.probing import diffusion_near_zero, proportional_leaves
+
+_UNKNOWN_SIZE = 1e30  # of a variable that starts at 0: too large to tighten any tolerance
+
+
+@functools.lru_cache(maxsize=64)
+def assemble(model: Model, dtype: np.dtype, pace: Pace = Pace()) -> System:  # noqa: B008
+    layout = model.layout
+    positive = layout.leaves_in(model.positive)
+    # Only flows need the probe in order to run, and it costs a small compilation.
+    proportional = proportional_leaves(model) if model.kind == "flow" else (False,) * len(positive)
+    stopped: tuple[bool, ...] = ()
+    if model.diffusion is not None:
+        vanishing, linear = diffusion_near_zero(model)
+        proportional = tuple(a and b for a, b in zip(proportional, linear))
+        stopped = tuple(a and b and not c for a, b, c in zip(positive, vanishing, proportional))
+    form = Form(
+        layout=layout,
+        parameter_names=tuple(model.params),
+        dtype=dtype,
+        positive=positive,
+        angle=layout.leaves_in(model.angles),
+        proportional=proportional,
+        logged=tuple(a and b for a, b in zip(positive, proportional)),
+        pace=pace,
+        timed=model.uses_time,
+        noise=model.noise_layout,
+        stopped=stopped,
+    )
+    sizes = np.abs(model.default_state)
+    period = model.period()
+    return System(
+        program=model.program(dtype),
+        params=tuple(value.astype(dtype) for value in model.params.values()),
+        form=form,
+        diffusion=model.diffusion_program(dtype),
+        declared_sizes=np.where(sizes > 0, sizes, _UNKNOWN_SIZE).astype(dtype) if model.solver.adaptive else None,
+        solver=model.solver.adapted_to(None if period is None else float(period), dtype),
+    )

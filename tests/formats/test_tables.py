@@ -1,0 +1,173 @@
+import csv
+import datetime
+import re
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import jaxpop as jp
+from jaxpop.formats.tables import reading as tables
+from jaxpop.formats.tables.csv_writer import write_csv
+
+CLEAN = "N,P\n1.5,2000\n-0.25,30\n"
+EXPECTED = {"N": [1.5, -0.25], "P": [2000, 30]}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, *arguments, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return {name: column.tolist() for name, column in jp.read_table(path, *arguments, **options).items()}
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        ("Relevé d’été\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ", \t"),
+        "N;P\r\n1,5;2000\r\n-0,25;30\r\n",
+        "N;P\n1,5;2.000,0\n−0,25;30\n",
+        "N;P\n1,5;2\u00a0000\n-2,5E-1;30\n",
+        'N,P\n"1,5",2000\n"-0,25",30\n',
+        'N,P\n1.5,"2,000.0"\n-0.25,30\n',
+        "sep=;\nN;P\n1.5;2000\n-0.25;30",
+        "\n N , P ,,\n\n 1.5 ,\u00a02000,,\n,,,\n-.25, +30\n\n",
+        "Starts, as counted in June\n" + CLEAN,
+        "Starts,June\n\n" + CLEAN,
+        "Survey 3,,\nYear,2024\n\n" + CLEAN,
+        "Starts, June, all\nN;P\n1,5;2000\n-0,25;30\n",
+        "# a comment\nN,P\n[kg],(1/m²)\n1.5,2000\n# 1,2\n-0.25,30\n",
+        "# N P\n1.5e+00 2.0e+03\n-2.5e-01 3.0e+01\n",
+        "  N      P\n  1.5 2000\n-0.25   30\n",
+        '"","N","P"\n"1",1.5,2000\n"2",-0.25,30\n',
+        'site,N,P,remarks\nA1,1.5,2000,"wet,\nwindy"\nB2,-0.25,30\n',
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(read, content):
+    assert read(content) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("N,P\n", "no rows of numbers"),
+        ("1,2\n3,4\n", "no header"),
+        ("1,2\nN,P\n3,4\n", "no header"),
+        ("N,P\n1,5,2,5\n", "Decimal commas need semicolons"),
+        ("N,P\n1,2\n3,4\n1,5,2\n", "line 4: there are 3 cells"),
+        ("N P Q\n1 2 3\n4 5 6\n7 8\n", "line 4: there are 2 cells"),
+        ("N;P\n1.234;2\n", "line 2, column 'N': '1.234' could be 1.234 or 1234"),
+        ("N\tP\n1,234\t2\n", "could be 1.234 or 1234"),
+        ("N;P\n1,5;1.234\n", "could be 1.234 or 1234"),
+        ("N;P\n1,5;2.5\n", "one mark throughout"),
+        ("N,P\n1,\n3,4\n", "line 2, column 'P': the value is missing"),
+        ("N,P\nNA,NA\n3,4\n", "line 2, column 'N': the value is missing"),
+        ("N,P\n1,2 kg\n", "'2 kg' is not a number"),
+        ("N,P\n1,2\n#DIV/0!,2\n", "line 3"),
+        ("N,P\n1,TRUE\n", "not a number"),
+        ("N,P\n1,5%\n", "percentage"),
+        ("N,P\n01.02.2024,2\n", "date"),
+        ("N,P\n1,1e999\n", "too large"),
+        ("N,N\n1,2\n", "two columns are called 'N'"),
+        ("N,,P\n1,2,3\n", "column 2 has values but no name"),
+        ("N,P\nkg,m\n1,2\n", "line 1 or line 2 could be the header"),
+        ("N,P\n1,2\nN,P\n3,4\n", "line 3"),
+        ("site,N\nA,1\nB,2\nTotal,3\n", "summary"),
+        ('N,note\n1,"wet\n2,dry\n3,dry\n', "line 2: a quote is never closed"),
+        (b"\xd0\xcf\x11\xe0...", "old .xls"),
+        (b"PK\x03\x04...", "damaged"),
+        (b"\x89PNG\x00\x00\x01\x02" * 9, "binary"),
+    ],
+)
+def test_what_cannot_be_read_for_sure_is_refused_with_its_cause(read, content, message):
+    with pytest.raises(jp.InputError, match=re.escape(message)):
+        read(content)
+
+
+def test_options_settle_what_is_ambiguous(read):
+    assert read("N;P\n1.234;2\n", decimal=",")["N"] == [1234]
+    assert read("N;P\n1.234;2\n", decimal=".")["N"] == [1.234]
+    assert read("Starts,June\n" + CLEAN, header=2) == read("Starts,June\n" + CLEAN, names=["N"]) == EXPECTED
+    assert read("α,β\n1,2\n".encode("cp1253"), encoding="cp1253") == {"α": [1], "β": [2]}
+    with pytest.warns(jp.JaxpopWarning, match="Windows-1252"):
+        assert list(read("densité\n1\n".encode("cp1252"))) == ["densité"]
+
+
+def test_columns_and_gaps(read):
+    found = read("site,Hares,day\n7b,,1\n8c,5,2\nSource: our survey\n", {"N": "hares", "time": "day"}, gaps=True)
+    np.testing.assert_equal(found, {"N": [np.nan, 5], "time": [1, 2]})
+    assert read("A[0,1],x\n1,2\n") == {"A[0,1]": [1], "x": [2]}
+    assert read("x\n1,5\n2,25\n") == {"x": [1.5, 2.25]}
+
+
+def test_letter_case_is_forgiven_only_where_no_two_names_differ_by_it(read):
+    assert list(read("n,p\n1,2\n", names=["N", "P"])) == ["N", "P"]
+    assert list(read("n,N\n1,2\n", names=["N"])) == ["n", "N"]
+    assert list(read("ab\n1\n", names=["Ab", "aB"])) == ["ab"]
+    with pytest.raises(jp.InputError, match="Unknown column 'N'"):
+        read("n\n1\n", ["n", "N"])
+
+
+def test_files_that_are_missing_or_too_large(tmp_path, read, monkeypatch):
+    read(CLEAN)
+    with pytest.raises(jp.InputError, match=r"Did you mean .*table\.csv"):
+        jp.read_table(tmp_path / "tabel.csv")
+    monkeypatch.setattr(tables, "LARGEST_TABLE", 10)
+    with pytest.raises(jp.InputError, match="larger than the limit"):
+        read(CLEAN)
+
+
+def test_workbooks(tmp_path):
+    def saved(**sheets):
+        book = openpyxl.Workbook()
+        for name, rows in sheets.items():
+            sheet = book.create_sheet(name)
+            for row in rows:
+                sheet.append(row)
+        book.save(tmp_path / "book.xlsx")
+        return tmp_path / "book.xlsx"
+
+    rows = [["Starts of 2024"], [], [None, "N", "P "], [None, 1.5, "2000"], [], [None, -0.25, 30]]
+    np.testing.assert_equal(jp.read_table(saved(about=[["Read me"]], starts=rows)), EXPECTED)
+    np.testing.assert_equal(jp.read_table(saved(old=[["N"], [1]], new=rows), sheet="NEW"), EXPECTED)
+    for sheets, message in [
+        ({"old": rows, "new": rows}, "several sheets"),
+        ({"a": [["N"], [1], ["=A2*2"]]}, "line 3: a formula has no saved value"),
+        ({"a": [["N", "day"], [1, datetime.date(2024, 1, 2)]]}, "date"),
+    ]:
+        with pytest.raises(jp.InputError, match=message):
+            jp.read_table(saved(**sheets), gaps=True)
+
+
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.tuples(*[st.floats(-1e9, 1e9).map(lambda x: round(x, 4))] * 2), min_size=1, max_size=5),
+    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", "."), (" ", ",")]),
+    st.sampled_from(["", "Run 7\n", "Hares, lynx; 1900\n\n"]),
+    st.sampled_from(["utf-8", "utf-16"]),
+)
+def test_numbers_come_back_exactly_or_are_called_ambiguous(read, rows, marks, title, encoding):
+    separator, decimal = marks
+    lines = [separator.join(repr(x).replace(".", decimal) for x in row) for row in rows]
+    try:
+        found = read("\n".join([f"{title}x{separator}y", *lines]).encode(encoding))
+    except jp.InputError as error:
+        assert "could be" in str(error)
+    else:
+        assert list(zip(found["x"], found["y"])) == rows
+
+
+def test_written_text_is_never_a_formula(tmp_path):
+    write_csv(tmp_path / "out.csv", ["=name", "α"], [[" @cmd", -1.5], ["-x + y", np.float64("nan")], ["a,b", 0.1]])
+    with open(tmp_path / "out.csv", encoding="utf-8-sig", newline="") as file:
+        assert list(csv.reader(file)) == [["'=name", "α"], ["' @cmd", "-1.5"], ["'-x + y", ""], ["a,b", "0.1"]]
