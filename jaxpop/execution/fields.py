@@ -1,12 +1,16 @@
 """The variables of a result."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxpop.integration.status import STATUS_NAMES
+
+Coords: TypeAlias = dict[str, np.ndarray | list[str]]
+"""The labels along each of a result's own dimensions."""
 
 
 class Field(NamedTuple):
@@ -15,6 +19,10 @@ class Field(NamedTuple):
     description: str
     dims: tuple[str, ...] = ()
     dtype: DTypeLike = np.float64
+
+
+def described(dims: str | tuple[str, ...], values: ArrayLike, description: str) -> xr.Variable:
+    return xr.Variable(dims, np.asarray(values), {"description": description})
 
 
 def describe_codes(names: Mapping[int, str]) -> str:

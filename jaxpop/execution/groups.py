@@ -1,22 +1,23 @@
-"""An ensemble as groups of starts, one group for each parameter value, and the distinct results in a group."""
+"""An ensemble as groups of initial conditions, one for each parameter value, and the distinct results in a group."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs
-from jaxpop.errors import InputError
-from jaxpop.execution.fields import Field
+from jaxpop.errors import InputError, unknown_name
+from jaxpop.execution.fields import Field, described
 from jaxpop.execution.results import refuse_clashes
 from jaxpop.execution.runner import Runner, Spans
 from jaxpop.systems.model import Model
 
-_STARTS_PER_CHUNK = 8192
+_MOST_PER_CHUNK = 8192  # initial conditions, as in the runner's own chunks
+_FEWEST_PER_CHUNK = 256  # since a smaller search takes hardly less time
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,15 @@ class Groups:
     def spans(self, runner: Runner, starts: int) -> Spans:
         """Chunks of whole groups, if each group is searched from this many starts."""
         count = self.parameters.size
-        share = max(math.ceil(count / runner.workers), 256 // starts)
-        return Spans(count, max(min(share, (runner.chunk_size or _STARTS_PER_CHUNK) // starts), 1))
+        share = max(math.ceil(count / runner.workers), _FEWEST_PER_CHUNK // starts)
+        return Spans(count, max(min(share, (runner.chunk_size or _MOST_PER_CHUNK) // starts), 1))
 
     def dataset(
         self,
         parts: list[Mapping[str, np.ndarray]],
         fields: Mapping[str, Field],
-        coords: Mapping[str, Any],
-        attrs: Mapping[str, Any],
+        coords: Mapping[str, object],
+        attrs: Mapping[str, object],
     ) -> xr.Dataset:
         """Join the chunks' results. A dimension that is not in `coords` is padded to its greatest length."""
         parameters = self.parameters
@@ -87,8 +88,7 @@ class Groups:
                 joined[first : first + len(values), *map(slice, values.shape[1:])] = values
                 first += len(values)
             dims = (*parameters.dims, *field.dims)
-            described = {"description": field.description}
-            variables[name] = (dims, joined.reshape(parameters.shape + shape), described)
+            variables[name] = described(dims, joined.reshape(parameters.shape + shape), field.description)
             coords |= {dim: np.arange(length) for dim, length in zip(field.dims, shape) if dim not in coords}
         return xr.Dataset(variables, {**parameters.coordinates(self.model), **coords}, attrs)
 
@@ -96,7 +96,19 @@ class Groups:
         refuse_clashes(self.parameters, (*fields, *(dim for field in fields.values() for dim in field.dims)))
 
 
-def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def kept_axes(model: Model, ensemble: Ensemble, by: str | Iterable[str] | None) -> tuple[int, ...]:
+    """The axes that `by` names; by default, those of a grid that set a parameter."""
+    if by is None:
+        swept = ensemble.swept_parameters(model)
+        return tuple(axis for axis, dimension in enumerate(ensemble.dims) if dimension in swept)
+    names = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    for name in names:
+        if name not in ensemble.dims:
+            raise unknown_name(name, ensemble.dims, "dimension in by=")
+    return tuple(axis for axis, dimension in enumerate(ensemble.dims) if dimension in names)
+
+
+def blank(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Padding: NaN, -1, False or an empty text."""
     return np.full(shape, {"f": np.nan, "c": np.nan, "i": -1, "b": False}.get(np.dtype(dtype).kind, ""), dtype)
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from jaxpop.errors import ResultTooLarge
 
 _ASSUMED_BYTES = 2**34  # where the system does not say
+_ALWAYS_FITS = 2**26  # bytes, for which the system is not even asked
+_LARGEST_SHARE = 0.7  # of the memory; the rest is for the chunks in flight and for other programs
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -30,7 +32,7 @@ def format_bytes(count: float) -> str:
 
 def require_room(count: int, instead: str) -> None:
     """Raise if `count` bytes would crowd the machine. `instead` says what the caller can do about it."""
-    if count > 2**26 and count > 0.7 * total_memory():
+    if count > _ALWAYS_FITS and count > _LARGEST_SHARE * total_memory():
         raise ResultTooLarge(
             f"The result would take {format_bytes(count)}, and this machine has {format_bytes(total_memory())} "
             f"of memory. {instead}"

@@ -5,9 +5,15 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
-_QUIET_SECONDS = 1.0
+if TYPE_CHECKING:
+    import rich.progress
+
+_QUIET_SECONDS = 1.0  # a shorter run shows nothing
+_NOTEBOOK_SECONDS = 0.5  # between redrawings of its one line
+_LOG_SECONDS = 10  # between lines in a file, which keeps them all
+_TICK_SECONDS = 0.25  # between updates for work of unknown length
 
 _screen = threading.Lock()  # work inside other work leaves the showing to the outer one
 
@@ -19,7 +25,7 @@ class Progress:
         self._title = title
         self._started = time.monotonic()
         self._show = (_is_terminal() or _in_notebook()) if show is None else show
-        self._bar: Any = None
+        self._bar: rich.progress.Progress | None = None
         self._printed = 0.0
 
     def __enter__(self) -> Self:
@@ -42,7 +48,7 @@ class Progress:
         if _is_terminal():
             self._bar = self._bar or self._start_bar(None if fraction is None else 1)
             self._bar.update(self._bar.task_ids[0], completed=fraction)
-        elif elapsed - self._printed >= (0.5 if _in_notebook() else 10) or not self._printed:
+        elif elapsed - self._printed >= (_NOTEBOOK_SECONDS if _in_notebook() else _LOG_SECONDS) or not self._printed:
             # A notebook redraws a line that starts with a carriage return; a log file wants whole lines.
             share = "" if fraction is None else f": {fraction:4.0%}"
             line = f"{self._title}{share} after {elapsed:.0f} s"
@@ -50,7 +56,7 @@ class Progress:
             sys.stderr.flush()
             self._printed = elapsed
 
-    def _start_bar(self, total: int | None) -> Any:
+    def _start_bar(self, total: int | None) -> "rich.progress.Progress":
         from rich import console, markup, progress
 
         bar = progress.Progress(console=console.Console(stderr=True), transient=True, redirect_stdout=False)
@@ -65,7 +71,7 @@ def waiting_for(title: str, show: bool | None) -> Iterator[None]:
     ended = threading.Event()
 
     def tick() -> None:
-        while not ended.wait(0.25):
+        while not ended.wait(_TICK_SECONDS):
             progress.update(None)
 
     with Progress(title, show) as progress:

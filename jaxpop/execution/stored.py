@@ -2,8 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sized
 
 import numpy as np
 import xarray as xr
@@ -20,16 +19,16 @@ from jaxpop.systems.model import Model
 
 Work = Callable[[range], Mapping[str, np.ndarray]]
 
-_FEW_FILES = 4096
-_BLOCK_BYTES = 2**25
-_COORDINATES_AT_ONCE = 2**18
-_MEMBERS_COMPARED = 64
+_FEW_FILES = 4096  # per variable: blocks grow rather than outnumber this, since many small files are slow
+_BLOCK_BYTES = 2**25  # but not beyond this, since every worker holds a block
+_COORDINATES_AT_ONCE = 2**18  # positions of an axis, whose whole may not fit in memory
+_MEMBERS_COMPARED = 64  # one tile, so fewer would cost as much
 _SAME_RESULT = 1e-4  # above the errors of float32 and of the solvers
 
 
 @contextlib.contextmanager
 def opened_store(
-    model: Model, ensemble: Ensemble, runner: Runner, attrs: Mapping[str, Any], given: Mapping[str, object]
+    model: Model, ensemble: Ensemble, runner: Runner, attrs: Mapping[str, object], given: Mapping[str, object]
 ) -> Iterator[Store]:
     """The runner's store, if it is new or holds this same run. `given` is as in `fingerprints`."""
     path = runner.claim_store()
@@ -57,7 +56,8 @@ def require_same_arguments(store: Store, runner: Runner, coords: Mapping[str, ob
     span = blocks.span(finished[0])[:_MEMBERS_COMPARED]
     ((_, again),) = runner.map(work, [span])
     for name, values in again.items():
-        held = store.array(name)[blocks.region(finished[0]) or ...].reshape(-1, *values.shape[1:])[: len(span)]
+        block = np.asarray(store.array(name)[blocks.region(finished[0]) or ...])
+        held = block.reshape(-1, *values.shape[1:])[: len(span)]
         if values.dtype.kind == "f" and not np.allclose(values, held, _SAME_RESULT, equal_nan=True):
             doubt = (
                 f"The store {store.path} was written by an earlier jaxpop, and its {name!r} comes out otherwise now. "
@@ -74,7 +74,7 @@ def lay_out(
     ensemble: Ensemble,
     runner: Runner,
     fields: Mapping[str, Field],
-    coords: Mapping[str, Any],
+    coords: Mapping[str, Sized],
     member_bytes: int,
 ) -> None:
     """Give a new store its coordinates, and an empty variable for each field."""
@@ -94,7 +94,7 @@ def lay_out(
 def write_coordinates(store: Store, model: Model, ensemble: Ensemble) -> None:
     for dimension, axis in zip(ensemble.dims, ensemble.axes):
         for span in Spans(axis.size, _COORDINATES_AT_ONCE) if axis.names else ():
-            for name, (_, values) in Ensemble((_Stretch(axis, span),)).coordinates(model).items():
+            for name, (_, values) in Ensemble((_AxisPart(axis, span),)).coordinates(model).items():
                 if span.start == 0:
                     store.create(name, {dimension: axis.size}, values.dtype, {}, chunks=[len(span)], is_coordinate=True)
                 store.array(name)[span.start : span.stop] = values
@@ -116,7 +116,7 @@ def fill(store: Store, runner: Runner, work: Work, member_bytes: int) -> None:
         pass
 
 
-class _Stretch(Axis):
+class _AxisPart(Axis):
     """Some consecutive positions of an axis, whose coordinates may not fit in memory all at once."""
 
     def __init__(self, axis: Axis, span: range) -> None:
@@ -132,5 +132,5 @@ class _Stretch(Axis):
     def check(self, model: Model, shapes: Shapes) -> None:
         self.whole.check(model, shapes)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {**self.whole.describe(), "first": self.first, "size": self.size}

@@ -3,9 +3,10 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.execution.runner import Runner
@@ -22,7 +23,7 @@ def reduced(
     model: Model,
     ensemble: Ensemble,
     runner: Runner,
-    attrs: Mapping[str, Any],
+    attrs: Mapping[str, object],
     work: object,
     compute: Callable[["Store | None"], xr.Dataset],
 ) -> xr.Dataset:
@@ -44,7 +45,7 @@ def reduced(
 
 
 @contextlib.contextmanager
-def checkpoints(store: "Store | None", arrays: Callable[[], Mapping[str, Any]]) -> Iterator[Callable[[], None]]:
+def checkpoints(store: "Store | None", arrays: Callable[[], Mapping[str, ArrayLike]]) -> Iterator[Callable[[], None]]:
     """Give a function to call after each chunk. It saves `arrays()` now and then, and so does leaving, however."""
     due = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
 

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,11 @@ from jaxpop.compiler.program import Program
 from jaxpop.ensembles import Ensemble
 from jaxpop.systems.model import Model
 
+# These two enter the digests, so they are part of the store's format.
 _MOST_MEMBERS_COMPARED = 2**18
-_MOST_DIFFERENCES = 6
+_MEMBERS_AT_ONCE = 4096
+
+_MOST_DIFFERENCES = 6  # in one message
 _NOT_COMPARED = ("versions", "complete", "format_version", "notes")
 _MEANINGS = {
     "rule": "the rule differs",
@@ -53,7 +55,7 @@ def _derived_values(model: Model, ensemble: Ensemble) -> Iterator[bytes]:
         members = np.arange(min(ensemble.size, _MOST_MEMBERS_COMPARED))
         if ensemble.size > len(members):
             members = (members * (5**0.5 - 1) / 2 % 1 * (ensemble.size - 1)).astype(np.int64)
-        for piece in np.array_split(members, -(-len(members) // 4096)):
+        for piece in np.array_split(members, -(-len(members) // _MEMBERS_AT_ONCE)):
             state, swept = ensemble.inputs(model, piece)
             yield from (values.tobytes() for values in (state, *swept.values()))
 
@@ -73,7 +75,7 @@ def _parts(value: object) -> Iterator[object]:
         yield value
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+def differences(stored: Mapping[str, object], wanted: Mapping[str, object]) -> list[str]:
     """How a store's attributes differ from those of the run at hand, in words."""
     found = [
         text
@@ -82,8 +84,8 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
         for text in _compare(name, _parsed(stored.get(name)), _parsed(value))
     ]
     if "fingerprints" in wanted and stored.get("analysis") == wanted.get("analysis"):
-        old = _parsed(stored.get("fingerprints", "{}"))
-        new = _parsed(wanted["fingerprints"])
+        old = _digests_in(stored)
+        new = _digests_in(wanted)
         if not old:
             found.append("the store does not say which rule it was made with")
         for name, meaning in _MEANINGS.items():
@@ -96,7 +98,12 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
     return found[:_MOST_DIFFERENCES]
 
 
-def _parsed(value: object) -> Any:
+def _digests_in(attrs: Mapping[str, object]) -> dict[str, str]:
+    digests = _parsed(attrs.get("fingerprints"))
+    return digests if isinstance(digests, dict) else {}
+
+
+def _parsed(value: object) -> object:
     if isinstance(value, str) and value.startswith(("{", "[")):
         with contextlib.suppress(ValueError):
             return json.loads(value)

@@ -4,7 +4,6 @@ import json
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,16 +16,16 @@ FORMAT_VERSION = 1
 PROGRESS = "_progress"  # no variable's name starts with _
 
 _CODECS = frozenset({"bytes", "vlen-utf8", "zstd"})
-_LARGEST_READ_AT_ONCE = 2**27
+_LARGEST_READ_AT_ONCE = 2**27  # bytes; a larger result stays on disk until it is indexed
 
 
-def checked_path(path: Any) -> Path:
+def checked_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or not str(path) or "://" in str(path):
         raise InputError(f'A store is a folder on a mounted disk, such as "run.zarr", not {path!r:.80}.')
     return Path(path).expanduser().absolute()
 
 
-def stored_attrs(path: Path) -> dict[str, Any] | None:
+def stored_attrs(path: Path) -> dict[str, object] | None:
     """The attributes of the store at `path`, or None if there is no store."""
     try:
         attrs = json.loads((path / "zarr.json").read_bytes())["attributes"]
@@ -67,10 +66,17 @@ def refuse_other_codecs(path: Path) -> None:
 
 def open_result(path: Path) -> xr.Dataset:
     refuse_other_codecs(path)
-    options: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at")  # a file that is half written, or a user's own
-        result = xr.open_zarr(path, chunks=None, consolidated=False, zarr_format=3, **options)
+        result = xr.open_zarr(
+            path,
+            chunks=None,
+            consolidated=False,
+            zarr_format=3,
+            mask_and_scale=False,
+            decode_times=False,
+            decode_timedelta=False,
+        )
     data, coords = (
         {name: _decoded(part[name].variable) for name in sorted(part, key=str)} for part in (result, result.coords)
     )
@@ -89,8 +95,13 @@ def _decoded(variable: xr.Variable) -> xr.Variable:
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open a result that an analysis wrote with `store=`. A large one is read only as it is indexed.
 
-    A store whose run has not ended has `attrs["complete"] == 0`, and loading it warns. Its unfinished members
-    hold NaN, or their type's least value in variables of whole numbers.
+    Args:
+        path: the folder that was given as `store=`.
+
+    Returns:
+        The stored variables, coordinates and attributes. If the run has not ended, `attrs["complete"]` is 0, which
+        raises a `JaxpopWarning` and is listed in `attrs["notes"]`. Unfinished members then hold NaN, or their type's
+        least value in variables of whole numbers.
     """
     folder = checked_path(path)
     attrs = stored_attrs(folder)

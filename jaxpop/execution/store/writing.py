@@ -7,13 +7,14 @@ import os
 import shutil
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import ArrayLike, DTypeLike
 from zarr.codecs import ZstdCodec
 
 from jaxpop.errors import InputError
@@ -31,7 +32,9 @@ from jaxpop.execution.store.reading import (
     stored_blocks,
 )
 
-_CHUNK_ELEMENTS = 2**20
+Dimension = TypeVar("Dimension", bound=Hashable)
+
+_CHUNK_ELEMENTS = 2**20  # in one file: a few megabytes, which is the least that a reader must decompress
 
 
 class Store:
@@ -40,19 +43,19 @@ class Store:
     A new store is filled with `create` and `write`, and becomes resumable at `begin`.
     """
 
-    def __init__(self, path: Path, attrs: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, attrs: Mapping[str, object]) -> None:
         self.path = path
         self._attrs = dict(attrs)
         self._progress = path / PROGRESS
         self._lock = path / PROGRESS / "lock"
-        self._arrays: dict[str, Any] = {}
+        self._arrays: dict[str, zarr.Array] = {}
         self._coordinates: set[str] = set()
         self.fingerprints: dict[str, str] = {}  # as they are stored
         self.is_new = self.is_complete = False
 
     @classmethod
     @contextlib.contextmanager
-    def opened(cls, path: Path, attrs: Mapping[str, Any]) -> Iterator["Store"]:
+    def opened(cls, path: Path, attrs: Mapping[str, object]) -> Iterator["Store"]:
         """The store for the run that `attrs` describe. Any other is refused before a byte of it changes."""
         store = cls(path, attrs)
         store._inspect()
@@ -93,8 +96,8 @@ class Store:
             )
         else:
             refuse_other_codecs(self.path)
-            self._coordinates = set(stored.get("coordinates", "").split())
-            self.fingerprints = json.loads(stored.get("fingerprints", "{}"))
+            self._coordinates = set(str(stored.get("coordinates", "")).split())
+            self.fingerprints = json.loads(str(stored.get("fingerprints", "{}")))
 
     def _clear(self) -> None:
         """Remove what a run left that was stopped while it laid the store out."""
@@ -110,7 +113,7 @@ class Store:
     def _root(self) -> zarr.Group:
         return zarr.open_group(self.path, mode="a", zarr_format=3, use_consolidated=False)
 
-    def array(self, name: str) -> Any:
+    def array(self, name: str) -> zarr.Array:
         if name not in self._arrays:
             self._arrays[name] = zarr.open_array(self.path / name, mode="r+", zarr_format=3)
         return self._arrays[name]
@@ -118,13 +121,13 @@ class Store:
     def create(
         self,
         name: str,
-        sizes: Mapping[Any, int],
-        dtype: Any,
-        attrs: Mapping[str, Any],
+        sizes: Mapping[Dimension, int],
+        dtype: DTypeLike,
+        attrs: Mapping[str, object],
         *,
         chunks: Sequence[int] | None = None,
         is_coordinate: bool = False,
-    ) -> Any:
+    ) -> zarr.Array:
         """An empty variable, in place of any of that name. `chunks` may cover the leading dimensions only."""
         if not name or name[0] in "._" or set(name) & set("/\\") or (is_coordinate and " " in name):
             raise InputError(f"A variable called {name!r} cannot be stored. Rename it.")
@@ -132,7 +135,7 @@ class Store:
             raise InputError(f"This disk cannot tell {name!r} from the same name in another case. Rename one of them.")
         dtype = np.dtype(dtype)
         shape = tuple(sizes.values())
-        least = np.iinfo(dtype).min if dtype.kind in "iu" else None
+        least = np.iinfo(dtype.name).min if dtype.kind in "iu" else None
         chunks = (
             Blocks.of_at_most(_CHUNK_ELEMENTS, tuple(max(n, 1) for n in shape)).chunks if chunks is None else chunks
         )
@@ -193,7 +196,7 @@ class Store:
         """A file for work in progress, which is removed once the result is complete."""
         return self._progress / f"{name}.draft"
 
-    def checkpoint(self, arrays: Mapping[str, Any]) -> None:
+    def checkpoint(self, arrays: Mapping[str, ArrayLike]) -> None:
         """Replace the arrays from which an analysis picks up again."""
         draft = self.draft("checkpoint")
         with uninterrupted():
@@ -214,7 +217,7 @@ class Store:
                 f"The checkpoint in {self._progress} is damaged ({error}). Delete it to start this run again."
             ) from None
 
-    def finish(self, attrs: Mapping[str, Any] | None = None) -> None:
+    def finish(self, attrs: Mapping[str, object] | None = None) -> None:
         """Declare the result complete, with any further `attrs`."""
         # Readers must find the new variables by the time they find the claim.
         self._publish({**(attrs or {}), "complete": 0})
@@ -228,7 +231,7 @@ class Store:
     def result(self) -> xr.Dataset:
         return open_result(self.path)
 
-    def _publish(self, attrs: Mapping[str, Any]) -> None:
+    def _publish(self, attrs: Mapping[str, object]) -> None:
         listed = {"coordinates": " ".join(sorted(self._coordinates))} if self._coordinates else {}
         with uninterrupted(), warnings.catch_warnings():
             # Zarr notes that one file of all metadata is an extension, and that the lock is no array.
@@ -238,7 +241,7 @@ class Store:
             (self._progress / "begun").touch()
 
 
-def _plain(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def _plain(attrs: Mapping[str, object]) -> dict[str, Any]:
     return {name: v.tolist() if isinstance(v, np.generic | np.ndarray) else v for name, v in attrs.items()}
 
 
