@@ -3,15 +3,18 @@
 import collections
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+
+Place = TypeVar("Place")
+Record = TypeVar("Record")
 
 _FEWEST_PLACES = 4  # whatever the budget, or the run would be repeated too often
 
 
 def backwards(
-    stretch: Callable[[Any], tuple[Any, Any]], place: Any, is_end: Callable[[Any], bool], budget: int
+    stretch: Callable[[Place], tuple[Place, Record]], place: Place, is_end: Callable[[Place], bool], budget: int
 ) -> Iterator[Any]:
     """Run from `place` to the end. Yield the last place, and then every stretch's record, last first.
 
@@ -21,11 +24,11 @@ def backwards(
     def size(tree: object) -> int:
         return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(tree))
 
-    def sweep(place: Any, limit: float) -> Iterator[Any]:
+    def sweep(place: Place, limit: float) -> Iterator[Place | Record]:
         places = [place]
         stride = 1
         count = 0
-        records: collections.deque[Any] = collections.deque()
+        records: collections.deque[Record] = collections.deque()
         while count < limit and not is_end(place):
             if count and count % stride == 0:
                 places.append(place)

@@ -12,10 +12,13 @@ from jaxpop.systems.model import Model
 
 Names = str | Iterable[str] | None
 
+_AS_GOOD_AS_ZERO = 1e-300  # a relative change of anything smaller would underflow
+_GOLDEN_RATIO = 0.6180339887498949  # its multiples, modulo 1, spread most evenly
+
 
 @dataclass(frozen=True)
 class IndependentVariables:
-    """Scalar elements of a model's parameters and start. Arrays here have members on the first axis."""
+    """Scalar elements of a model's parameters and initial condition. Arrays here have members on the first axis."""
 
     model: Model
     names: tuple[str, ...]
@@ -92,12 +95,12 @@ class IndependentVariables:
 
 def sizes_of(values: np.ndarray) -> np.ndarray:
     """What a change in each input is relative to."""
-    return np.where(np.abs(values) < 1e-300, 1, np.abs(values))
+    return np.where(np.abs(values) < _AS_GOOD_AS_ZERO, 1, np.abs(values))
 
 
 def uneven(count: int) -> np.ndarray:
     """Weights between 0.5 and 1 with no simple ratio, so that a sum over them cancels only by chance."""
-    return 1 - 0.5 * (np.arange(count) * 0.6180339887498949 % 1)
+    return 1 - 0.5 * (np.arange(count) * _GOLDEN_RATIO % 1)
 
 
 def elasticity_of(gradient: np.ndarray, inputs: np.ndarray, value: np.ndarray) -> np.ndarray:

@@ -21,7 +21,8 @@ _SAME_IF_DEGENERATE = 1e-3  # a multiple root is known to few digits
 _NEAR_ZERO = 0.1  # of a variable's typical size, which stands in for its own at 0
 _SHIFT = 1e-5  # relative: above the error of a multiple root
 _SHIFT_AT_ZERO = 1e-11  # of a variable's typical size
-_ORDER_DIGITS = 6
+_MOVED_BY_SHIFT = 0.5  # of an eigenvalue's own size; a simple root's moves by about `_SHIFT` of it
+_ORDER_DIGITS = 6  # fewer than an equilibrium is known to
 
 
 class Equilibria(NamedTuple):
@@ -93,9 +94,8 @@ def _distinct(model: Model, points: Guesses, count: int) -> Equilibria:
     )
     gap, shifted_gap = (np.abs(values - is_map).min(axis=1, keepdims=True) for values in (spectrum, shifted))
     margin = eigenvalue_error(spectrum, is_map)
-    stability = Stability.of(
-        spectrum, is_map, np.where(np.abs(shifted_gap - gap) > 0.5 * gap, np.maximum(gap, margin), margin)
-    )
+    multiple_root = np.abs(shifted_gap - gap) > _MOVED_BY_SHIFT * gap
+    stability = Stability.of(spectrum, is_map, np.where(multiple_root, np.maximum(gap, margin), margin))
     kept, continuum = one_of_each(points.group, count, stability.degenerate, same)
     kept = kept[lexical_order(points.group[kept], points.state[kept] / points.typical[kept])]
     return Equilibria(points.take(kept), spectrum[kept], Stability(*(field[kept] for field in stability)), continuum)

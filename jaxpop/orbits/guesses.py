@@ -12,13 +12,14 @@ from jaxpop.orbits.space import Space
 from jaxpop.systems.model import Model
 
 _DECADES = 3  # either side of a variable's typical size
+_BOX_WIDTH = 3  # times that size, either side of 0, for a variable with no range
 
 
 class Guesses(NamedTuple):
     group: np.ndarray  # numbered from 0 within the chunk, and never falling
     state: np.ndarray
     swept: dict[str, np.ndarray]
-    typical: np.ndarray  # the size of each variable over the group's starts
+    typical: np.ndarray  # the size of each variable over the group's initial conditions
 
     def take(self, rows: np.ndarray) -> "Guesses":
         return Guesses(self.group[rows], self.state[rows], rows_of(self.swept, rows), self.typical[rows])
@@ -32,11 +33,11 @@ class Guesses(NamedTuple):
 
 
 def guesses_for(groups: Groups, span: range, scattered: int) -> Guesses:
-    """The ensemble's own starts, or if it has none, this many `scattered` ones for each group."""
+    """The ensemble's own initial conditions, or if it has none, this many `scattered` ones for each group."""
     model = groups.model
     state, swept = groups.inputs(span)
     low, high = _box(model)
-    typical = np.broadcast_to(np.maximum(-low, high) / 3, state.shape)
+    typical = np.broadcast_to(np.maximum(-low, high) / _BOX_WIDTH, state.shape)
     given = Guesses(np.repeat(np.arange(len(span)), groups.starts), state, swept, typical)
     if not groups.has_starts:
         return given.repeat(scattered)._replace(state=np.tile(_scatter(model, scattered), (len(span), 1)))
@@ -60,10 +61,10 @@ def between(model: Model, points: Guesses, groups: np.ndarray, each: int, seed: 
 
 
 def _box(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The model's `ranges`; without one, three times the default start either side of 0."""
+    """The model's `ranges`; without one, three times the default state either side of 0."""
     space = Space.of(model)
     start = model.default_state
-    high = np.where(space.angle, np.pi, 3 * np.where(start == 0, 1, np.abs(start)))
+    high = np.where(space.angle, np.pi, _BOX_WIDTH * np.where(start == 0, 1, np.abs(start)))
     low = np.where(space.positive, 0, -high)
     for key, ends in model.ranges.items():
         entry, index = parse_name(key)
@@ -74,15 +75,18 @@ def _box(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _scatter(model: Model, count: int) -> np.ndarray:
-    """The default start, then by turns points in the box and points over many decades; some with species absent."""
+    """The default state, then by turns points in the box and points over many decades; some with species absent."""
     space = Space.of(model)
     low, high = _box(model)
     random = np.random.default_rng(0)
     shape = (count, len(low))
     turn = np.arange(count)[:, None]
-    signs = np.where(space.positive | ((turn % 4 == 1) & (model.default_state > 0)), 1, random.choice([-1, 1], shape))
-    wide = signs * np.maximum(-low, high) / 3 * 10 ** random.uniform(-_DECADES, _DECADES, shape)
-    starts = np.where((turn % 2 == 1) & ~space.angle, wide, random.uniform(low, high, shape))
-    starts[space.proportional & (turn % 5 == 4) & (random.random(shape) < random.random((count, 1)))] = 0
+    is_wide = turn % 2 == 1
+    keeps_signs = turn % 4 == 1  # half of the wide ones, since most variables are positive without saying so
+    lacks_species = turn % 5 == 4  # an odd stride, so that it falls on both kinds
+    signs = np.where(space.positive | (keeps_signs & (model.default_state > 0)), 1, random.choice([-1, 1], shape))
+    wide = signs * np.maximum(-low, high) / _BOX_WIDTH * 10 ** random.uniform(-_DECADES, _DECADES, shape)
+    starts = np.where(is_wide & ~space.angle, wide, random.uniform(low, high, shape))
+    starts[space.proportional & lacks_species & (random.random(shape) < random.random((count, 1)))] = 0
     starts[0] = model.default_state
     return starts

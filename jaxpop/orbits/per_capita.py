@@ -3,18 +3,18 @@
 On the rule itself, most guesses slide to an equilibrium where a species is absent. Here none can.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxpop.hints import Entries
 from jaxpop.integration.dynamics import wrap
 from jaxpop.orbits.guesses import Guesses
 from jaxpop.orbits.solutions import polish_equilibria
 from jaxpop.orbits.space import Space
 from jaxpop.systems.model import Flow, Model
 
-_PATIENCE = 20
+_PATIENCE = 20  # long, since from far above a step lowers a logarithm by only about 1
 
 
 class PerCapita:
@@ -25,7 +25,7 @@ class PerCapita:
         self.logged = space.proportional
         self.names = {name: f"p{i}" for i, name in enumerate(model.params)}
 
-        def rule(s: Any, p: Any, t: Any) -> Any:
+        def rule(s: Entries, p: Entries, t: Array) -> Array:
             *params, sign = p
             x = jnp.where(self.logged, sign * jnp.exp(jnp.where(self.logged, s.y, 0)), s.y)
             change = layout.flatten(program.bind(params)(layout.unflatten(x), t))

@@ -15,8 +15,16 @@ from jaxpop.orbits.equilibria import eigenvalues
 from jaxpop.orbits.newton import unit
 from jaxpop.orbits.stability import growth_rates
 
-_BISECTIONS = 44
+_NODES = (10, 12)  # of the two polynomials through a step; even, so that neither has a node at its middle
+_BISECTIONS = 44  # leave 1e-13 of a step, which is below the polynomial's error
 _BESIDE = 1e-5  # of a step: far enough from a crossing for round-off, and too near for another
+_FURTHER = (
+    100  # times `_BESIDE`: where a smooth crossing's growth rate is far larger, and within which a turn is its own
+)
+_KINK = 0.5  # of the growth rate there; more, just beside the crossing, shows a jump
+_LEAST_JUMP = 1e-7  # of the spectral radius: the error of a double eigenvalue
+_LEAST_FREQUENCY = 1e-9  # of the spectral radius, below which an imaginary part is round-off
+_FREQUENCY_PER_RATE = 10  # less is a pair of real eigenvalues that have just met
 
 
 class Arcs(NamedTuple):
@@ -38,7 +46,7 @@ class Arcs(NamedTuple):
             slopes = tangents * ((chord / size * normal).sum(-1) / (tangents / size * normal).sum(-1))[..., None]
         fits = []
         roughness = []
-        for count in (10, 12):
+        for count in _NODES:
             nodes = chebyshev.chebpts1(count)
             rows = np.tile(np.arange(len(chord)), count)
             u = (0.5 + 0.5 * nodes)[:, None, None]
@@ -46,7 +54,7 @@ class Arcs(NamedTuple):
             guess = np.where(np.isfinite(guess), guess, points[0] + u * chord).reshape(len(rows), -1)
             found, _, good = curve.take(rows).correct(guess, normal[rows], size[rows])
             values = np.where(good[:, None], found, guess).reshape(count, -1)
-            fit = np.zeros((12, *chord.shape))
+            fit = np.zeros((max(_NODES), *chord.shape))
             fit[:count] = chebyshev.chebfit(nodes, values, count - 1).reshape(count, *chord.shape)
             fits.append(fit.swapaxes(1, 2))
             roughness.append(
@@ -99,8 +107,8 @@ def bisect(label: Callable[[np.ndarray], np.ndarray], low: np.ndarray) -> np.nda
 
 def crossings(arcs: Arcs, idle: np.ndarray, turns: np.ndarray) -> Crossings:
     """The bifurcations on these arcs. `turns` marks those on which the parameter changes direction."""
-    is_map = arcs.curve.model.kind == "map"  # so that one at an arc's very end is seen
-    margin = _BESIDE / 10
+    is_map = arcs.curve.model.kind == "map"
+    margin = _BESIDE / 10  # so that one at an arc's very end is seen
     turn = np.where(turns, bisect(arcs.rising, np.full(len(idle), -1.0)), np.nan)
     found = []
     rows = np.arange(len(idle))
@@ -117,7 +125,7 @@ def crossings(arcs: Arcs, idle: np.ndarray, turns: np.ndarray) -> Crossings:
             break
         place = bisect(unstable, low)
         kind, frequency = _classify(arcs.take(rows), place, idle[rows])
-        at_turn = np.abs(place - turn[rows]) < 100 * _BESIDE
+        at_turn = np.abs(place - turn[rows]) < _FURTHER * _BESIDE
         kind[at_turn & (kind == "branch point")] = "fold"
         turn[rows[(kind == "fold") | (kind == "nonsmooth")]] = np.nan
         found.append(Crossings(rows, place, kind, frequency))
@@ -142,15 +150,14 @@ def _classify(arcs: Arcs, place: np.ndarray, idle: np.ndarray) -> tuple[np.ndarr
     side = np.full(len(place), _BESIDE)
     side *= np.where(weakest(side)[0] > weakest(-side)[0], 1, -1)
     _, beside, rate = weakest(side)
-    further = weakest(100 * side)[2]
+    further = weakest(_FURTHER * side)[2]
     spectrum = arcs.spectrum(place)
     critical = spectrum[rows, np.abs(spectrum - beside[:, None]).argmin(axis=1)]
     radius = 1 if is_map else np.abs(spectrum).max(axis=1)
-    turning = (np.abs(critical.imag) > 1e-9 * radius) & (np.abs(critical.imag) > 10 * rate)
+    turning = (np.abs(critical.imag) > _LEAST_FREQUENCY * radius) & (np.abs(critical.imag) > _FREQUENCY_PER_RATE * rate)
     kind = np.where(is_map & (critical.real < 0), "flip", "branch point").astype(object)
     kind[turning] = "Neimark-Sacker" if is_map else "Hopf"
     # At a kink in the rule the eigenvalue jumps across, and is no nearer to neutral close by.
-    kind[(rate > 0.5 * further) & (rate > 1e-7 * radius)] = "nonsmooth"
-    return kind, np.where(
-        turning & (kind != "nonsmooth"), np.abs(np.angle(critical) if is_map else critical.imag), np.nan
-    )
+    kind[(rate > _KINK * further) & (rate > _LEAST_JUMP * radius)] = "nonsmooth"
+    frequency = np.abs(np.angle(critical) if is_map else critical.imag)
+    return kind, np.where(turning & (kind != "nonsmooth"), frequency, np.nan)

@@ -10,11 +10,34 @@ from jaxpop.orbits.newton import unit
 
 STEP = 0.05  # the longest, in units of `size`: no element changes by much more than this fraction
 
-_SHORTEST = 1e-8
+ON_BRANCH = 0.03  # of a step's length: above how far a branch bulges from the step's chord
+NEGATIVE = 1e-9  # of `size`: a positive variable further below 0 has left the domain, and is not just round-off
+
+# Steps, in units of `size`
+_FIRST_STEP = 0.2 * STEP  # cautious, since nothing is known of the curvature yet
+_SHORTEST = 1e-8  # the corrector's own accuracy, below which a branch has stalled
 _CORNER = 1e-5  # a step this short may turn by any angle
+_CORNER_MISS = 100 * _CORNER  # how far the corrector may then move it
+_LAST_STRETCH = 1.2  # by which a step may grow to reach the end of the range, so that no sliver is left
+_GROWTH = 1.5  # after a step that was `_VERY_STRAIGHT`
+_SHRINKAGE = 0.5  # after one that failed
+
+# What a step must satisfy, or it may have jumped to another branch
 _STRAIGHT = 0.99  # the least cosine of the angle between two tangents
-_UNBOUNDED = 1e9
-_MOST_STEPS = 40  # times the steps that cross the range
+_VERY_STRAIGHT = 0.997  # so that the longer step is still `_STRAIGHT`
+_LARGEST_MISS = 0.1  # of the step, between the predicted point and the corrected one
+_MISS_ROUND_OFF = 1e-9  # the corrector's last step
+
+# The least `size`, or steps would shrink for ever where an element passes through 0
+_LEAST_STATE = 1e-2  # of a variable's largest or typical size
+_LEAST_POPULATION = 1e-100  # a population may be rare in any units, so it has no typical size
+_LEAST_PARAMETER = 0.1  # of the size at which the given number of steps crosses the range
+
+# When to stop
+_UNBOUNDED = 1e9  # times a variable's typical size
+_MOST_STEPS = 40  # times the steps that cross the range,
+_USUAL_STEPS = 100  # or times these if they are more, since the state needs its steps too
+_SHORTEST_LOOP = 10  # steps, within which a branch is still leaving its seed
 
 
 class Branch(NamedTuple):
@@ -38,16 +61,17 @@ def trace(
     space = curve.space
 
     def sizes(rows: np.ndarray) -> np.ndarray:
-        least = np.maximum(1e-2 * peak[rows], np.where(space.proportional, 1e-100, 1e-2 * typical[rows]))
+        floor = np.where(space.proportional, _LEAST_POPULATION, _LEAST_STATE * typical[rows])
+        least = np.maximum(_LEAST_STATE * peak[rows], floor)
         state = np.where(space.angle | curve.absent[rows], 1, np.maximum(np.abs(points[rows, :-1]), least))
         widest = (high - low) / (steps * STEP)
-        return np.column_stack([state, np.clip(np.abs(points[rows, -1]), 0.1 * widest, widest)])
+        return np.column_stack([state, np.clip(np.abs(points[rows, -1]), _LEAST_PARAMETER * widest, widest)])
 
     rows = np.arange(2 * count)
     size = sizes(rows)
     tangents = curve.first_tangents(points, size) * size * np.repeat([-1, 1], count)[:, None]
     history: list[tuple[np.ndarray, ...]] = [(rows, points.copy(), tangents.copy(), size)]
-    length = np.full(2 * count, 0.2 * STEP)
+    length = np.full(2 * count, _FIRST_STEP)
     ends = np.full(2 * count, "", object)
     taken = np.zeros(2 * count, int)
     ends[np.where(tangents[:, -1] > 0, points[:, -1] >= high, (points[:, -1] <= low) & (tangents[:, -1] < 0))] = "range"
@@ -58,7 +82,7 @@ def trace(
         bound = np.where(heading[:, -1] > 0, high, low)
         with np.errstate(all="ignore"):
             reach = np.abs((bound - here[:, -1]) / (heading[:, -1] * size[:, -1]))
-        last = reach <= 1.2 * length[rows]
+        last = reach <= _LAST_STRETCH * length[rows]
         stride = np.where(last, reach, length[rows])
         guess = here + stride[:, None] * heading * size
         guess[last, -1] = bound[last]
@@ -69,19 +93,20 @@ def trace(
 
         cosine = (heading * turned).sum(axis=1)
         miss = np.linalg.norm((there - guess) / size, axis=1)
-        smooth = (cosine > _STRAIGHT) & (miss < 0.1 * stride + 1e-9)
-        good &= (
-            (smooth | ((stride < _CORNER) & (miss < 100 * _CORNER))) & (there[:, -1] >= low) & (there[:, -1] <= high)
-        )
-        length[rows] = np.where(good, np.minimum(stride * np.where(cosine > 0.997, 1.5, 1), STEP), 0.5 * stride)
+        smooth = (cosine > _STRAIGHT) & (miss < _LARGEST_MISS * stride + _MISS_ROUND_OFF)
+        corner = (stride < _CORNER) & (miss < _CORNER_MISS)
+        good &= (smooth | corner) & (there[:, -1] >= low) & (there[:, -1] <= high)
+        longer = np.minimum(stride * np.where(cosine > _VERY_STRAIGHT, _GROWTH, 1), STEP)
+        length[rows] = np.where(good, longer, _SHRINKAGE * stride)
         ends[rows[length[rows] < _SHORTEST]] = "stalled"
 
         rows, here, there, turned, size, last = (x[good] for x in (rows, here, there, turned, size, last))
-        home = np.column_stack(
+        to_seed = np.column_stack(
             [space.difference(seeds[both[rows], :-1], here[:, :-1]), seeds[both[rows], -1] - here[:, -1]]
         )
-        closed = (off_curve((home / size)[:, None], ((there - here) / size)[:, None]) < 0.03) & (taken[rows] > 10)
-        there[closed] = (here + home)[closed]
+        passes_seed = off_curve((to_seed / size)[:, None], ((there - here) / size)[:, None]) < ON_BRANCH
+        closed = passes_seed & (taken[rows] > _SHORTEST_LOOP)
+        there[closed] = (here + to_seed)[closed]
         turned[closed] = unit(history[0][2][rows] / size)[closed]
         points[rows] = there
         tangents[rows] = turned * size
@@ -90,10 +115,10 @@ def trace(
         history.append((rows, there, turned * size, size))
         huge = _UNBOUNDED * np.maximum(typical[rows], np.abs(seeds[both[rows], :-1]))
         for reason, stopped in {
-            "step limit": taken[rows] >= _MOST_STEPS * max(steps, 100),
+            "step limit": taken[rows] >= _MOST_STEPS * max(steps, _USUAL_STEPS),
             "unbounded": (peak[rows] > huge).any(axis=1),
             "range": last,
-            "domain": (space.positive & (there[:, :-1] < -1e-9 * size[:, :-1])).any(axis=1),
+            "domain": (space.positive & (there[:, :-1] < -NEGATIVE * size[:, :-1])).any(axis=1),
             "closed": closed,
         }.items():
             ends[rows[stopped]] = reason
@@ -106,7 +131,9 @@ def _joined(history: list[tuple[np.ndarray, ...]], ends: np.ndarray, count: int)
     halves = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
     branches = []
     for back, forth, first, last in zip(halves[:count], halves[count:], ends[:count], ends[count:]):
-        back, first = (back[:1], last) if last == "closed" else (back, first)
+        if last == "closed":  # the forward half is the whole loop
+            back = back[:1]
+            first = last
         points, tangents, sizes = (column[np.concatenate([back[:0:-1], forth])] for column in columns)
         tangents[: len(back) - 1] *= -1
         branches.append(Branch(points, tangents, sizes, (first, last)))
