@@ -2,25 +2,31 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
-from jaxpop.execution.batch import Batch, to_state
-from jaxpop.execution.fields import STATUS_FIELDS, Field
+from jaxpop.execution.batch import to_state
+from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
+from jaxpop.execution.members import checked_seed, start_members
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
-from jaxpop.integration.draws import member_keys
 from jaxpop.integration.observers.summary import KEEP, checked_keep, summary_observer
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
 
-_FLOW_INTERVALS = 1000
+Kept = Literal["final", "mean", "std", "min", "max", "trajectory"]
+
+_FLOW_INTERVALS = 1000  # of a trajectory by default, which is enough for a smooth figure
+_END_ROUND_OFF = 1e-12  # relative: by which the caller's last time may pass the end
+_COUNT_ROUND_OFF = 1e-9  # within which a ratio of times is a whole number
+_MANY_TIMES = 2**24  # beyond which the times alone may be too many to list
 
 
 def simulate(
@@ -29,24 +35,34 @@ def simulate(
     *,
     time: float,
     transient: float = 0,
-    keep: str | Iterable[str] = ("final",),
+    keep: Kept | Iterable[Kept] = ("final",),
     every: float | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     seed: int | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """Discard `transient`, then observe each member for `time`: steps of a map, time units of a flow.
+    """Run each member of an ensemble, and keep its final state, its statistics or its trajectory.
 
     Args:
-        keep: any of "final", "mean", "std", "min", "max" and "trajectory". A map's statistics cover the
-            states at t = transient, ..., transient + time - 1, and "final" is the next one.
+        model: a `jp.Map` or `jp.Flow`, with or without noise.
+        ensemble: the initial conditions and parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default
+            the model's own.
+        time: the observed time: steps of a map, or time units of a flow.
+        transient: the time that is run and discarded first.
+        keep: any of "final", "mean", "std", "min", "max" and "trajectory". A map's statistics cover the states at t =
+            transient, ..., transient + time - 1, and "final" is the next one.
         every: the trajectory's spacing. By default every step of a map, and 1,001 times of a flow.
         times: the trajectory's times instead, between `transient` and `transient + time`.
-        seed: of a noisy model's draws; by default the ensemble's. `jp.sample(n)` repeats one start n times.
+        seed: of a noisy model's draws; by default the ensemble's. `jp.sample(n)` repeats one initial condition n
+            times.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`.
 
     Returns:
-        What `keep` names, by `variable`, and each member's `status` and `failure_time`. A member that
-        failed has NaN for its statistics, and in its trajectory from the failure on.
+        Over the ensemble's dimensions, what `keep` names: `final`, `mean`, `std`, `min` and `max` by `variable`, and
+        `trajectory` by `time` and `variable`. Also `status` (0 ok, -1 diverged, -2 left the domain, -4 solver failed)
+        and `failure_time`. A member that failed has NaN for its statistics, and in its trajectory from the failure
+        on.
 
     Example:
         >>> import jaxpop as jp
@@ -58,9 +74,10 @@ def simulate(
     ensemble = checked_ensemble(model, ensemble)
     kept = checked_keep(keep)
     runner = Runner("simulate", **options)
-    coords: dict[str, Any] = {"variable": list(model.layout.variables)}
+    coords: Coords = {"variable": list(model.layout.variables)}
     if "trajectory" in kept:
-        coords["time"] = _output_times(model, ensemble, begin, stop, every, times)
+        output_times = _output_times(model, ensemble, begin, stop, every, times)
+        coords["time"] = output_times
     elif every is not None or times is not None:
         raise InputError('every= and times= space the trajectory. Add "trajectory" to keep=, or leave them out.')
     observer = summary_observer(kept)
@@ -70,7 +87,7 @@ def simulate(
         batch = start_members(model, ensemble, span, noise_seed, stop, runner.dtype).advance(begin).watch(observer)
         results = {}
         if "trajectory" in kept:
-            batch, points = batch.sample(coords["time"])
+            batch, points = batch.sample(output_times)
             results["trajectory"] = to_state(batch.system, points)
         batch = batch.advance(stop)
         for part in batch.report().values() if observer else ():
@@ -86,29 +103,20 @@ def simulate(
     return collect(model, ensemble, runner, work, {**fields, **STATUS_FIELDS}, coords, attrs)
 
 
-def checked_seed(ensemble: Ensemble, seed: Any) -> int:
-    return (ensemble.seed or 0) if seed is None else whole_number("seed", seed, 0)
-
-
-def start_members(
-    model: Model, ensemble: Ensemble, members: range | np.ndarray, seed: int, horizon: float, dtype: np.dtype
-) -> Batch:
-    """These members of the ensemble at time 0, each with its own noise if the model has any."""
-    keys = member_keys(seed, members) if model.noisy else None
-    return Batch.start(model, *ensemble.inputs(model, members), dtype=dtype, horizon=horizon, keys=keys)
-
-
-def _output_times(model: Model, ensemble: Ensemble, begin: float, stop: float, every: Any, times: Any) -> np.ndarray:
+def _output_times(
+    model: Model, ensemble: Ensemble, begin: float, stop: float, every: float | None, times: ArrayLike | None
+) -> np.ndarray:
     is_map = model.kind == "map"
     if times is not None:
         if every is not None:
             raise InputError("Give every= or times=, not both.")
-        chosen = np.atleast_1d(as_numbers("times", times))
-        if chosen.ndim > 1 or (np.diff(chosen) <= 0).any() or chosen[0] < begin or chosen[-1] > stop * (1 + 1e-12):
+        given = np.atleast_1d(as_numbers("times", times))
+        latest = stop * (1 + _END_ROUND_OFF)
+        if given.ndim > 1 or (np.diff(given) <= 0).any() or given[0] < begin or given[-1] > latest:
             raise InputError(f"times must be a rising list between {begin:g} and {stop:g}, the observed time.")
-        if is_map and (chosen != np.round(chosen)).any():
+        if is_map and (given != np.round(given)).any():
             raise InputError("times count the steps of a map. Give whole numbers.")
-        return chosen.astype(np.int64) if is_map else np.minimum(chosen, stop)
+        return given.astype(np.int64) if is_map else np.minimum(given, stop)
     if is_map:
         spacing: float = whole_number("every (in steps)", 1 if every is None else every)
         count = math.ceil((stop - begin) / spacing)
@@ -117,9 +125,9 @@ def _output_times(model: Model, ensemble: Ensemble, begin: float, stop: float, e
         if every is None and model.noisy:
             # Outputs between the solver's steps would shorten them, and so change the path.
             dt = model.solver.fixed_step or spacing
-            spacing = dt * math.ceil(spacing / dt - 1e-9)
-        count = math.floor((stop - begin) / spacing + 1e-9) + 1
-    if count > 2**24:  # the times alone may be too many to list
+            spacing = dt * math.ceil(spacing / dt - _COUNT_ROUND_OFF)
+        count = math.floor((stop - begin) / spacing + _COUNT_ROUND_OFF) + 1
+    if count > _MANY_TIMES:
         require_room(
             8 * count * (1 + model.layout.size * ensemble.size),
             'Space the trajectory with every=, or keep "mean".',

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxpop.analyses.statistics.compare.standings import NOT_COMPARED, TIE
-from jaxpop.analyses.statistics.compare.standings import winners as best_variants
+from jaxpop.analyses.statistics.compare.paired import NOT_COMPARED, TIE
+from jaxpop.analyses.statistics.compare.paired import winners as best_variants
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, UNRESOLVED
 from jaxpop.plot.style import axes_or_new, colour, draw_categories, legend_beside, literal, model_name, require

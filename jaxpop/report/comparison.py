@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from jaxpop.analyses.statistics.compare.standings import STATISTICS
+from jaxpop.analyses.statistics.compare.paired import STATISTICS
 from jaxpop.errors import InputError
 from jaxpop.formats.tables.csv_writer import write_csv
 

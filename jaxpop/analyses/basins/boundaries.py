@@ -1,8 +1,7 @@
-"""How intricate the basins of a grid of starts are."""
+"""How intricate the basins of a grid of initial conditions are."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -10,8 +9,15 @@ from scipy.special import entr
 
 from jaxpop.errors import InputError, whole_number
 
+_ROUND_OFF = 1e-12  # so that boxes with two equal halves do not exceed log 2
+# The default boxes. Smaller ones show the grid's own spacing, and larger ones the basins' outlines.
+_BOXES_ACROSS = (60, 10)  # the grid, for the smallest box and for the largest
+_LEAST_SIDES = (3, 6)  # of those two, on a coarse grid
+_BOX_SIZES = 26  # between them, evenly spaced in the logarithm
+_FEWEST_SIZES = 3  # two for the slope, and one more for its error
 
-def _grid_of_labels(result: Any, analysis: str) -> tuple[xr.DataArray, list[Any]]:
+
+def _grid_of_labels(result: xr.Dataset, analysis: str) -> tuple[xr.DataArray, list[Hashable]]:
     """The labels with the grid's dimensions last, and those dimensions. A sweep's parameter stays in front."""
     if not isinstance(result, xr.Dataset) or "label" not in result:
         raise InputError(f"{analysis} needs a result of jp.basins or jp.basin_sweep, which holds 'label'.")
@@ -30,11 +36,10 @@ def _box_entropies(labels: np.ndarray, dimensions: int, box: int) -> np.ndarray:
         raise InputError(
             f"A box of {box} starts is wider than the grid, {labels.shape[-dimensions:]}. Use a smaller one."
         )
-    whole: Any = (..., *(slice(count * box) for count in counts))
+    whole = tuple(slice(size) for size in (*lead, *(count * box for count in counts)))
     boxes = labels[whole].reshape(*lead, *(size for count in counts for size in (count, box)))
     inside = tuple(range(len(lead) + 1, boxes.ndim, 2))
-    entropy: Any = sum(entr((boxes == label).mean(axis=inside)) for label in np.unique(labels))
-    return entropy
+    return np.asarray(sum(entr((boxes == label).mean(axis=inside)) for label in np.unique(labels)))
 
 
 def _mixed_share(labels: np.ndarray, dimensions: int, box: int) -> np.ndarray:
@@ -50,50 +55,59 @@ def _mixed_share(labels: np.ndarray, dimensions: int, box: int) -> np.ndarray:
 
 
 def basin_entropy(result: xr.Dataset, box: int = 5) -> xr.Dataset:
-    """The uncertainty of a start's label, given only the box it is in, of `box` starts a side.
+    """The basin entropy: how uncertain an initial condition's attractor is, given only the box that it lies in.
 
     From Daza, Wagemakers, Georgeot, Guéry-Odelin and Sanjuán, "Basin entropy: a new tool to analyze
     uncertainty in dynamical systems". Logarithms are natural, and each negative label counts as a basin.
 
+    Args:
+        result: a result of `jp.basins` or `jp.basin_sweep`, for initial conditions from `jp.grid`.
+        box: the side of a box, in grid points.
+
     Returns:
-        `entropy`, the mean over all boxes; `boundary_entropy`, the mean over those with more than one label,
-        or NaN if there are none; `fractal`, whether that exceeds log 2, which is sufficient for a fractal
-        boundary; and each box's own `box_entropy`. For a sweep they are per parameter value.
+        `entropy`, the mean over all boxes; `boundary_entropy`, the mean over those with more than one label, or NaN
+        if there are none; `fractal`, whether that exceeds log 2, which is sufficient for a fractal boundary; and each
+        box's own `box_entropy`. For a sweep they are per parameter value.
     """
     labels, grid = _grid_of_labels(result, "basin_entropy")
     box = whole_number("box", box, 2)
-    centres = labels.coarsen(dict.fromkeys(grid, box), boundary="trim")
+    boxes = labels.coarsen(dict.fromkeys(grid, box), boundary="trim")
     values = _box_entropies(labels.values, len(grid), box)
-    local = centres.mean().copy(data=values).drop_attrs()  # type: ignore[attr-defined]
+    local = boxes.reduce(np.mean).copy(data=values).drop_attrs()
     mixed = (local > 0).sum(grid)
     boundary = local.sum(grid) / mixed.where(mixed > 0)
     variables = {
         "entropy": local.mean(grid),
         "boundary_entropy": boundary,
-        "fractal": boundary > math.log(2) + 1e-12,
+        "fractal": boundary > math.log(2) + _ROUND_OFF,
         "box_entropy": local,
     }
     return xr.Dataset(variables, attrs={**result.attrs, "analysis": "basin_entropy", "box": box})
 
 
-def uncertainty_exponent(result: xr.Dataset, boxes: Sequence[int] | None = None) -> xr.Dataset:
-    """How the share of boxes with more than one label grows with their side: 1 if the boundary is smooth.
+def uncertainty_exponent(result: xr.Dataset, boxes: Sequence[int] | np.ndarray | None = None) -> xr.Dataset:
+    """The uncertainty exponent of the basin boundaries: 1 if they are smooth, and less if they are fractal.
 
-    From Grebogi, McDonald, Ott and Yorke, "Final state sensitivity: an obstruction to predictability".
-    `boxes` are the sides to fit over, in starts; by default from a sixtieth to a tenth of the grid. A box of b
-    starts spans b - 1 spacings, and the fit uses that length: with b, a straight boundary gives about 1.1.
+    It is the power by which the share of boxes with more than one label grows with their side. From Grebogi,
+    McDonald, Ott and Yorke, "Final state sensitivity: an obstruction to predictability". A box of b grid points spans
+    b - 1 spacings, and the fit uses that length: with b, a straight boundary gives about 1.1.
+
+    Args:
+        result: a result of `jp.basins` or `jp.basin_sweep`, for initial conditions from `jp.grid`.
+        boxes: at least three sides to fit over, in grid points. By default from a sixtieth to a tenth of the grid.
 
     Returns:
-        `exponent` and its standard `error` from the fit, the boundary's `dimension`, and `uncertain_fraction`
-        over `box`. All but the last are NaN where a box size finds no boundary.
+        `exponent` and its standard `error` from the fit, the boundary's `dimension`, and `uncertain_fraction` over
+        `box`. All but the last are NaN where a box size finds no boundary. For a sweep they are per parameter value.
     """
     labels, grid = _grid_of_labels(result, "uncertainty_exponent")
     if boxes is None:
         side = min(labels.sizes[dim] for dim in grid)
-        sides = np.unique(np.geomspace(max(side // 60, 3), max(side // 10, 6), 26).round().astype(int))
+        smallest, largest = (max(side // across, least) for across, least in zip(_BOXES_ACROSS, _LEAST_SIDES))
+        sides = np.unique(np.geomspace(smallest, largest, _BOX_SIZES).round().astype(int))
     else:
         sides = np.unique([whole_number("Each of boxes", box, 2) for box in np.ravel(boxes)])
-    if len(sides) < 3 or sides[-1] > min(labels.sizes[dim] for dim in grid):
+    if len(sides) < _FEWEST_SIZES or sides[-1] > min(labels.sizes[dim] for dim in grid):
         raise InputError("boxes needs at least three different sizes that fit in the grid, such as range(5, 31).")
     lead = labels.dims[: -len(grid)]
     shares = np.stack([_mixed_share(labels.values, len(grid), side) for side in sides], -1)

@@ -1,11 +1,12 @@
-"""Count the labels of any number of starts, as `Census.label` would give them, without keeping them."""
+"""Count the labels of any number of initial conditions, as `Census.label` would give them, without keeping them."""
 
 import contextlib
 from collections import Counter
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.analyses.basins.summary import count_labels
 from jaxpop.execution.interrupts import uninterrupted
@@ -16,8 +17,10 @@ from jaxpop.orbits.census.census import LEFTOVERS_AT_ONCE, Census, Starts, scout
 if TYPE_CHECKING:
     from jaxpop.execution.store import Store
 
+_SAMPLE_KEY = "party"  # the name that checkpoints of format 1 give a sample of scouts
 
-class Count:
+
+class LabelCount:
     """The members before `position` are in `counts`, or else `waiting` for scouts."""
 
     def __init__(self, census: Census, starts: Starts, size: int) -> None:
@@ -30,25 +33,28 @@ class Count:
         self.waiting = np.empty(0, np.int64)
         self.counts: Counter[int] = Counter()
         self._earlier_samples = len(census.samples)
-        self._learned = self._lessons()
+        self._saved_census = self._census_arrays()
 
-    def _lessons(self) -> dict[str, Any]:
+    def _census_arrays(self) -> dict[str, ArrayLike]:
+        """What a resumed run needs to rebuild the catalogue of attractors."""
         samples = self.census.samples[self._earlier_samples :]
-        # "party" is the name that checkpoints of format 1 give a sample of scouts.
-        return {"landmarks": self.census.landmarks(), **{f"party {n}": starts for n, starts in enumerate(samples)}}
+        return {
+            "landmarks": self.census.landmarks(),
+            **{f"{_SAMPLE_KEY} {n}": starts for n, starts in enumerate(samples)},
+        }
 
-    def _to_arrays(self) -> dict[str, Any]:
+    def _to_arrays(self) -> dict[str, ArrayLike]:
         counts = np.array(list(self.counts.items()), np.int64).reshape(-1, 2)
-        return {"position": self.position, "waiting": self.waiting, "counts": counts, **self._learned}
+        return {"position": self.position, "waiting": self.waiting, "counts": counts, **self._saved_census}
 
     def _restore(self, saved: Mapping[str, np.ndarray]) -> None:
-        for number in range(sum(name.startswith("party") for name in saved)):
-            self.census.scout(saved[f"party {number}"])
+        for number in range(sum(name.startswith(_SAMPLE_KEY) for name in saved)):
+            self.census.scout(saved[f"{_SAMPLE_KEY} {number}"])
         self.census.require_landmarks(saved["landmarks"])
         self.position = int(saved["position"])
         self.waiting = saved["waiting"]
         self.counts = Counter(dict(saved["counts"].tolist()))
-        self._learned = self._lessons()
+        self._saved_census = self._census_arrays()
 
     def run(self, store: "Store | None") -> Counter[int]:
         if store and (saved := store.restore()):
@@ -63,11 +69,11 @@ class Count:
                 with uninterrupted():
                     self.counts.update(count_labels(labels))
                     self.waiting = rest
-                    self._learned = self._lessons()
+                    self._saved_census = self._census_arrays()
                 checkpoint()
         return self.counts
 
-    def _assign(self, checkpoint: Any) -> None:
+    def _assign(self, checkpoint: Callable[[], None]) -> None:
         """Go on through the bulk, until it ends or enough members are waiting."""
         assignment = self.assignment
         starts = self.starts

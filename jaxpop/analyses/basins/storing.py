@@ -16,7 +16,7 @@ from jaxpop.execution.stored import write_coordinates
 from jaxpop.orbits.census.census import Census, Starts, scouts_among
 
 _LABEL = np.dtype("<i4")
-_AT_ONCE = 2**20
+_AT_ONCE = 2**20  # labels that are held in memory, and that share a file
 
 
 def store_basins(

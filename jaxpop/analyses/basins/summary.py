@@ -1,27 +1,38 @@
 """Rank the attractors that a census found, and put what is known of them in a Dataset."""
 
 import json
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from jaxpop.analyses.statistics.intervals import share_interval
-from jaxpop.execution.fields import describe_codes
+from jaxpop.execution.fields import describe_codes, described
 from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES, SOLVER_FAILED, UNRESOLVED
 from jaxpop.orbits.census.census import Census
-from jaxpop.orbits.fates.invariant_set import LEAST_RADIUS, InvariantSet
+from jaxpop.orbits.fates.invariant_set import LEAST_RADIUS, Description, InvariantSet
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS
 from jaxpop.orbits.fates.verdicts import FATE_NAMES
 
-POINTS = 512
+POINTS = 512  # on each attractor in a result: enough to draw it
 LABELS = f"0, 1, ... an attractor; {describe_codes(OUTCOME_NAMES)}"
 VARIABLES = (
     *("label", "fraction", "fraction_low", "fraction_high", "kind", "period", "lyapunov", "exponents", "min", "max"),
     *("mean", "survives", "points", "point", "tolerance", "separation", "outcome", "outcome_fraction", "continuum"),
     *("missed_fraction", "feature", "features"),
 )
+
+_MISS_CHANCE = 0.05  # that a basin larger than `missed_fraction` was not found
+_SAME_FEATURE = 0.01  # of its largest size; an average over a chaotic set is known no better
+_ZERO_FEATURE = 1e-300  # below which a difference is underflow
+_CLOSE_CALL = 2  # tolerances apart, within which a state can be near two attractors at once
+_SEPARATION_STRIDE = 8  # between the points from which a distance is measured; a median needs few
+
+
+def description_of(attractor: InvariantSet) -> Description:
+    assert attractor.description is not None, "only a set that is not attracting has none"
+    return attractor.description
 
 
 def count_labels(labels: np.ndarray) -> dict[int, int]:
@@ -40,7 +51,10 @@ class Ranking:
         groups: list[list[int]] = []
         for number in sorted((n for n in counts if n >= 0), key=lambda n: (-counts[n], n)):
             group = next((g for g in groups if features is not None and _same(features, g[0], number)), None)
-            groups.append([number]) if group is None else group.append(number)
+            if group is None:
+                groups.append([number])
+            else:
+                group.append(number)
         self.groups = sorted(groups, key=lambda group: -sum(counts[n] for n in group))
         self.counts = np.array([sum(counts[n] for n in group) for group in self.groups], np.int64)
         self.attractors = [found[group[0]] for group in self.groups]
@@ -57,51 +71,58 @@ class Ranking:
         return float(self.outcomes[list(OUTCOME_NAMES).index(code)] / self.total)
 
     def dataset(self, random: bool) -> xr.Dataset:
-        """Everything but the labels. `random` says whether the starts are independent draws."""
+        """Everything but the labels. `random` says whether the initial conditions are independent draws."""
         sets = self.attractors
         model = self.census.model
         tolerance = self.census.limits.tolerance
         size = model.layout.size
         indices = min(size, MOST_EXPONENTS)
 
-        def each(
-            value: Callable[[Any], Any], about: str, dims: Mapping[str, int] | None = None, dtype: Any = float
-        ) -> Any:
-            values = np.array([value(known) for known in sets], dtype).reshape(len(sets), *(dims or {}).values())
-            return ("attractor", *(dims or {})), values, {"description": about}
+        descriptions = [description_of(known) for known in sets]
+        summaries = [description.summary for description in descriptions]
 
-        def column(values: np.ndarray, about: str) -> Any:
-            return "attractor", values, {"description": about}
+        def each(
+            rows: Sequence[object] | np.ndarray,
+            about: str,
+            dims: Mapping[str, int] | None = None,
+            dtype: DTypeLike = float,
+        ) -> xr.Variable:
+            values = np.array(rows, dtype).reshape(len(sets), *(dims or {}).values())
+            return described(("attractor", *(dims or {})), values, about)
 
         low, high = share_interval(self.counts, self.total)
         unknown = self.outcomes[[list(OUTCOME_NAMES).index(code) for code in (UNRESOLVED, SOLVER_FAILED)]].sum()
-        missed = share_interval(unknown, self.total, 0.05)[1] if random else np.nan
+        missed = share_interval(unknown, self.total, _MISS_CHANCE)[1] if random else np.nan
         by_variable = {"variable": size}
         variables = {
-            "fraction": column(self.counts / self.total, "the share of all members that end on it"),
-            "fraction_low": column(low, "the lower end of the fraction's 95% interval"),
-            "fraction_high": column(high, "the upper end of the fraction's 95% interval"),
-            "kind": each(lambda a: FATE_NAMES[a.kind], "point, cycle, torus or chaos", dtype=object),
-            "period": each(lambda a: a.period, "in steps or time units; NaN if it has none"),
-            "lyapunov": each(lambda a: a.description.exponents[0], "the largest Lyapunov exponent"),
-            "exponents": each(lambda a: a.description.exponents, "Lyapunov exponents", {"index": indices}),
-            "min": each(lambda a: a.description.summary.low, "the least value on it", by_variable),
-            "max": each(lambda a: a.description.summary.high, "the greatest value on it", by_variable),
-            "mean": each(lambda a: a.description.summary.mean, "the time average on it", by_variable),
-            "survives": each(lambda a: a.survives, "whether the variable is ever other than 0", by_variable, bool),
-            "points": each(_sample, "states on it; repeated if it has few", {"point": POINTS, **by_variable}),
-            "tolerance": each(lambda a: tolerance or a.radius, "how near a member had to stay, in units of its extent"),
-            "separation": each(self._separation, "the distance to the nearest other attractor, in tolerances"),
-            "outcome_fraction": (
-                "outcome",
-                self.outcomes / self.total,
-                {"description": "the share with each negative label"},
+            "fraction": each(self.counts / self.total, "the share of all members that end on it"),
+            "fraction_low": each(low, "the lower end of the fraction's 95% interval"),
+            "fraction_high": each(high, "the upper end of the fraction's 95% interval"),
+            "kind": each([FATE_NAMES[a.kind] for a in sets], "point, cycle, torus or chaos", dtype=object),
+            "period": each([a.period for a in sets], "in steps or time units; NaN if it has none"),
+            "lyapunov": each([d.exponents[0] for d in descriptions], "the largest Lyapunov exponent"),
+            "exponents": each([d.exponents for d in descriptions], "Lyapunov exponents", {"index": indices}),
+            "min": each([s.low for s in summaries], "the least value on it", by_variable),
+            "max": each([s.high for s in summaries], "the greatest value on it", by_variable),
+            "mean": each([s.mean for s in summaries], "the time average on it", by_variable),
+            "survives": each(
+                [a.survives for a in sets], "whether the variable is ever other than 0", by_variable, bool
             ),
-            "continuum": ((), self.census.catalogue.continuum, {"description": "whether neutral orbits were found"}),
-            "missed_fraction": ((), float(missed), {"description": "a larger basin is missed with a chance under 5%"}),
+            "points": each(
+                [_sample(a) for a in sets], "states on it; repeated if it has few", {"point": POINTS, **by_variable}
+            ),
+            "tolerance": each(
+                [tolerance or a.radius for a in sets], "how near a member had to stay, in units of its extent"
+            ),
+            "separation": each(
+                [self._separation(a) for a in sets], "the distance to the nearest other attractor, in tolerances"
+            ),
+            "outcome_fraction": described("outcome", self.outcomes / self.total, "the share with each negative label"),
+            "continuum": described((), self.census.catalogue.continuum, "whether neutral orbits were found"),
+            "missed_fraction": described((), float(missed), "a larger basin is missed with a chance under 5%"),
         }
         if self.features is not None:
-            variables["features"] = (("attractor", "feature"), self.features, {"description": "their time averages"})
+            variables["features"] = described(("attractor", "feature"), self.features, "their time averages")
         coords = {
             "attractor": np.arange(len(sets)),
             "variable": list(model.layout.variables),
@@ -114,7 +135,9 @@ class Ranking:
 
     def _separation(self, known: InvariantSet) -> float:
         others = [
-            np.median(known.cloud.distance(_sample(other)[::8])) for other in self.attractors if other is not known
+            np.median(known.cloud.distance(_sample(other)[::_SEPARATION_STRIDE]))
+            for other in self.attractors
+            if other is not known
         ]
         return min(others, default=np.inf) / (self.census.limits.tolerance or known.radius)
 
@@ -137,7 +160,7 @@ class Ranking:
             notes.append(
                 f"The solver failed on {share:.3%} of the starts (-4). The rule may be stiff, or not defined there."
             )
-        for number in np.flatnonzero(result["separation"].values < 2):
+        for number in np.flatnonzero(result["separation"].values < _CLOSE_CALL):
             notes.append(
                 f"Attractor {number} lies within two tolerances of another, so telling them apart was a close call."
             )
@@ -147,7 +170,8 @@ class Ranking:
 
 
 def _same(features: np.ndarray, first: int, second: int) -> bool:
-    return bool((np.abs(features[first] - features[second]) <= 0.01 * np.abs(features).max(axis=0) + 1e-300).all())
+    allowed = _SAME_FEATURE * np.abs(features).max(axis=0) + _ZERO_FEATURE
+    return bool((np.abs(features[first] - features[second]) <= allowed).all())
 
 
 def _sample(known: InvariantSet) -> np.ndarray:

@@ -2,14 +2,15 @@
 
 import itertools
 import json
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Unpack
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from jaxpop.analyses.basins.maps import LABELS, checked_limits, checked_starts, is_random, open_census, states_of
-from jaxpop.analyses.basins.summary import VARIABLES, Ranking, count_labels
+from jaxpop.analyses.basins.arguments import checked_limits, checked_starts, is_random, open_census, states_of
+from jaxpop.analyses.basins.summary import LABELS, VARIABLES, Ranking, count_labels
 from jaxpop.analyses.statistics.intervals import share_interval
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
@@ -22,9 +23,11 @@ from jaxpop.orbits.census.census import Census
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
+_SAME_VALUE = 1e-9  # of the largest: allows for the round-off in a range of parameter values
 
-class _Stop(NamedTuple):
-    """One parameter value."""
+
+class _MatchedCensus(NamedTuple):
+    """The attractors at one parameter value, matched to those at the values before it."""
 
     census: Census
     lineages: dict[int, int]  # from the census's number for an attractor to the label that it keeps
@@ -33,7 +36,7 @@ class _Stop(NamedTuple):
 def basin_sweep(
     model: Model,
     starts: Ensemble | None,
-    along: Mapping[str, Any],
+    along: Mapping[str, ArrayLike],
     *,
     time: float | None = None,
     transient: float = 0,
@@ -41,15 +44,33 @@ def basin_sweep(
     escape: float | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """`jp.basins` at each value of one parameter, from the same starts: `along={"a": values}`.
+    """The attractors and their basins at each value of one parameter, from the same initial conditions.
 
     An attractor keeps its label from one value to the next if each leads to the other: a state on the old
     one ends on the new one at the new value, and the reverse at the old value. So a label follows an
     attractor through changes of place and kind, and ends where the attractor does.
 
+    Args:
+        model: a `jp.Map` or `jp.Flow` without noise. If its rule uses `t`, it needs a `forcing_period`.
+        starts: the initial conditions, from `jp.grid`, `jp.sample` or `jp.table`. They may not set a parameter. None
+            is the model's own.
+        along: one parameter and its values, as in `{"a": [1, 2, 3]}`. They are visited in this order.
+        time: the longest that an initial condition is followed. By default one or two million steps, and fewer for a
+            costly rule.
+        transient: a time before which no verdict is given.
+        tolerance: how near a trajectory must stay to an attractor, as a share of the attractor's extent. By default
+            it is measured for each.
+        escape: a size beyond which a variable has diverged. By default that takes overflow, or a flow that turns
+            stiff on its way to infinity.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`. Here `store` is refused.
+
     Returns:
-        The variables of `jp.basins`, with the parameter as a further dimension. Labels are by falling mean
-        fraction. Where an attractor does not exist, its fraction is 0, its `kind` "" and the rest NaN.
+        The variables of `jp.basins`, with the parameter as a further dimension: `label`, the basin stability
+        `fraction`, `fraction_low`, `fraction_high`, `kind`, `period`, `lyapunov`, `exponents`, `min`, `max`, `mean`,
+        `survives`, `points`, `tolerance`, `separation`, `outcome_fraction`, `continuum` and `missed_fraction`. Labels
+        are by falling mean fraction. Where an attractor does not exist, its fraction is 0, its `kind` is "", nothing
+        `survives` and the rest is NaN. Doubts raise a `JaxpopWarning`, and are listed in `attrs["notes"]`.
     """
     ensemble = checked_starts(model, starts, "basin_sweep")
     name, values = _checked_values(model, along)
@@ -65,7 +86,7 @@ def basin_sweep(
 
     tables = []
     labels = np.empty((len(values), ensemble.size), np.int32)
-    previous: _Stop | None = None
+    previous: _MatchedCensus | None = None
     unused = itertools.count()
     for row, varied in enumerate(models):
         census = open_census(varied, ensemble, limits, runner, None)
@@ -76,7 +97,7 @@ def basin_sweep(
         ranking = Ranking(census, counts)
         numbers = [group[0] for group in ranking.groups]
         inherited = _inherited(previous, forward, _fates(census, numbers, previous.census)) if previous else {}
-        previous = _Stop(census, {n: inherited[n] if n in inherited else next(unused) for n in numbers})
+        previous = _MatchedCensus(census, {n: inherited[n] if n in inherited else next(unused) for n in numbers})
         lineages = [previous.lineages[number] for number in numbers]
         labels[row] = _renumbering(range(len(lineages)), lineages)[ranking.relabel(found)]
         tables.append(ranking.dataset(is_random(ensemble)).assign_coords(attractor=np.array(lineages, int)))
@@ -98,7 +119,7 @@ def basin_sweep(
     return noted(result, notes)
 
 
-def _checked_values(model: Model, along: Any) -> tuple[str, np.ndarray]:
+def _checked_values(model: Model, along: Mapping[str, ArrayLike]) -> tuple[str, np.ndarray]:
     if not isinstance(along, Mapping) or len(along) != 1:
         raise InputError(f'along must name one parameter and its values, as in {{"a": [1, 2]}}, not {along!r:.60}.')
     ((name, given),) = along.items()
@@ -110,7 +131,7 @@ def _checked_values(model: Model, along: Any) -> tuple[str, np.ndarray]:
     return name, values
 
 
-def _renumbering(old: Any, new: Any) -> np.ndarray:
+def _renumbering(old: Sequence[int] | np.ndarray, new: Sequence[int]) -> np.ndarray:
     """A table from old labels to new ones, in which negative labels index themselves."""
     table = np.concatenate([np.zeros(len(old), int), np.arange(NOT_ATTRACTING, 0)]).astype(np.int32)
     table[np.array(old, int)] = new
@@ -125,7 +146,7 @@ def _fates(home: Census, numbers: list[int], other: Census) -> dict[int, int]:
     return dict(zip(numbers, other.scout(states)[0].labels.tolist()))
 
 
-def _inherited(previous: _Stop, forward: dict[int, int], back: dict[int, int]) -> dict[int, int]:
+def _inherited(previous: _MatchedCensus, forward: dict[int, int], back: dict[int, int]) -> dict[int, int]:
     """The labels that pass to new attractors."""
     pairs = {new: old for old, new in forward.items() if back.get(new) == old}
     # Where a species invades or dies out, one of the two states is stuck on an invariant set and leads nowhere.
@@ -139,15 +160,20 @@ def _inherited(previous: _Stop, forward: dict[int, int], back: dict[int, int]) -
 
 
 def tipping(result: xr.Dataset, before: float, after: float) -> xr.Dataset:
-    """What a sudden change of the parameter does to the starts in each basin, from a `jp.basin_sweep`.
+    """The probability that a sudden change of the parameter tips each basin's initial conditions into another.
 
     The measure is that of Kaszás, Feudel and Tél, "Tipping phenomena in typical dynamical systems subjected
     to parameter drift": the overlap of a basin at the value `before` with each basin at the value `after`.
 
+    Args:
+        result: a result of `jp.basin_sweep`.
+        before: the parameter before the change; one of the sweep's values.
+        after: the parameter after it; also one of the sweep's values.
+
     Returns:
-        `probability` over `source` and `target`, where targets include the negative labels; and over
-        `source`, `tipping_probability`, that of ending under another label, with its 95% interval in
-        `tipping_low` and `tipping_high`.
+        `probability` over `source` and `target`, where targets include the negative labels. Over `source`:
+        `tipping_probability`, that of ending under another label, with its 95% interval `tipping_low` to
+        `tipping_high`.
     """
     if not isinstance(result, xr.Dataset) or "along" not in result.attrs or "label" not in result:
         raise InputError("tipping needs a result of jp.basin_sweep.")
@@ -156,7 +182,7 @@ def tipping(result: xr.Dataset, before: float, after: float) -> xr.Dataset:
 
     def labels_at(title: str, value: float) -> np.ndarray:
         row = int(np.abs(values - as_numbers(title, value)).argmin())
-        if abs(values[row] - value) > 1e-9 * np.abs(values).max():
+        if abs(values[row] - value) > _SAME_VALUE * np.abs(values).max():
             raise InputError(f"The sweep has no {name} = {value:g} for {title}. The nearest is {values[row]:.12g}.")
         return result["label"].isel({name: row}).values.ravel()
 

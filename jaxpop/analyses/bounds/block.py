@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.bounds.community import VERDICT_FIELDS, checked_prey, rates_at
+from jaxpop.analyses.bounds.community import RATE_DIGITS, VERDICT_FIELDS, checked_prey, rates_at
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
@@ -18,7 +18,8 @@ from jaxpop.execution.runner import Options, Runner
 from jaxpop.systems.model import Model
 
 _FAR = 2.0**24  # slopes are read off this far out, where the intercept's round-off is negligible
-_TRIALS = 16
+_TRIALS = 16  # random states at which the rates must match their linear form
+_TRIAL_DECADES = 3  # either side of 1, since the model's units are unknown
 
 
 def block_bounds(
@@ -43,13 +44,24 @@ def block_bounds(
     - "gamma": gamma exceeds both beta B⁻¹d and every (beta B⁻¹a - alpha) (B⁻¹d)_i / (B⁻¹a)_i. This keeps the
       iterates positive, and makes them converge.
 
-    For prey that compete, use `jp.kolmogorov_bounds`, whose `model`, `ensemble` and `prey` these are. The
-    bounds have closed when their gap, relative to the first iterate, is within `tolerance`.
+    For prey that compete, use `jp.kolmogorov_bounds`.
+
+    Args:
+        model: a `jp.Flow` of that form, without noise, whose rule does not use `t`.
+        ensemble: parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default the model's own. Initial
+            conditions make no difference.
+        prey: the state entries or elements that are prey; by default the first entry. One variable must be left,
+            which is the predator.
+        iterations: how many iterates to compute.
+        tolerance: the gap, relative to the first iterate, at which the bounds have closed.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`.
 
     Returns:
-        `iterates` by `iteration` and `variable`; the last two as `lower` and `upper`, which are NaN unless
-        `valid`; `conditions` by `condition`; `closed`; `gap`; `contraction`, the factor by which an iteration
-        shrinks the gap; `least_gamma`, which gamma must exceed; and `limit`, the scheme's fixed point.
+        `iterates` by `iteration` and `variable`, and the last two as `lower` and `upper`. These are NaN unless
+        `valid`, which means that all the `conditions` hold, by `condition`. Their `gap`, and whether they have
+        `closed`. `contraction`, the factor by which an iteration shrinks the gap; `least_gamma`, which gamma must
+        exceed; and `limit`, the scheme's fixed point.
 
     Example:
         >>> import jaxpop as jp
@@ -69,7 +81,7 @@ def block_bounds(
     iterations = whole_number("iterations", iterations, 2)
     tolerance = positive_number("tolerance", tolerance)
     size = len(is_prey)
-    trials = 10 ** np.random.default_rng(0).uniform(-3, 3, (_TRIALS, size))
+    trials = 10 ** np.random.default_rng(0).uniform(-_TRIAL_DECADES, _TRIAL_DECADES, (_TRIALS, size))
     states = np.concatenate([np.zeros((1, size)), _FAR * np.eye(size), trials]).astype(runner.dtype)
     order = np.argsort(~is_prey, kind="stable")  # the predator last
 
@@ -81,7 +93,7 @@ def block_bounds(
             intercepts = rates[:, :1].astype(float)
             slopes = (rates[:, 1 : size + 1] - intercepts) / _FAR  # of each rate (last axis) with each species
             misfit = np.abs(rates[:, size + 1 :] - intercepts - trials @ slopes)
-            slack = np.finfo(runner.dtype).eps ** 0.6 * (np.abs(intercepts) + trials @ np.abs(slopes))
+            slack = np.finfo(runner.dtype).eps ** RATE_DIGITS * (np.abs(intercepts) + trials @ np.abs(slopes))
             linear = (misfit <= slack).all((1, 2))
             results = _iterate(intercepts[:, 0, order], slopes[:, order][..., order].mT, linear, iterations, tolerance)
         for name in ("iterates", "lower", "upper", "limit"):
@@ -128,7 +140,8 @@ def _iterate(
     y = np.zeros(len(a))
     for row in iterates.swapaxes(0, 1):
         row[:, :-1] = alone - loss * y[:, None]
-        row[:, -1] = y = (surplus - feedback * y) / gamma
+        y = (surplus - feedback * y) / gamma
+        row[:, -1] = y
     y = surplus / (gamma + feedback)
 
     least_gamma = np.maximum(feedback, (surplus[:, None] * loss / alone).max(1))

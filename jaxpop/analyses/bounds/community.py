@@ -1,12 +1,12 @@
 """A flow read as a Kolmogorov system: prey and predators, and their per-capita rates."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import DTypeLike
 
 from jaxpop.compiler.layout import element_name
 from jaxpop.errors import InputError, unknown_name
@@ -16,6 +16,12 @@ from jaxpop.integration.system import System
 from jaxpop.systems.model import Flow, Model
 from jaxpop.systems.probing import proportional_leaves
 
+# Powers of a float's last digit, so that they suit either precision: the share of its digits that is trusted.
+RATE_DIGITS = 0.6  # of a per-capita rate, whose terms may cancel
+ITERATE_DIGITS = 0.65  # of an iterate, as a share of the species' scale
+
+_RAREST_POWER = 0.4  # of the least float; under a half, so that the product of two is still a normal number
+
 VERDICT_FIELDS = {
     "conditions": Field("whether each of the scheme's conditions holds", ("condition",), bool),
     "valid": Field("whether lower and upper are bounds", dtype=bool),
@@ -24,7 +30,7 @@ VERDICT_FIELDS = {
 }
 
 
-def checked_prey(model: Any, prey: str | Iterable[str] | None, title: str) -> np.ndarray:
+def checked_prey(model: Model, prey: str | Iterable[str] | None, title: str) -> np.ndarray:
     """Which variables are prey, after checking that the model has the form x' = x f(t, x)."""
     if not isinstance(model, Flow):
         hint = " Call it to build one." if callable(model) else ""
@@ -36,8 +42,8 @@ def checked_prey(model: Any, prey: str | Iterable[str] | None, title: str) -> np
         name, index = model.locate(key)
         if name not in model.state:
             raise unknown_name(name, model.state, "state entry in prey=")
-        chosen = {element_name(name, (*index, *rest)) for rest in np.ndindex(model.state[name][index].shape)}
-        is_prey |= np.isin(variables, list(chosen))
+        elements = {element_name(name, (*index, *rest)) for rest in np.ndindex(model.state[name][index].shape)}
+        is_prey |= np.isin(variables, list(elements))
     if not is_prey.any():
         raise InputError('prey is empty. Name the state entries that are prey, such as prey="x".')
     for name, proportional in zip(variables, model.layout.per_variable(proportional_leaves(model))):
@@ -55,12 +61,12 @@ def periods(model: Model, swept: dict[str, np.ndarray], count: int) -> np.ndarra
     return np.broadcast_to(1.0 if period is None else period, count)
 
 
-def rarest(dtype: Any) -> float:
-    """A population that stands for 0 in a per-capita rate. The product of two is still a normal number."""
-    return float(jnp.finfo(dtype).tiny) ** 0.4
+def rarest(dtype: DTypeLike) -> float:
+    """A population that stands for 0 in a per-capita rate."""
+    return float(jnp.finfo(dtype).tiny) ** _RAREST_POWER
 
 
-def per_capita(system: System, swept: Any) -> Callable[[Array, Array], Array]:
+def per_capita(system: System, swept: Mapping[str, Array]) -> Callable[[Array, Array], Array]:
     """One member's f and g, as a function of states of shape (points, variables) and a time for each."""
     layout = system.form.layout
     dynamics = system.dynamics(Constants(swept))

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.bounds.community import VERDICT_FIELDS, checked_prey, periods
+from jaxpop.analyses.bounds.community import ITERATE_DIGITS, VERDICT_FIELDS, checked_prey, periods
 from jaxpop.analyses.bounds.logistic import Equation, attractor, ceiling
 from jaxpop.analyses.bounds.monotony import monotony, probes
 from jaxpop.ensembles import Ensemble
@@ -22,6 +22,13 @@ from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
 
 _LARGEST_ERROR = 0.01  # relative; beyond it the phases do not resolve the season
+_FEWEST_PHASES = 8  # four intervals of the collocation
+_LEAST_TOLERANCE = {"float32": 1e-3, "float64": 1e-9}  # above the error of the iterates
+_ELEMENTS_AT_ONCE = 2**20  # in the frozen curves of one part of a chunk
+_LEAST_SIZE = 1e-3  # of a species' scale: the unit of its gap if its first iterate is all but 0
+_ORDER_DIGITS = 0.4  # fewer than an iterate has, so that round-off never refutes P1
+_SETTLED = 1e-3  # of the tolerance; slow convergence leaves far more to come than the last change
+_SETTLED_NOISE = 4  # times the error of an iterate, below which a change means nothing
 
 
 def kolmogorov_bounds(
@@ -47,21 +54,24 @@ def kolmogorov_bounds(
     them, but is no proof.
 
     Args:
-        model: a `jp.Flow` in which each derivative is the population times a rate. If the rule uses time, the
-            model needs its `forcing_period`.
-        ensemble: parameter values. Starts make no difference.
+        model: a `jp.Flow` in which each derivative is the population times a rate. If the rule uses time, the model
+            needs its `forcing_period`.
+        ensemble: parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default the model's own. Initial
+            conditions make no difference.
         prey: the state entries or elements that are prey; by default the first entry. The rest are predators.
         iterations: the most iterates. A member stops sooner once they no longer change.
         phases: equally spaced times in a period; an even number. Constant rates have 2.
-        tolerance: the gap, relative to each species' first iterate, at which the bounds have closed. It is at
-            least 1e-9, and 1e-3 in float32.
+        tolerance: the gap, relative to each species' first iterate, at which the bounds have closed. It is at least
+            1e-9, and 1e-3 in float32.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`.
 
     Returns:
-        `lower` and `upper` by `phase` (time / period) and `variable`, which are NaN unless `valid`;
-        `conditions`, by `condition`: P1, P2, P3 and "resolved" (the iterates were found, with an error under
-        1%); `closed`; `gap`; `settled`, which is False if more iterations would narrow the gap; `error`, an
-        estimate of the bounds' relative error from the spacing of the phases; and `iterates`, the mean of each
-        over a period, by `iteration` and `variable`, with NaN after the last.
+        `lower` and `upper` by `phase` (time / period) and `variable`. They are NaN unless `valid`, which means that
+        all the `conditions` hold, by `condition`: P1, P2, P3 and "resolved" (the iterates were found, with an error
+        under 1%). Their `gap`, and whether they have `closed`. `settled`, which is False if more iterations would
+        narrow the gap. `error`, an estimate of the bounds' relative error from the spacing of the phases. `iterates`,
+        the mean of each over a period, by `iteration` and `variable`, with NaN after the last.
 
     Example:
         >>> import jaxpop as jp
@@ -72,8 +82,8 @@ def kolmogorov_bounds(
     ensemble = checked_ensemble(model, ensemble)
     runner = Runner("kolmogorov_bounds", **options)
     iterations = whole_number("iterations", iterations, 2)
-    phases = whole_number("phases", phases, 8)
-    tolerance = max(positive_number("tolerance", tolerance), 1e-3 if runner.dtype == np.float32 else 1e-9)
+    phases = whole_number("phases", phases, _FEWEST_PHASES)
+    tolerance = max(positive_number("tolerance", tolerance), _LEAST_TOLERANCE[runner.dtype.name])
     if phases % 2:
         raise InputError(f"phases must be even, such as {phases + 1}, not {phases}.")
     if model.uses_time and model.forcing_period is None:
@@ -92,7 +102,7 @@ def kolmogorov_bounds(
             np.tile(usual.astype(dtype), (len(span), 1)),
         )
         # In parts, since curves take far more room than a chunk allows for.
-        size = max(2**20 // (phases * len(usual) ** 2), 1)
+        size = max(_ELEMENTS_AT_ONCE // (phases * len(usual) ** 2), 1)
         parts = [
             _bound(scheme.take(np.arange(first, min(first + size, len(span)))), phases, iterations, tolerance)
             for first in range(0, len(span), size)
@@ -128,19 +138,20 @@ class Scheme:
     is_prey: np.ndarray
     scale: np.ndarray  # (members, variables): the size against which each species is small or settled
 
-    def take(self, chosen: np.ndarray) -> "Scheme":
-        swept = {name: values[chosen] for name, values in self.swept.items()}
-        return dataclasses.replace(self, swept=swept, period=self.period[chosen], scale=self.scale[chosen])
+    def take(self, rows: np.ndarray) -> "Scheme":
+        swept = {name: values[rows] for name, values in self.swept.items()}
+        return dataclasses.replace(self, swept=swept, period=self.period[rows], scale=self.scale[rows])
 
     def levels(self) -> list[np.ndarray]:
         """The prey's variables, then the predators' if there are any."""
         return [np.flatnonzero(level) for level in (self.is_prey, ~self.is_prey) if level.any()]
 
-    def _equations(self, frozen: np.ndarray, level: np.ndarray) -> Equation:
+    def _equations(self, frozen: np.ndarray, level: np.ndarray) -> Equation[np.ndarray]:
         members = np.repeat(np.arange(len(frozen)), len(level))
-        chosen = self.take(members)
+        repeated = self.take(members)
         species = np.tile(level, len(frozen))
-        return Equation(chosen.swept, chosen.period, frozen[members], species[:, None] == np.arange(frozen.shape[2]))
+        is_species = species[:, None] == np.arange(frozen.shape[2])
+        return Equation(repeated.swept, repeated.period, frozen[members], is_species)
 
     def ceilings(self, frozen: np.ndarray, level: np.ndarray) -> list[np.ndarray]:
         return [
@@ -176,7 +187,7 @@ def _bound(scheme: Scheme, phases: int, iterations: int, tolerance: float) -> di
     first, limited = _first_iterate(scheme, phases)
     count = len(first)
     eps = np.finfo(first.dtype).eps
-    size = np.fmax(first.max(1), 1e-3 * scheme.scale)[:, None]
+    size = np.fmax(first.max(1), _LEAST_SIZE * scheme.scale)[:, None]
     latest = np.stack([np.zeros_like(first), first])  # of each parity: the lower, then the upper
     iterates = np.full((count, iterations, first.shape[2]), np.nan)
     iterates[:, 0] = first.mean(1)
@@ -199,10 +210,10 @@ def _bound(scheme: Scheme, phases: int, iterations: int, tolerance: float) -> di
         # (6): each iterate lies between the two before it.
         inward = (earlier - curves if parity else curves - earlier) / size[moving]
         width = (latest[1, moving] - latest[0, moving]) / size[moving]
-        ordered[moving] &= ~(np.minimum(inward, width).min((1, 2)) < -(eps**0.4 + error[moving]))
+        ordered[moving] &= ~(np.minimum(inward, width).min((1, 2)) < -(eps**_ORDER_DIGITS + error[moving]))
         change = np.abs(inward).max((1, 2))
         # Iterate 2 may well equal iterate 0, and then the sequence repeats from the start.
-        settled[moving] = change <= max(1e-3 * tolerance, 4 * eps**0.65)
+        settled[moving] = change <= max(_SETTLED * tolerance, _SETTLED_NOISE * eps**ITERATE_DIGITS)
         moving = moving[~settled[moving] & np.isfinite(change)]
     monotone, strict = scheme.monotony(phases).T
     resolved = np.isfinite(latest).all((0, 2, 3)) & (error < _LARGEST_ERROR)
@@ -210,7 +221,7 @@ def _bound(scheme: Scheme, phases: int, iterations: int, tolerance: float) -> di
     valid = np.asarray(conditions.all(1))
     lower, upper = np.where(valid[:, None, None], latest, np.nan)
     gap = (np.abs(upper - lower) / size).max((1, 2))
-    verdict: dict[str, Any] = {"conditions": conditions, "valid": valid, "gap": gap, "closed": gap <= tolerance}
+    verdict: dict[str, np.ndarray] = {"conditions": conditions, "valid": valid, "gap": gap, "closed": gap <= tolerance}
     return {"lower": lower, "upper": upper, "iterates": iterates, "settled": settled, "error": error, **verdict}
 
 

@@ -16,7 +16,7 @@ from jaxpop.orbits.guesses import guesses_for
 from jaxpop.orbits.stability import GROUP_FIELDS, stability_fields
 from jaxpop.systems.model import Model
 
-SCATTERED = 1024
+_SCATTERED = 1024  # guesses, if the ensemble gives none; enough to try most sets of absent species in a small community
 
 _FIELDS = {
     "state": Field("the equilibria, in lexical order; NaN for padding", ("equilibrium", "variable")),
@@ -27,16 +27,23 @@ _FIELDS = {
 
 
 def equilibria(model: Model, ensemble: Ensemble | None = None, **options: Unpack[Options]) -> xr.Dataset:
-    """The equilibria of a flow or the fixed points of a map, by Newton's method from many starts.
+    """The equilibria of a flow or the fixed points of a map, stable or not, with their eigenvalues.
 
-    Axes that set parameters are kept in the result. The other axes are the starts; without any, 1,024 are
-    scattered over the model's `ranges` and over six decades round its default start, some with species absent.
-    The search then starts again from between the equilibria found. One that no start leads to is missed.
+    They are found by Newton's method from many initial guesses. If the ensemble gives none, 1,024 are scattered over
+    the model's `ranges` and over six decades round its own initial condition, some with species absent. The search
+    then goes on from between the equilibria found. One that no guess leads to is missed.
+
+    Args:
+        model: a `jp.Map` or `jp.Flow` without noise, whose rule does not use `t`.
+        ensemble: parameter values and initial guesses, from `jp.grid`, `jp.sample` or `jp.table`. Axes that set
+            parameters are kept in the result. Any others give the initial guesses.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`. Here `dtype` must be "float64", and `store` is refused.
 
     Returns:
-        Over `equilibrium`: `state` by `variable`, complex `eigenvalues` by `index` (a map's multipliers),
-        `stable`, `neutral` and `unstable_directions`. How many were `found`, after which the rest is padding,
-        and whether there is a `continuum`.
+        Over `equilibrium`: `state` by `variable`, complex `eigenvalues` by `index` (a map's multipliers), `stable`,
+        `neutral` and `unstable_directions`. How many were `found`, after which the rest is padding, and whether there
+        is a `continuum`.
 
     Example:
         >>> import jaxpop as jp
@@ -51,7 +58,7 @@ def equilibria(model: Model, ensemble: Ensemble | None = None, **options: Unpack
     groups.refuse_clashes(_FIELDS)
 
     def work(span: range) -> dict[str, np.ndarray]:
-        found = search(model, guesses_for(groups, span, SCATTERED), len(span))
+        found = search(model, guesses_for(groups, span, _SCATTERED), len(span))
         columns = {"state": found.points.state, "eigenvalues": found.spectrum, **found.stability._asdict()}
         return {
             **{name: by_group(found.points.group, len(span), values) for name, values in columns.items()},
@@ -59,7 +66,7 @@ def equilibria(model: Model, ensemble: Ensemble | None = None, **options: Unpack
             "continuum": found.continuum,
         }
 
-    spans = groups.spans(runner, groups.starts if groups.has_starts else SCATTERED)
+    spans = groups.spans(runner, groups.starts if groups.has_starts else _SCATTERED)
     attrs = provenance("equilibria", model, groups.ensemble, runner, {})
     coords = {"variable": list(model.layout.variables)}
     return groups.dataset([part for _, part in runner.map(work, spans)], _FIELDS, coords, attrs)

@@ -19,9 +19,11 @@ from jaxpop.orbits.spectrum import Spectrum, measure_spectrum, tangent_metric
 from jaxpop.orbits.timescale import advance_each, mean_step, whole_steps
 from jaxpop.systems.model import Model, checked_span
 
-_DEFAULT_STEPS = 200_000
+_DEFAULT_STEPS = 200_000  # the error of a chaotic exponent falls as the root of this, to a few parts in 1,000
 _DEFAULT_TRANSIENT = 0.1  # of the observed time
 _SHORT_TRANSIENT = 1 / 16  # of the observed time: too short to learn the variables' sizes from
+_TRIAL = 1 / 4  # of the transient, in which they are learnt; in the rest the vectors align
+_ZERO_WITHIN = 2  # errors, for an exponent in the Kaplan-Yorke dimension
 _LOOKS = (0.13, 0.37, 0.71, 1)  # at the variables' sizes; uneven, so that they keep step with no cycle
 _FIELDS = {
     "exponents": Field("Lyapunov exponents per step or unit of time, largest first", ("index",)),
@@ -41,21 +43,27 @@ def lyapunov(
     count: int | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """The Lyapunov spectrum of each member, from tangent vectors that automatic differentiation carries along.
+    """The Lyapunov spectrum of each member, with its errors and the Kaplan-Yorke dimension.
 
-    The vectors are kept orthogonal at every step, are measured against each variable's own size, and align
-    during the transient. A species that is extinct contributes its invasion rate.
+    Automatic differentiation carries tangent vectors along the trajectory. They are kept orthogonal at every step,
+    are measured against each variable's own size, and align during the transient. A species that is extinct
+    contributes its invasion rate.
 
     Args:
+        model: a `jp.Map` or `jp.Flow` without noise.
+        ensemble: the initial conditions and parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default
+            the model's own.
         time: the observed time; by default what 200,000 steps of the map or of the solver cover.
         transient: the time discarded first; by default a tenth of `time`.
         count: how many of the leading exponents to find; by default all.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`.
 
     Returns:
-        `exponents` (natural logarithms, largest first) and their `error`, over `index`; `kaplan_yorke`;
-        the observed `duration`; `status` and `failure_time`. A member that failed has NaN. The error is the
-        standard error over 16 blocks of the run, or the difference between the whole run and its second half
-        if that is larger, plus the adaptive solver's share.
+        `exponents` (natural logarithms, largest first) and their `error`, over `index`; the dimension `kaplan_yorke`;
+        the observed `duration`; `status` and `failure_time`. A member that failed has NaN. The error is the standard
+        error over 16 blocks of the run, or the difference between the whole run and its second half if that is
+        larger, plus the adaptive solver's share.
 
     Example:
         >>> import jaxpop as jp
@@ -96,7 +104,7 @@ def _aligned(start: Batch, begin: Times, duration: Times) -> Batch:
     """The members at the end of the transient, with vectors that have aligned in a metric learnt on the way."""
     # A transient that is too short to learn from is not used up by it.
     long_enough = np.ndim(begin) == np.ndim(duration) and bool(np.all(begin >= _SHORT_TRANSIENT * duration))
-    trial = (begin if long_enough else _SHORT_TRANSIENT * duration) / 4
+    trial = (begin if long_enough else _SHORT_TRANSIENT * duration) * _TRIAL
     batch = start
     largest = np.abs(start.state)
     for part in _LOOKS:
@@ -109,7 +117,7 @@ def _aligned(start: Batch, begin: Times, duration: Times) -> Batch:
 def kaplan_yorke(spectrum: Spectrum, size: int) -> np.ndarray:
     """j + (the sum of the first j exponents) / |the next one|, for the largest j whose sum is not negative."""
     # Otherwise a limit cycle would have dimension 0 or 1 by the sign of an error.
-    zero = (np.abs(spectrum.exponents) <= 2 * spectrum.error) & np.isfinite(spectrum.error)
+    zero = (np.abs(spectrum.exponents) <= _ZERO_WITHIN * spectrum.error) & np.isfinite(spectrum.error)
     exponents = -np.sort(-np.where(zero, 0, spectrum.exponents), axis=1)
     sums = np.cumsum(exponents, axis=1)
     whole = (sums >= 0).sum(axis=1)

@@ -1,4 +1,4 @@
-"""From the fates of many starts to one entry per parameter value."""
+"""From the fates of many initial conditions to one entry per parameter value."""
 
 from typing import Unpack
 
@@ -50,21 +50,32 @@ def regimes(
 ) -> xr.Dataset:
     """The long-run behaviour at each parameter value: with a grid of two parameters, a regime map.
 
-    Every start is moved by one part in 1e9, off any invariant set, and followed until it is at a point or cycle
-    that Newton's method confirms as stable, or until its exponents show a torus or chaos twice running.
-    Axes that set parameters are kept in the result. Any others are starts, over which attractors are counted.
+    Every initial condition is moved by one part in 1e9, off any invariant set. It is followed until it is at an
+    equilibrium or cycle that is verified as attracting, or until its Lyapunov exponents show a torus or chaos twice
+    running.
+
+    The classifier is that of `jp.basins` and `jp.attractor_sensitivity`. A population that a map's rule cuts to
+    exactly 0 is extinct, and that counts as an attractor.
 
     Args:
-        time: the longest that a start is followed before it is "unresolved"; by default about a million
+        model: a `jp.Map` or `jp.Flow` without noise. If its rule uses `t`, it needs a `forcing_period`.
+        ensemble: from `jp.grid`, `jp.sample` or `jp.table`. Axes that set parameters are kept in the result. Any
+            others are initial conditions, over which attractors are counted. By default the model's own values.
+        time: the longest that an initial condition is followed before it is "unresolved"; by default about a million
             steps of a map, or 260,000 of a flow's solver.
         transient: a time before which no verdict is given. Raise it where chaotic transients are long.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`. Here `dtype` must be "float64".
 
     Returns:
         `regime`: 0 extinction (of every entry in `positive=`), 1 point, 2 cycle, 3 torus, 4 chaos, or a negative
-        label as in `basins`; -5 is a closed orbit that does not attract. It is that of the attractor that most
-        starts reach, or if they reach none, their commonest outcome. For that attractor, `period`, `order` (a
-        map's steps, a forced model's forcing periods, or the fewest peaks that a flow's variable has per turn),
-        `lyapunov`, and `extinct` by `variable`. The number of `attractors`, and `fraction` by `outcome`.
+        label as in `jp.basins`; -5 is a neutral orbit, which does not attract. It is that of the attractor that most
+        initial conditions reach, or if they reach none, their commonest outcome.
+
+        For that attractor: `period`; `order` (a map's steps, a forced model's forcing periods, or the fewest peaks
+        that a flow's variable has per turn); the largest Lyapunov exponent `lyapunov`; and `extinct` by `variable`.
+
+        The number of `attractors`, and the `fraction` of the initial conditions by `outcome`.
 
     Example:
         >>> import jaxpop as jp

@@ -1,11 +1,12 @@
 """An observed time series, checked against the model."""
 
 import os
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError, unknown_name
@@ -15,6 +16,19 @@ from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
 _TIME = ("time", "t")
+_FAR_FROM_ZERO = 3  # times the data's own span: a later first time is probably a year or a date, and needs an origin
+_WHOLE_STEP = 1e-9  # the round-off allowed in a map's times
+
+
+@runtime_checkable
+class Columns(Protocol):
+    """A table by its named columns, as a dict, a DataFrame and a Dataset all give them."""
+
+    def items(self) -> Iterable[tuple[Hashable, object]]: ...
+
+
+Data = Columns | xr.DataArray | str | os.PathLike[str]
+Sigma = ArrayLike | Mapping[str, ArrayLike]
 
 
 class Observations(NamedTuple):
@@ -30,7 +44,13 @@ class Observations(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, data: Any, observe: Mapping[str, Quantity] | None, sigma: Any, origin: Any, log: bool
+        cls,
+        model: Model,
+        data: Data,
+        observe: Mapping[str, Quantity] | None,
+        sigma: Sigma | None,
+        origin: float | None,
+        log: bool,
     ) -> "Observations":
         if not isinstance(observe, Mapping | None):
             raise InputError(
@@ -56,7 +76,8 @@ class Observations(NamedTuple):
         rows = np.flatnonzero(np.isfinite(times) & np.isfinite(values).any(axis=1))
         if not len(rows):
             raise InputError("The data have no usable rows. A row needs a time and at least one observed number.")
-        rows, filled = rows[np.argsort(times[rows], kind="stable")], np.isfinite(values[rows]).any(axis=0)
+        rows = rows[np.argsort(times[rows], kind="stable")]
+        filled = np.isfinite(values[rows]).any(axis=0)
         errors = None if sigma is None else _errors(sigma, names, values)[rows][:, filled]
         names = [name for name, kept in zip(names, filled) if kept]
         values = values[rows][:, filled]
@@ -78,7 +99,7 @@ class Observations(NamedTuple):
         return np.isfinite(self.values)
 
 
-def _columns(data: Any, expected: tuple[str, ...]) -> dict[str, Any]:
+def _columns(data: Data, expected: tuple[str, ...]) -> dict[str, object]:
     if isinstance(data, str | os.PathLike):
         from jaxpop.formats.tables.reading import read_table
 
@@ -89,17 +110,18 @@ def _columns(data: Any, expected: tuple[str, ...]) -> dict[str, Any]:
         data = data.to_dataset("variable")
     if isinstance(data, xr.Dataset):
         return {str(name): data[name].values for name in (*data.data_vars, *_TIME) if name in data.variables}
-    if isinstance(data, xr.DataArray) or not hasattr(data, "items"):
+    if isinstance(data, xr.DataArray) or not isinstance(data, Columns):
         raise InputError(
             'data must be one time series: a dict of columns such as {"time": [0, 1], "N": [5, 8]}, a DataFrame, a '
             f"Dataset or the path of a table, not {data!r:.60}."
         )
     index = getattr(data, "index", None)
-    indexed = {index.name: index} if getattr(index, "name", None) in _TIME else {}  # type: ignore[union-attr]
+    index_name = getattr(index, "name", "")
+    indexed = {index_name: index} if index_name in _TIME else {}
     return {**indexed, **{str(name): column for name, column in data.items()}}
 
 
-def _numbers(name: str, column: Any, length: int | None = None) -> np.ndarray:
+def _numbers(name: str, column: object, length: int | None = None) -> np.ndarray:
     try:
         if np.asarray(column).dtype.kind not in "biufO":
             raise TypeError
@@ -113,7 +135,7 @@ def _numbers(name: str, column: Any, length: int | None = None) -> np.ndarray:
     return numbers
 
 
-def _errors(sigma: Any, names: list[str], values: np.ndarray) -> np.ndarray:
+def _errors(sigma: Sigma, names: list[str], values: np.ndarray) -> np.ndarray:
     given = sigma if isinstance(sigma, Mapping) else dict.fromkeys(names, sigma)
     for name in given.keys() - set(names):
         raise unknown_name(name, names, "column in sigma=")
@@ -128,10 +150,10 @@ def _errors(sigma: Any, names: list[str], values: np.ndarray) -> np.ndarray:
     return errors
 
 
-def _checked_origin(model: Model, times: np.ndarray, origin: Any) -> float:
+def _checked_origin(model: Model, times: np.ndarray, origin: float | None) -> float:
     first = times[0]
     last = times[-1]
-    if origin is None and (first < 0 or first > 3 * (last - first) > 0):
+    if origin is None and (first < 0 or first > _FAR_FROM_ZERO * (last - first) > 0):
         raise InputError(
             f"The data run from {first:g} to {last:g}, and the model starts at 0. Give origin={first:g} if it starts "
             "at the first row, or else the time at which it does."
@@ -139,6 +161,6 @@ def _checked_origin(model: Model, times: np.ndarray, origin: Any) -> float:
     start = as_numbers("origin", 0 if origin is None else origin)
     if start.ndim or start > first:
         raise InputError(f"origin must be one time, no later than the first in the data, {first:g}.")
-    if model.kind == "map" and (np.abs(times - start - np.round(times - start)) > 1e-9).any():
+    if model.kind == "map" and (np.abs(times - start - np.round(times - start)) > _WHOLE_STEP).any():
         raise InputError("The times of a map count its steps. Give whole numbers, counted from origin=.")
     return float(start)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from jaxpop.analyses.fit.observations import Observations
-from jaxpop.analyses.fit.unknowns import Unknowns
+from jaxpop.analyses.fit.unknowns import STEP_ALLOWANCE, Unknowns
 from jaxpop.gradients.forward import Readout, TangentBatch, in_groups, lanes
 from jaxpop.integration.dynamics import wrap
 from jaxpop.integration.status import OK
 from jaxpop.systems.model import with_step_limit
 
-_FIRST_LIMIT = 50_000  # adaptive steps
+_FIRST_LIMIT = 50_000  # adaptive steps, until the usual number is known
+_SPARE_STEPS = 2000  # beyond the allowance, for a model whose usual run is very short
 
 
 class Prediction:
@@ -45,7 +46,7 @@ class Prediction:
         if self.limit is None and variables.model.solver.adaptive:
             if np.isnan(steps).all():
                 values, changes, steps = run(np.inf)
-            self.limit = None if np.isnan(steps).all() else round(30 * np.nanmedian(steps)) + 2000
+            self.limit = None if np.isnan(steps).all() else round(STEP_ALLOWANCE * np.nanmedian(steps)) + _SPARE_STEPS
         # NaN may be 0 times infinity, as for the root of an absent population.
         again = np.isfinite(values).all(axis=(1, 2)) & np.isnan(changes).any(axis=(1, 2, 3))
         if not guard and again.all():

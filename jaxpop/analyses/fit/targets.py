@@ -1,19 +1,22 @@
 """Find the parameters that give a wanted outcome."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from jaxpop.analyses.fit.least_squares import minimise
-from jaxpop.analyses.fit.unknowns import Bounds, Unknowns, distance
+from jaxpop.analyses.fit.unknowns import STEP_ALLOWANCE, Bounds, Unknowns, distance
+from jaxpop.analyses.words import Statistic
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, whole_number
+from jaxpop.execution.fields import described
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.gradients.forward import Forward
+from jaxpop.gradients.least_squares import minimise
 from jaxpop.gradients.outcome import checked_outcome, name_of, settings_of
 from jaxpop.gradients.reliability import REASONS, reasons
 from jaxpop.gradients.variables import IndependentVariables, Names
@@ -21,7 +24,8 @@ from jaxpop.hints import Quantity
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, with_step_limit
 
-_SOLVED = 1e-6  # the miss, relative to the target
+_SOLVED = 1e-6  # the miss, relative to the target; above the solver's error
+_SPARE_STEPS = 20_000  # beyond the allowance, which is measured on the first guess alone
 
 
 def solve_for(
@@ -30,23 +34,41 @@ def solve_for(
     *,
     unknowns: Names,
     of: Quantity | Sequence[Quantity],
-    target: Any,
+    target: ArrayLike,
     time: float,
     transient: float = 0,
-    statistic: str = "mean",
+    statistic: Statistic = "mean",
     bounds: Bounds = None,
     iterations: int = 50,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """Find values of the unknowns at which each quantity in `of` equals its `target`.
+    """Values of the unknowns at which each quantity in `of` equals its `target`.
 
-    `guesses`, `unknowns` and `bounds` are as in `jp.fit`, and the quantities as in `jp.sensitivity`. Of several
-    solutions, the estimate is the nearest to the model's own values; if there is none, it is the closest miss.
-    A target that is met by chance, where the gradient is unreliable, does not count.
+    The relative misses are minimised by least squares, from many guesses at once. Of several solutions, the estimate
+    is the nearest to the model's own values; if there is none, it is the closest miss. A target that is met by
+    chance, where the gradient is unreliable, does not count.
+
+    Args:
+        model: a `jp.Map` or `jp.Flow` without noise.
+        guesses: first guesses of the unknowns, from `jp.grid`, `jp.sample` or `jp.table`. By default the model's own
+            values, and 31 more around them and within the bounds.
+        unknowns: the names of parameters, of state entries (for their initial conditions) or of their elements. None
+            is every parameter that is not discrete. All else is as in the model.
+        of: the quantity: a variable's name, or a function `(s, p)` that gives one number. Or a list of them.
+        target: the wanted value of each quantity.
+        time: the observed time: steps of a map, or time units of a flow.
+        transient: the time that is run and discarded first.
+        statistic: "mean" averages the quantity over `time`, "final" takes it at the end, and "tapered" is a mean
+            whose weights fade at both ends.
+        bounds: (low, high) by name, with None for no bound. A positive state entry is never below 0.
+        iterations: the most Levenberg-Marquardt iterations for each guess.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`. Here `dtype` must be "float64", and `store` is refused.
 
     Returns:
         `estimate` over `unknown`, and whether it has `solved` the problem to one part in a million. `value` and
-        `target` over `quantity`. Over `guess`: `guess_estimate` and `guess_solved`.
+        `target` over `quantity`. Over `guess`: `guess_estimate` and `guess_solved`. A miss raises a `JaxpopWarning`,
+        whose text is in `attrs["notes"]` and `attrs["warning"]`.
 
     Example:
         >>> import jaxpop as jp
@@ -56,8 +78,8 @@ def solve_for(
         2.5
     """
     runner = exact_runner("solve_for", **options)
-    quantities = list(of) if isinstance(of, list | tuple) else [of]
-    outcomes = [checked_outcome(model, one, time, transient, statistic, runner.dtype) for one in quantities]  # type: ignore[arg-type]
+    quantities = [of] if isinstance(of, str) or not isinstance(of, Sequence) else list(of)
+    outcomes = [checked_outcome(model, one, time, transient, statistic, runner.dtype) for one in quantities]
     targets = np.atleast_1d(as_numbers("target", target))
     if targets.shape != (len(outcomes),):
         raise InputError(
@@ -70,17 +92,16 @@ def solve_for(
 
     with runner.scope().entered(), np.errstate(all="ignore"):
         usual = [Forward(wanted.variables, outcome).run(wanted.inputs(wanted.guesses[:1])) for outcome in outcomes]
-        # A wild guess can make a flow stiff, and must not hold up the rest.
-        limited = IndependentVariables(
-            with_step_limit(model, round(30 * usual[0].steps[0]) + 20_000), wanted.variables.names
-        )
+        limit = round(STEP_ALLOWANCE * usual[0].steps[0]) + _SPARE_STEPS
+        limited = IndependentVariables(with_step_limit(model, limit), wanted.variables.names)
         methods = [Forward(limited, outcome) for outcome in outcomes]
         peaks = np.array([run.peak[0] for run in usual])
         units = np.where(targets != 0, np.abs(targets), np.where(peaks > 0, peaks, 1))
 
         def residuals(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             runs = [method.run(wanted.inputs(points)) for method in methods]
-            values, gradients = (np.stack(part, axis=1) for part in list(zip(*runs))[:2])
+            values = np.stack([run.value for run in runs], axis=1)
+            gradients = np.stack([run.gradient for run in runs], axis=1)
             return (values - targets) / units, gradients / units[:, None]
 
         found = minimise(residuals, wanted.guesses, wanted.low, wanted.high, iterations)
@@ -92,18 +113,18 @@ def solve_for(
     solved = reliable & (found.cost <= _SOLVED**2)
     best = np.lexsort((np.where(solved, distance(found.point, own[0]), found.cost), ~reliable, ~solved))[0]
     variables = {
-        "estimate": ("unknown", found.point[best], "the solution, or the closest miss"),
-        "solved": ((), solved[best], "whether every target is met"),
-        "value": ("quantity", np.array([run.value[best] for run in runs]), "each quantity at the estimate"),
-        "target": ("quantity", targets, "what was asked for"),
-        "guess_estimate": (("guess", "unknown"), found.point, "where each guess ended"),
-        "guess_solved": ("guess", solved, "whether it meets every target"),
+        "estimate": described("unknown", found.point[best], "the solution, or the closest miss"),
+        "solved": described((), solved[best], "whether every target is met"),
+        "value": described("quantity", np.array([run.value[best] for run in runs]), "each quantity at the estimate"),
+        "target": described("quantity", targets, "what was asked for"),
+        "guess_estimate": described(("guess", "unknown"), found.point, "where each guess ended"),
+        "guess_solved": described("guess", solved, "whether it meets every target"),
     }
-    names = [name_of(one) for one in quantities]  # type: ignore[arg-type]
+    names = [name_of(one) for one in quantities]
     labels = [f"{name} {place}" if names.count(name) > 1 else name for place, name in enumerate(names)]
     settings = {**settings_of(outcomes[0], ", ".join(labels)), "target": targets.tolist()}
     result = xr.Dataset(
-        {name: (dims, values, {"description": text}) for name, (dims, values, text) in variables.items()},
+        variables,
         {"unknown": list(wanted.variables.names), "quantity": labels},
         provenance("solve_for", model, guesses or Ensemble(), runner, settings),
     )

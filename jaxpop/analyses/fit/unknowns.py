@@ -1,9 +1,10 @@
 """What is to be found: its names, its bounds and the guesses to start from."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
@@ -12,11 +13,13 @@ from jaxpop.errors import InputError, unknown_name
 from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
 from jaxpop.systems.model import Model
 
-Bounds = Mapping[str, tuple[Any, Any]] | None
+Bounds = Mapping[str, Sequence[ArrayLike | None] | np.ndarray] | None
 
-_SCATTERED = 32
+STEP_ALLOWANCE = 30  # times the usual steps: a wild guess can make a flow stiff, and must not hold up the rest
+
+_SCATTERED = 32  # guesses by default; a power of 2, at which Sobol points are balanced
 _SPREAD = 3.0  # the factor either side of the model's value within which unbounded guesses lie
-_MOST_GUESSES = 2**16
+_MOST_GUESSES = 2**16  # since all are refined together, and not in chunks
 
 
 class Unknowns(NamedTuple):

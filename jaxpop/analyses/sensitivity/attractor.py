@@ -28,7 +28,7 @@ from jaxpop.systems.model import Model, checked_span
 _STEPS = 2**18
 _FIRST_ROUND = 2**11
 _LONGEST_CYCLE = 2**12
-_LOST = 10  # times the error of a cycle
+_LOST = 10  # times the error of a cycle: a smaller Floquet multiplier has no digits left
 
 _FIELDS = {
     "kind": Field(
@@ -63,19 +63,35 @@ def attractor_sensitivity(
     transient: float | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """The derivatives of the equilibrium or cycle that each start reaches, free of any transient.
+    """The derivatives of the equilibrium or cycle that each initial condition reaches, free of any transient.
 
     The solution is made exact by Newton's method, and its defining equations are differentiated.
 
+    The classifier is that of `jp.basins` and `jp.regimes`, but it measures no Lyapunov exponents here, so a torus or
+    chaos is "unresolved". A population that a map's rule cuts to exactly 0 is extinct, and that counts as an
+    attractor.
+
     Args:
-        of: a function `of(s, p)` or a variable's name; by default the sum of all variables.
+        model: a `jp.Map` or `jp.Flow` without noise. If its rule uses `t`, it needs a `forcing_period`.
+        ensemble: the initial conditions and parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default
+            the model's own.
+        of: the quantity: a variable's name, or a function `(s, p)` that gives one number. By default the sum of all
+            variables.
         wrt: parameters or their elements; by default all that are not discrete.
-        transient: how long to run first; by default until the start has settled, up to about 100,000 steps.
-            With 0 the start is a guess, which may be of an unstable solution.
+        transient: how long to run first; by default until the trajectory has settled, up to about 260,000 steps. With
+            0 the initial condition is a guess, which may be of an unstable solution.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`. Here `dtype` must be "float64".
 
     Returns:
-        `kind`, `reliable` and `status`. `value`, the quantity's mean, with its `gradient` and `elasticity` over
-        `wrt`. `state`, `period`, the least stable `eigenvalue` and its `growth_rate`, each with a `..._gradient`.
+        `kind`: "point", "cycle", "not attracting" (the trajectory stays on an unstable or neutral solution),
+        "unresolved" or "failed". `reliable` and `status`. `value`, the quantity's mean, with its `gradient` and
+        `elasticity` over `wrt`. `state`, `period`, the least stable `eigenvalue` (for a cycle, a Floquet multiplier)
+        and its `growth_rate`, with `state_gradient`, `period_gradient`, `eigenvalue_gradient` and
+        `growth_rate_gradient`.
+
+        A member that is not reliable raises a `JaxpopWarning`, whose text is in `attrs["notes"]` and
+        `attrs["warning"]`.
 
     Example:
         >>> import jaxpop as jp

@@ -1,21 +1,22 @@
 """The response of an ensemble's mean, where the gradient of one run explodes or is zero."""
 
-from collections.abc import Callable
-from typing import Any, Unpack
+from collections.abc import Callable, Mapping
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
 from jaxpop.analyses.sensitivity.membership import basin_membership
-from jaxpop.analyses.simulate import checked_seed
-from jaxpop.analyses.statistics.monte_carlo.schedule import kept_axes
+from jaxpop.analyses.words import Statistic
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name
 from jaxpop.execution.batch import Batch
 from jaxpop.execution.fields import Field
+from jaxpop.execution.groups import kept_axes
+from jaxpop.execution.members import checked_seed
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
@@ -24,6 +25,9 @@ from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
 from jaxpop.hints import Quantity
 from jaxpop.integration.draws import member_keys
 from jaxpop.systems.model import Model, checked_span
+
+_UPPER_LEVEL = 0.975  # of a 95% interval
+_LEAST_ERROR = 1.5  # members. If none changes sides, up to three might have, and an interval spans two errors
 
 _PER_MEMBER = {
     "value": Field("the member's own value"),
@@ -53,26 +57,42 @@ def response(
     wrt: Names = None,
     time: float | None = None,
     transient: float = 0,
-    statistic: str = "mean",
-    step: float | dict[str, float] = 0.02,
+    statistic: Statistic = "mean",
+    step: float | Mapping[str, float] = 0.02,
     seed: int | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """How an ensemble's mean responds to each input: for chaos, noise, probabilities and basin fractions.
+    """How an ensemble's mean responds to each input: for chaos, noise, probabilities and basin stability.
 
-    Every member is run with each input a step lower and a step higher, from the same start and with the same
-    noise, and the differences are averaged. The result is the mean slope across the step: a wider step has a
-    smaller error, but smooths over more. Axes of a grid that set a parameter are kept, and the others pooled.
+    Every member is run with each input a step lower and a step higher, from the same initial condition and with the
+    same noise, and the differences are averaged. The result is the mean slope across the step: a wider step has a
+    smaller error, but smooths over more.
 
     Args:
-        of: with `time`, `transient` and `statistic`, as in `jp.sensitivity`. A condition gives a probability.
-        attractor: instead of `of`, a label of `jp.basins` for these starts. Its fraction is the value.
+        model: a `jp.Map` or `jp.Flow`, with or without noise.
+        ensemble: the members to average over, from `jp.grid`, `jp.sample` or `jp.table`. Axes of a grid that set a
+            parameter are kept, and the others are pooled.
+        of: the quantity: a variable's name, or a function `(s, p)` that gives one number. A condition gives a
+            probability.
+        attractor: instead of `of`, a label of `jp.basins` for these initial conditions. Its basin stability is the
+            value.
+        wrt: a name or names of parameters, of state entries (for their initial conditions) or of elements such as
+            "A[0,1]". An array stands for all its elements. By default, every parameter that is not discrete.
+        time: the observed time, which `of` needs. With `attractor`, the longest that an initial condition is
+            followed, as in `jp.basins`.
+        transient: the time that is run and discarded first.
+        statistic: "mean" averages the quantity over `time`, "final" takes it at the end, and "tapered" is a mean
+            whose weights fade at both ends.
         step: relative to each input, or absolute for an input of 0. A dict gives absolute steps by name.
         seed: of a noisy model's draws; by default the ensemble's.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`.
 
     Returns:
-        `value` and `value_error`. Over `wrt`: `gradient` with its standard `error` and 95% interval,
-        `gradient_low` to `gradient_high`; `elasticity` and `elasticity_error`; and the members `left_out`.
+        `value` and `value_error`. Over `wrt`: `gradient` with its standard `error` and 95% interval, `gradient_low`
+        to `gradient_high`; `elasticity` and `elasticity_error`; and the members `left_out`, since they failed or were
+        unresolved. Leaving any out raises a `JaxpopWarning`, whose text is in `attrs["notes"]` and
+        `attrs["warning"]`.
     """
     checked_span(model, 1)
     ensemble = checked_ensemble(model, ensemble)
@@ -89,11 +109,12 @@ def response(
         raise InputError("Give either of=, a quantity to average, or attractor=, the label of a basin.")
     steps = _checked_steps(variables, step)
     noise_seed = checked_seed(ensemble, seed)
-    settings: dict[str, Any] = {"step": step}
+    settings: dict[str, object] = {"step": dict(step) if isinstance(step, Mapping) else step}
 
     def slopes(inputs: Inputs, evaluate: Callable[[Inputs], np.ndarray]) -> dict[str, np.ndarray]:
-        inputs, values = variables.spread(inputs), variables.read(inputs)
-        reach = steps * (1 if isinstance(step, dict) else sizes_of(values))
+        inputs = variables.spread(inputs)
+        values = variables.read(inputs)
+        reach = steps * (1 if isinstance(step, Mapping) else sizes_of(values))
         low = np.where(variables.positive, np.maximum(values - reach, 0), values - reach)
         high = values + reach
         results = {
@@ -111,7 +132,7 @@ def response(
     if of is None:
         require_room(64 * ensemble.size * (model.layout.size + len(variables)), "Use fewer starts.")
         settings |= {"of": f"the fraction with label {attractor}", "time": time, "transient": transient}
-        membership = basin_membership(model, ensemble, attractor, {"time": time, "transient": transient, **options})
+        membership = basin_membership(model, ensemble, attractor, time, transient, options)
         members = slopes(ensemble.inputs(model, range(ensemble.size)), membership)
         counted = True
     else:
@@ -143,8 +164,8 @@ def response(
     return noted(result, [doubt] if left_out else [], also_as="warning")
 
 
-def _checked_steps(variables: IndependentVariables, step: Any) -> np.ndarray:
-    if not isinstance(step, dict):
+def _checked_steps(variables: IndependentVariables, step: float | Mapping[str, float]) -> np.ndarray:
+    if not isinstance(step, Mapping):
         return np.full(len(variables), positive_number("step", step))
     steps = {
         name: positive_number(f"The step of {key!r}", value)
@@ -179,9 +200,9 @@ def _pooled(
     gradient, error = mean_and_error(own["step slope"])
     relative, relative_error = mean_and_error(own["step slope"] * own["step centre"] / value.where(value != 0))
     used = (abs(own["step slope"]) < np.inf).sum(pooled)
-    if counted:  # if no member changes sides, up to three might have
-        error = np.maximum(error, 1.5 / (used * own["step width"].mean(pooled)))  # type: ignore[assignment]
-    reach = error * stats.t.ppf(0.975, used.values - 1)
+    if counted:
+        error = xr.ufuncs.maximum(error, _LEAST_ERROR / (used * own["step width"].mean(pooled)))
+    reach = error * stats.t.ppf(_UPPER_LEVEL, used.values - 1)
     columns = (
         *(value, value_error, gradient, error, gradient - reach, gradient + reach),
         *(relative, relative_error, ensemble.size // kept.size - used),

@@ -1,10 +1,11 @@
 """The gradient of each member's own run."""
 
-from typing import Unpack
+from typing import Literal, Unpack, get_args
 
 import numpy as np
 import xarray as xr
 
+from jaxpop.analyses.words import Statistic
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
@@ -21,8 +22,10 @@ from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_o
 from jaxpop.hints import Quantity
 from jaxpop.systems.model import Model
 
-MODES = ("auto", "forward", "reverse")
+Mode = Literal["auto", "forward", "reverse"]
+MODES = get_args(Mode)
 
+_REVERSE_COST = 2  # in forward runs of a whole block, which it pays for however few the steps
 
 _FIELDS = {
     "value": Field("the quantity"),
@@ -41,26 +44,35 @@ def sensitivity(
     wrt: Names = None,
     time: float,
     transient: float = 0,
-    statistic: str = "mean",
-    mode: str = "auto",
+    statistic: Statistic = "mean",
+    mode: Mode = "auto",
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """The gradient of a quantity to parameters and starts, by automatic differentiation of each member's run.
+    """The gradient of a quantity to parameters and initial conditions, along each member's own run.
 
-    Every gradient is tested against one more run, with the inputs moved by about a millionth.
+    It comes from automatic differentiation. Every gradient is tested against one more run, with the inputs moved by
+    about a millionth.
 
     Args:
-        of: a function `of(s, p)` that gives one number, or a variable's name.
-        wrt: a name or names of parameters, starts or elements such as "A[0,1]". An array stands for all its
-            elements. By default, every parameter that is not discrete.
-        statistic: "mean" averages `of` over `time`, after `transient`. "final" takes it at the end. "tapered" is
-            a mean whose weights fade at both ends: on an oscillation, only its gradient tends to that of the
-            long-run mean.
+        model: a `jp.Map` or `jp.Flow` without noise.
+        ensemble: the initial conditions and parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default
+            the model's own.
+        of: the quantity: a variable's name, or a function `(s, p)` that gives one number.
+        wrt: a name or names of parameters, of state entries (for their initial conditions) or of elements such as
+            "A[0,1]". An array stands for all its elements. By default, every parameter that is not discrete.
+        time: the observed time: steps of a map, or time units of a flow.
+        transient: the time that is run and discarded first.
+        statistic: "mean" averages `of` over `time`, after `transient`. "final" takes it at the end. "tapered" is a
+            mean whose weights fade at both ends: on an oscillation, only its gradient tends to that of the long-run
+            mean.
         mode: "forward" costs a run per input, and "reverse" a few runs in all. "auto" picks the cheaper.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`.
 
     Returns:
-        `value`; `gradient` and `elasticity` over `wrt`; `reliable`, with a `reason`; `status` and
-        `failure_time`. If any gradient is unreliable, `attrs["warning"]` says why and what to do.
+        `value`; `gradient` and `elasticity` over `wrt`; `reliable`, with a `reason` ("ok", "chaos", "transient", "not
+        smooth", "step function", "undefined" or "failed"); `status` and `failure_time`. An unreliable gradient raises
+        a `JaxpopWarning`, whose text is in `attrs["notes"]` and `attrs["warning"]`.
 
     Example:
         >>> import jaxpop as jp
@@ -84,7 +96,7 @@ def sensitivity(
         step = model.solver.fixed_step
         steps = BLOCK if step is None else min(outcome.stop / step, BLOCK)
         runs = max(len(variables) * ensemble.size, LEAST_TILE) / max(ensemble.size, LEAST_TILE)
-        mode = "reverse" if runs * steps > 2 * BLOCK else "forward"
+        mode = "reverse" if runs * steps > _REVERSE_COST * BLOCK else "forward"
     method = (Reverse if mode == "reverse" else Forward)(variables, outcome, runner.dtype)
 
     def work(span: range) -> dict[str, np.ndarray]:

@@ -1,16 +1,18 @@
 """Global sensitivity: the share of a quantity's variance that each uncertain input causes."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
+from jaxpop.analyses.words import Statistic
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble, table
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.ensembles.sampled import Sampled, quantiles, sobol, uniform
 from jaxpop.errors import InputError
 from jaxpop.execution.batch import Batch
+from jaxpop.execution.fields import described
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, Runner
@@ -20,7 +22,7 @@ from jaxpop.hints import Quantity
 from jaxpop.systems.model import Model
 
 _Z = 1.959963984540054  # for 95% intervals
-_FEWEST = 16
+_FEWEST = 16  # samples; with fewer, the normal intervals mean nothing
 
 
 def sobol_indices(
@@ -30,7 +32,7 @@ def sobol_indices(
     of: Quantity,
     time: float,
     transient: float = 0,
-    statistic: str = "mean",
+    statistic: Statistic = "mean",
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """First-order and total Sobol indices of a quantity, over the ranges or distributions of a sample.
@@ -41,13 +43,23 @@ def sobol_indices(
     chaos and jumps do no harm.
 
     Args:
-        ensemble: one `jp.sample` of parameters and starts. Each element of an array is an input.
-        of: with `time`, `transient` and `statistic`, as in `jp.sensitivity`.
+        model: a `jp.Map` or `jp.Flow` without noise.
+        ensemble: one `jp.sample` of parameters and initial conditions, with at least 16 members. Each element of an
+            array is an input.
+        of: the quantity: a variable's name, or a function `(s, p)` that gives one number.
+        time: the observed time: steps of a map, or time units of a flow.
+        transient: the time that is run and discarded first.
+        statistic: "mean" averages the quantity over `time`, "final" takes it at the end, and "tapered" is a mean
+            whose weights fade at both ends.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`. Here `store` is refused.
 
     Returns:
         Over `input`: `first_order`, the share of the variance that it causes alone, and `total`, with its
-        interactions; each with a 95% interval, `..._low` to `..._high`. The quantity's `mean` and `variance`, and
-        the number of samples `left_out` because a run failed.
+        interactions. Their 95% intervals are `first_order_low` to `first_order_high` and `total_low` to `total_high`.
+        The quantity's `mean` and `variance`, and the number of samples `left_out` because a run failed. Leaving any
+        out, or a quantity that never varies, raises a `JaxpopWarning`, whose text is in `attrs["notes"]` and
+        `attrs["warning"]`.
     """
     runner = Runner("sobol_indices", **options)
     outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
@@ -103,7 +115,7 @@ def _levels(axis: Sampled, names: list[str], rows: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _indices(values: np.ndarray) -> dict[str, Any]:
+def _indices(values: np.ndarray) -> dict[str, xr.Variable]:
     count = np.float64(len(values))
     mean = values[:, :2].sum() / (2 * count)
     first = values[:, :1] - mean
@@ -111,9 +123,9 @@ def _indices(values: np.ndarray) -> dict[str, Any]:
     mixed = values[:, 2:] - mean
     spread = 0.5 * (first**2 + second**2)
     variance = spread.sum() / count if not count or np.ptp(values) else np.float64(0)
-    variables: dict[str, Any] = {
-        "mean": ((), mean, {"description": "of the quantity"}),
-        "variance": ((), variance, {"description": "of the quantity"}),
+    variables = {
+        "mean": described((), mean, "of the quantity"),
+        "variance": described((), variance, "of the quantity"),
     }
     for name, text, terms in (
         ("first_order", "alone", second * (mixed - first)),
@@ -121,8 +133,8 @@ def _indices(values: np.ndarray) -> dict[str, Any]:
     ):
         index = terms.sum(axis=0) / (count * variance)
         error = np.sqrt(((terms - index * spread) ** 2).sum(axis=0) / (count * (count - 1))) / variance
-        variables[name] = "input", index, {"description": f"the share of the variance that each input causes {text}"}
+        variables[name] = described("input", index, f"the share of the variance that each input causes {text}")
         for end, side, sign in (("low", "lower", -1), ("high", "upper", 1)):
-            description = {"description": f"the {side} end of its 95% interval"}
-            variables[f"{name}_{end}"] = "input", index + sign * _Z * error, description
+            description = f"the {side} end of its 95% interval"
+            variables[f"{name}_{end}"] = described("input", index + sign * _Z * error, description)
     return variables

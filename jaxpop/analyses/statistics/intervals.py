@@ -1,12 +1,12 @@
 """Confidence intervals that several analyses share."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import betaincinv
 
 
-def share_interval(hits: Any, trials: Any, tail: float = 0.025) -> tuple[np.ndarray, np.ndarray]:
+def share_interval(
+    hits: np.ndarray | int, trials: np.ndarray | int, tail: float = 0.025
+) -> tuple[np.ndarray, np.ndarray]:
     """Clopper and Pearson's interval, which leaves at most `tail` on each side."""
     hits = np.asarray(hits, float)
     low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), trials - hits + 1, tail), 0)

@@ -1,5 +1,5 @@
-"""Which variant of a model pays best, from the same starts."""
+"""Which variant of a model pays best, from the same initial conditions."""
 
-from jaxpop.analyses.statistics.compare.contest import compare
+from jaxpop.analyses.statistics.compare.analysis import compare
 
 __all__ = ["compare"]

@@ -1,27 +1,29 @@
 """Check what `compare` is asked to compare."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
+from jaxpop.hints import Quantity
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.moments import Average
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
-Quantity = str | Callable[[Any, Any], Any]
+Variants = Mapping[str, ArrayLike | Mapping[str, ArrayLike] | Model]
+Payoffs = Quantity | Sequence[str] | Mapping[str, Quantity]
 
 _FORMS = 'Write variants={"strategy": [1, 2, 3]}, or name each one: {"basic": {}, "bold": {"a": 2}, "other": model}.'
 
 
-def checked_variants(model: Model, ensemble: Ensemble, variants: Any) -> dict[str, Model]:
+def checked_variants(model: Model, ensemble: Ensemble, variants: Variants) -> dict[str, Model]:
     """Each variant's model by name."""
     if not isinstance(variants, Mapping):
         raise InputError(f"variants must be a dict, not {variants!r:.60}. {_FORMS}")
-    pairs = [(str(name), variant) for name, variant in variants.items()]
+    pairs: list[tuple[str, object]] = [(str(name), variant) for name, variant in variants.items()]
     if len(pairs) == 1 and not isinstance(pairs[0][1], Mapping | Model):
         key = pairs[0][0]
         values = np.atleast_1d(as_numbers(*pairs[0]))
@@ -40,7 +42,7 @@ def checked_variants(model: Model, ensemble: Ensemble, variants: Any) -> dict[st
     return models
 
 
-def _refuse_overlap(model: Model, ensemble: Ensemble, name: str, changes: Mapping[str, Any]) -> None:
+def _refuse_overlap(model: Model, ensemble: Ensemble, name: str, changes: Mapping[str, ArrayLike]) -> None:
     for entry, index in map(model.locate, changes):
         for swept, swept_index in map(model.locate, ensemble.names):
             if entry == swept and all(a == b for a, b in zip(index, swept_index)):
@@ -50,18 +52,23 @@ def _refuse_overlap(model: Model, ensemble: Ensemble, name: str, changes: Mappin
                 )
 
 
-def checked_payoffs(payoff: Any) -> dict[str, Quantity]:
+def checked_payoffs(payoff: Payoffs) -> dict[str, Quantity]:
     """Each payoff by name."""
-    if isinstance(payoff, list | tuple) and all(isinstance(name, str) for name in payoff):
-        payoff = {name: name for name in payoff}
-    if not isinstance(payoff, Mapping):
-        payoff = {payoff if isinstance(payoff, str) else "payoff": payoff}
-    if not payoff or not all(isinstance(quantity, str) or callable(quantity) for quantity in payoff.values()):
+    named: Mapping[str, Quantity] = {}
+    if isinstance(payoff, Mapping):
+        named = payoff
+    elif isinstance(payoff, str):
+        named = {payoff: payoff}
+    elif callable(payoff):
+        named = {"payoff": payoff}
+    elif isinstance(payoff, Sequence) and all(isinstance(name, str) for name in payoff):
+        named = {name: name for name in payoff}
+    if not named or not all(isinstance(quantity, str) or callable(quantity) for quantity in named.values()):
         raise InputError("payoff must be a state entry's name, a function such as lambda s, p: s.N, or a dict of them.")
-    return {str(name): quantity for name, quantity in payoff.items()}
+    return {str(name): quantity for name, quantity in named.items()}
 
 
-def averages(model: Model, payoffs: Mapping[str, Quantity], dtype: Any) -> Several:
+def averages(model: Model, payoffs: Mapping[str, Quantity], dtype: np.dtype) -> Several:
     """The observer of these payoffs. Its keys are their positions as text, so that new names compile nothing."""
     parts: dict[str, Observer] = {}
     for position, (name, quantity) in enumerate(payoffs.items()):

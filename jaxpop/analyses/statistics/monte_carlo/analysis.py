@@ -1,15 +1,15 @@
 """`jp.monte_carlo`: check what is asked, stream the members through a tally, and summarise it."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from jaxpop.analyses.simulate import checked_seed, start_members
-from jaxpop.analyses.statistics.monte_carlo.measures import Measures, Quantity
-from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule, kept_axes
+from jaxpop.analyses.statistics.monte_carlo.measures import FinalOrMean, Measures, Quantities
+from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
 from jaxpop.analyses.statistics.monte_carlo.spread import ROW
 from jaxpop.analyses.statistics.monte_carlo.summary import Summary
 from jaxpop.analyses.statistics.monte_carlo.tally import Tally, sketch_bins
@@ -17,11 +17,14 @@ from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
+from jaxpop.execution.groups import kept_axes
 from jaxpop.execution.interrupts import uninterrupted
+from jaxpop.execution.members import checked_seed, start_members
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.execution.streaming import checkpoints, reduced
+from jaxpop.hints import StateFunction
 from jaxpop.integration.status import STATUS_NAMES
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
@@ -29,8 +32,8 @@ from jaxpop.systems.model import Model, checked_span
 if TYPE_CHECKING:
     from jaxpop.execution.store import Store
 
-_PASSAGE_INTERVALS = 100
-_LARGEST_CHUNK = 2**16
+_PASSAGE_INTERVALS = 100  # of the observed time, at whose ends the first-passage distribution is counted
+_LARGEST_CHUNK = 2**16  # members; larger than usual, since each chunk costs a merge of the sketches
 
 
 def monte_carlo(
@@ -39,12 +42,12 @@ def monte_carlo(
     *,
     time: float,
     transient: float = 0,
-    of: Quantity | Iterable[str] | Mapping[str, Quantity] | None = None,
-    statistic: str = "final",
-    events: Mapping[str, Callable[[Any, Any], Any]] | None = None,
+    of: Quantities | None = None,
+    statistic: FinalOrMean = "final",
+    events: Mapping[str, StateFunction] | None = None,
     by: str | Iterable[str] | None = None,
-    quantiles: Any = (0.025, 0.25, 0.5, 0.75, 0.975),
-    bins: Any = 50,
+    quantiles: ArrayLike = (0.025, 0.25, 0.5, 0.75, 0.975),
+    bins: int | ArrayLike = 50,
     confidence: float = 0.95,
     precision: float | Mapping[str, float] | None = None,
     seed: int | None = None,
@@ -53,6 +56,11 @@ def monte_carlo(
     """Statistics across members, with confidence intervals. Nothing is kept per member, so any number fit.
 
     Args:
+        model: a `jp.Map` or `jp.Flow`, with or without noise.
+        ensemble: the initial conditions and parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default
+            the model's own.
+        time: the observed time: steps of a map, or time units of a flow.
+        transient: the time that is run and discarded first.
         of: what to summarise instead of the state: a function of `(s, p)`, state entries' names, or a dict of them.
         statistic: "final" takes each member's last value, and "mean" its average over the observed time.
         events: named conditions, such as `{"extinct": lambda s, p: s.N < 1}`, watched through the observed time.
@@ -62,15 +70,24 @@ def monte_carlo(
         confidence: of the intervals. They take the members for independent draws.
         precision: stop once the intervals reach this half-width: those of the events' probabilities, or without
             events those of the means. A dict names the events and variables that must, each with its own.
-        seed: of a noisy model's draws; by default the ensemble's. `jp.sample(n)` repeats one start n times.
+        seed: of a noisy model's draws; by default the ensemble's. `jp.sample(n)` repeats one initial condition n
+            times.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`.
 
     Returns:
-        `members`, and `status_count` by `status`. By `variable`, over the `sample_size` members that did not fail
-        and have a finite value: `mean`, `std`, `min`, `max`, `histogram` with `bin_edges`, and `quantiles` by
-        `level`, which are within `quantiles_error` of the members' exact ones. By `event`: `probability`, of all
-        members; `event_count`; `failed_first`; `first_passage`, the probability by each `time`; and
-        `passage_mean`, `passage_quantiles` and so on, of the time at which it first happened. Means, quantiles and
-        probabilities have intervals, as in `mean_low` and `mean_high`.
+        `members`, and `status_count` by `status`. By `variable`, over the `sample_size` members that did not fail and
+        have a finite value: `mean`, `std`, `min`, `max`, `histogram` with `bin_edges`, and `quantiles` by `level`,
+        which are within `quantiles_error` of the members' exact ones.
+
+        By `event`: `probability`, of all members; `event_count`; `failed_first`, the members that failed before it
+        could happen; and `first_passage`, the probability by each `time`. The time at which it first happened has
+        `passage_mean`, `passage_std`, `passage_min`, `passage_max`, `passage_quantiles` and
+        `passage_quantiles_error`.
+
+        `mean`, `quantiles`, `probability`, `first_passage`, `passage_mean` and `passage_quantiles` have intervals,
+        named as in `mean_low` and `mean_high`. If the members run out before `precision` is reached, that raises a
+        `JaxpopWarning` and is listed in `attrs["notes"]`, and `attrs["imprecise"]` holds the half-widths reached.
 
     Example:
         >>> import jaxpop as jp
@@ -91,7 +108,8 @@ def monte_carlo(
     marks = summary.marks
     columns = len(summary.marks)
     sketch_size = sketch_bins(schedule.groups * columns)
-    listed = 32 * (np.max(bins) if np.ndim(bins) == 0 else len(bins)) + 64 * (len(times) + len(summary.levels))
+    histogram_size = summary.bins if isinstance(summary.bins, int) else len(summary.bins)
+    listed = 32 * histogram_size + 64 * (len(times) + len(summary.levels))
     require_room(
         schedule.groups * columns * int(listed + 48 * min(sketch_size, schedule.repeats)),
         "Keep fewer dimensions apart with by=, or ask for fewer quantities with of= or fewer bins.",
@@ -157,14 +175,14 @@ def monte_carlo(
     )
 
 
-def _checked_levels(quantiles: Any) -> np.ndarray:
+def _checked_levels(quantiles: ArrayLike) -> np.ndarray:
     levels = np.unique(as_numbers("quantiles", quantiles))
     if levels[0] < 0 or levels[-1] > 1:
         raise InputError(f"quantiles must lie between 0 and 1, such as (0.05, 0.5, 0.95), not be {quantiles!r:.60}.")
     return levels
 
 
-def _checked_bins(bins: Any) -> int | np.ndarray:
+def _checked_bins(bins: int | ArrayLike) -> int | np.ndarray:
     edges = as_numbers("bins", bins)
     if edges.ndim == 0:
         return whole_number("bins", bins)
@@ -173,13 +191,15 @@ def _checked_bins(bins: Any) -> int | np.ndarray:
     return edges
 
 
-def _checked_confidence(confidence: Any) -> float:
+def _checked_confidence(confidence: float) -> float:
     if positive_number("confidence", confidence) >= 1:
         raise InputError(f"confidence must be below 1, such as 0.95, not {confidence!r}.")
     return float(confidence)
 
 
-def _checked_precision(precision: Any, measures: Measures, ensemble: Ensemble, schedule: Schedule) -> dict[str, float]:
+def _checked_precision(
+    precision: float | Mapping[str, float] | None, measures: Measures, ensemble: Ensemble, schedule: Schedule
+) -> dict[str, float]:
     if precision is None:
         return {}
     if len(schedule.pooled) != 1 or ensemble.axes[schedule.pooled[0]].seed is None:
@@ -187,14 +207,15 @@ def _checked_precision(precision: Any, measures: Measures, ensemble: Ensemble, s
             "precision= stops early, which is fair only if the members are one random sample. Use a single "
             "jp.sample for all that varies, and name any other dimension in by=."
         )
-    if not isinstance(precision, Mapping) or not precision:
-        precision = dict.fromkeys(measures.events or measures.variables, precision)
+    widths: Mapping[str, object] = dict.fromkeys(measures.events or measures.variables, precision)
+    if isinstance(precision, Mapping) and precision:
+        widths = precision
     names = (*measures.variables, *measures.events)
-    for name in precision:
+    for name in widths:
         if name not in names:
             raise unknown_name(name, names, "name in precision=")
         if names.count(name) > 1:
             raise InputError(
                 f"{name!r} names both a variable and an event, so precision= is unclear. Rename the event."
             )
-    return {name: positive_number("precision", width) for name, width in precision.items()}
+    return {name: positive_number("precision", width) for name, width in widths.items()}

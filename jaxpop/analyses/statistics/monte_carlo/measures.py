@@ -1,8 +1,8 @@
 """What each member contributes: its quantities, and the time of each event."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.batch import Batch
 from jaxpop.execution.kernel import call
+from jaxpop.hints import Entries, Quantity, StateFunction
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.moments import Average, Moments
@@ -21,9 +22,10 @@ from jaxpop.integration.status import STATUS_NAMES
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
 
-Quantity = Callable[[Any, Any], Any] | str
+Quantities = Quantity | Sequence[str] | Mapping[str, Quantity]
+FinalOrMean = Literal["final", "mean"]
 
-STATISTICS = ("final", "mean")
+STATISTICS = get_args(FinalOrMean)
 
 
 @dataclass(frozen=True)
@@ -34,25 +36,22 @@ class Measures:
     events: dict[str, Program]
 
     @classmethod
-    def checked(cls, model: Model, of: Any, statistic: str, events: Any, dtype: np.dtype) -> "Measures":
+    def checked(
+        cls,
+        model: Model,
+        of: Quantities | None,
+        statistic: FinalOrMean,
+        events: Mapping[str, StateFunction] | None,
+        dtype: np.dtype,
+    ) -> "Measures":
         if not isinstance(statistic, str) or statistic not in STATISTICS:
             raise unknown_name(statistic, STATISTICS, "statistic")
-        if callable(of):
-            of = {"value": of}
-        elif isinstance(of, str):
-            of = {of: of}
-        elif isinstance(of, list | tuple) and all(isinstance(name, str) for name in of):
-            of = {name: name for name in of}
-        if of is not None and not (of and _named(of, lambda value: callable(value) or isinstance(value, str))):
-            raise InputError(
-                "of must be a function of (s, p), state entries' names, or a dict such as "
-                f'{{"total": lambda s, p: s.x + s.y}}, not {of!r:.60}.'
-            )
+        named = {} if of is None else _named_quantities(of)
         if events is not None and not _named(events, callable):
             raise InputError(
                 f'events must be a dict of conditions, such as {{"extinct": lambda s, p: s.N < 1}}, not {events!r:.60}.'
             )
-        programs = {name: model.quantity(given, dtype, f"The quantity {name!r}") for name, given in (of or {}).items()}
+        programs = {name: model.quantity(given, dtype, f"The quantity {name!r}") for name, given in named.items()}
         variables = tuple(
             element_name(name, index)
             for name, program in programs.items()
@@ -105,12 +104,27 @@ class Measures:
         return columns, np.array(flags)
 
 
-def _named(given: Any, usable: Callable[[Any], bool]) -> bool:
+def _named_quantities(of: Quantities) -> Mapping[str, Quantity]:
+    if callable(of):
+        return {"value": of}
+    if isinstance(of, str):
+        return {of: of}
+    if isinstance(of, Sequence) and of and all(isinstance(name, str) for name in of):
+        return {name: name for name in of}
+    if isinstance(of, Mapping) and of and _named(of, lambda value: callable(value) or isinstance(value, str)):
+        return of
+    raise InputError(
+        "of must be a function of (s, p), state entries' names, or a dict such as "
+        f'{{"total": lambda s, p: s.x + s.y}}, not {of!r:.60}.'
+    )
+
+
+def _named(given: object, usable: Callable[[object], bool]) -> bool:
     return isinstance(given, Mapping) and all(isinstance(name, str) and usable(v) for name, v in given.items())
 
 
-def _condition(model: Model, name: str, function: Callable[[Any, Any], Any], dtype: np.dtype) -> Program:
-    def checked(s: Any, p: Any) -> Array:
+def _condition(model: Model, name: str, function: StateFunction, dtype: np.dtype) -> Program:
+    def checked(s: Entries, p: Entries) -> Array:
         holds = jnp.asarray(function(s, p))
         if holds.dtype != bool or holds.shape:
             raise InputError(

@@ -3,29 +3,13 @@
 import bisect
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxpop.ensembles import Ensemble
-from jaxpop.errors import unknown_name
-from jaxpop.systems.model import Model
-
-_FIRST_ROUND = 1000
-_GROWTH = 1.2
-
-
-def kept_axes(model: Model, ensemble: Ensemble, by: str | Iterable[str] | None) -> tuple[int, ...]:
-    """The axes that `by` names; by default, those of a grid that set a parameter."""
-    if by is None:
-        swept = ensemble.swept_parameters(model)
-        return tuple(axis for axis, dimension in enumerate(ensemble.dims) if dimension in swept)
-    names = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
-    for name in names:
-        if name not in ensemble.dims:
-            raise unknown_name(name, ensemble.dims, "dimension in by=")
-    return tuple(axis for axis, dimension in enumerate(ensemble.dims) if dimension in names)
+_FIRST_ROUND = 1000  # members; with fewer, the intervals that decide when to stop are themselves unsure
+_GROWTH = 1.2  # from round to round, so that a run overshoots by a fifth at most
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_LARGEST_COUNT = 2**40  # far below 2**53, from which every float is a whole number
+
 
 def _in_order(bits: np.ndarray) -> np.ndarray:
     """Turn a float's bits into an integer that sorts as the float does."""
@@ -64,12 +66,14 @@ class Sketch(NamedTuple):
         """Exact counts, between edges that are as even as they can be without cutting a bin of the sketch."""
         least = self.low[0]
         greatest = self.high[-1]
-        if max(-least, greatest) < 2**40 and not (self.low % 1).any() and not (self.high % 1).any():
+        if max(-least, greatest) < _LARGEST_COUNT and not (self.low % 1).any() and not (self.high % 1).any():
             # Bins that held unequal numbers of whole numbers would draw a comb.
             edges = least - 0.5 + np.ceil((greatest - least + 1) / bins) * np.arange(bins + 1)
         else:
             if least == greatest:
-                least, greatest = least - 0.5 * abs(least), greatest + 0.5 * abs(least)
+                margin = 0.5 * abs(least)
+                least = least - margin
+                greatest = greatest + margin
             shares = np.linspace(0, 1, bins + 1)
             edges = np.maximum.accumulate(np.clip(least * (1 - shares) + greatest * shares, least, greatest))
         place = np.searchsorted(self.high, edges[:-1])

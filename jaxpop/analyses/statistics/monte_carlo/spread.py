@@ -1,6 +1,6 @@
 """Means and standard deviations, reduced on the device and pooled without loss of digits or overflow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,16 @@ from jaxpop.execution.kernel import call
 
 ROW = 128  # values that the device reduces to one
 
+_SHORT_SUM = 8  # values that the compiler adds up without splitting them
+_SCALES = (1e-300, 1e300)  # between which a scale and its inverse are normal numbers
+
 
 class Spread(NamedTuple):
     """Arrays of one shape. Where there are no values, all three are 0."""
 
-    size: Any
-    mean: Any
-    std: Any
+    size: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
 
     @classmethod
     def of(cls, columns: np.ndarray, lengths: np.ndarray) -> "Spread":
@@ -28,9 +31,8 @@ class Spread(NamedTuple):
         if len(lengths) == 1:
             padded[:, :members] = columns
         else:
-            padded[:, np.arange(members) + np.repeat(first_rows * ROW - np.cumsum(lengths) + lengths, lengths)] = (
-                columns
-            )
+            shifts = np.repeat(first_rows * ROW - np.cumsum(lengths) + lengths, lengths)
+            padded[:, np.arange(members) + shifts] = columns
         size, mean, std = (part.reshape(len(columns), -1).T for part in call(_reduce_row, (padded.reshape(-1, ROW),)))
         return cls(size.astype(np.int64), mean, std).pooled(first_rows)
 
@@ -52,7 +54,7 @@ class Spread(NamedTuple):
 
 def _total(values: Array) -> Array:
     """Pairwise. The compiler would split a long `sum` into a form that the one-kernel path lacks."""
-    while len(values) > 8:
+    while len(values) > _SHORT_SUM:
         values = values[: len(values) // 2] + values[len(values) // 2 :]
     return values.sum()
 
@@ -63,5 +65,5 @@ def _reduce_row(values: Array) -> tuple[Array, Array, Array]:
     share = 1 / jnp.maximum(size, 1)
     mean = _total(jnp.where(present, values * share, 0))
     halves = jnp.where(present, 0.5 * values - 0.5 * mean, 0)
-    scale = jnp.clip(_total(jnp.abs(halves) * share), 1e-300, 1e300)
+    scale = jnp.clip(_total(jnp.abs(halves) * share), *_SCALES)
     return size, mean, 2 * scale * jnp.sqrt(_total((halves / scale) ** 2) * share)

@@ -1,14 +1,15 @@
 """Turn a tally into statistics with their intervals."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from jaxpop.analyses.statistics.intervals import share_interval
 from jaxpop.analyses.statistics.monte_carlo.measures import Measures
 from jaxpop.analyses.statistics.monte_carlo.tally import Tally
+from jaxpop.execution.fields import Coords
 from jaxpop.integration.status import STATUS_NAMES
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray, str]]  # dimensions after the groups, values, description
@@ -36,9 +37,16 @@ class Summary:
         edges = np.empty(0) if isinstance(self.bins, int) else np.append(self.bins[:-1], _after(self.bins[-1]))
         return [edges] * len(self.measures.variables) + [_after(self.times)] * len(self.measures.events)
 
-    def coords(self) -> dict[str, Any]:
-        always = {"variable": list(self.measures.variables), "level": self.levels, "status": [*STATUS_NAMES.values()]}
-        return always | ({"event": list(self.measures.events), "time": self.times} if self.measures.events else {})
+    def coords(self) -> Coords:
+        coords: Coords = {
+            "variable": list(self.measures.variables),
+            "level": self.levels,
+            "status": [*STATUS_NAMES.values()],
+        }
+        if self.measures.events:
+            coords["event"] = list(self.measures.events)
+            coords["time"] = self.times
+        return coords
 
     def half_widths(self, tally: Tally) -> dict[str, float]:
         """Of the widest group's interval, for each variable's mean and each event's probability."""
@@ -143,5 +151,5 @@ def _members(tally: Tally) -> np.ndarray:
     return tally.flags[:, :_STATUSES].sum(axis=1)
 
 
-def _after(values: Any) -> np.ndarray:
+def _after(values: ArrayLike) -> np.ndarray:
     return np.nextafter(np.asarray(values, float), np.inf)

@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxpop.analyses.statistics.monte_carlo.sketch import Sketch
 from jaxpop.analyses.statistics.monte_carlo.spread import Spread
 
-_MOST_BINS = 8192
-_FEWEST_BINS = 256
-_BINS_IN_ALL = 2**21
+_MOST_BINS = 8192  # in a sketch; more would slow each merge, for digits that sampling error hides
+_FEWEST_BINS = 256  # however many sketches there are, so that a histogram can still be drawn
+_BINS_IN_ALL = 2**21  # 48 MiB
 
 
 def sketch_bins(sketches: int) -> int:
@@ -30,7 +30,7 @@ class Tally:
 
     @classmethod
     def empty(cls, groups: int, flags: int, marks: Sequence[np.ndarray]) -> "Tally":
-        def zeros(length: int, dtype: Any = np.int64) -> np.ndarray:
+        def zeros(length: int, dtype: DTypeLike = np.int64) -> np.ndarray:
             return np.zeros((groups, length), dtype)
 
         columns = len(marks)

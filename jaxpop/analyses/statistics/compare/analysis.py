@@ -1,21 +1,22 @@
-"""Run the variants, and gather their standings."""
+"""`jp.compare`: run every variant from the same initial conditions, and compare their payoffs member by member."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import Literal, Unpack
 
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.analyses.dynamics.regimes import regime_budget
-from jaxpop.analyses.simulate import checked_seed, start_members
-from jaxpop.analyses.statistics.compare.standings import NOT_COMPARED, STATISTICS, TIE, standings, winners
-from jaxpop.analyses.statistics.compare.variants import Quantity, averages, checked_payoffs, checked_variants
+from jaxpop.analyses.statistics.compare.paired import NOT_COMPARED, STATISTICS, TIE, paired_statistics, winners
+from jaxpop.analyses.statistics.compare.variants import Payoffs, Variants, averages, checked_payoffs, checked_variants
 from jaxpop.compiler.program import Program
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name
-from jaxpop.execution.fields import STATUS_FIELDS, Field, describe_codes
+from jaxpop.execution.fields import STATUS_FIELDS, Field, describe_codes, described
+from jaxpop.execution.members import checked_seed, start_members
 from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner, exact_runner
 from jaxpop.orbits.fates.classification import classify
@@ -30,44 +31,54 @@ def compare(
     model: Model,
     ensemble: Ensemble | None = None,
     *,
-    variants: Mapping[str, Any],
-    payoff: Quantity | Sequence[str] | Mapping[str, Quantity],
+    variants: Variants,
+    payoff: Payoffs,
     time: float,
     transient: float = 0,
     baseline: str | None = None,
-    by: Any = None,
+    by: Literal["regime"] | ArrayLike | None = None,
     rtol: float = 1e-3,
     atol: float = 0.0,
     confidence: float = 0.95,
     seed: int | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """Run every variant of a model from the same starts, with the same noise, and see which pays most.
+    """Which variant of a model pays most, from the same initial conditions and with the same noise.
+
+    The payoffs are compared member by member. To show the result, see `jp.comparison_table`, `jp.write_comparison`
+    and `jp.plot.winners`.
 
     Args:
-        variants: one name and its values, `{"strategy": [1, 2, 3]}`; or each variant by name, as changes to
-            `model` or as another model: `{"basic": {}, "bold": {"a": 2}, "other": other_model}`. What the
-            ensemble does not set comes from the variant.
-        payoff: a state entry's name or a function `(s, p) -> number`, averaged over the observed time; or a
-            dict of several. More is better. For the value at one time t of a map, use `transient=t, time=1`.
+        model: a `jp.Map` or `jp.Flow`, with or without noise.
+        ensemble: the initial conditions and parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default
+            the model's own.
+        variants: one name and its values, `{"strategy": [1, 2, 3]}`; or each variant by name, as changes to `model`
+            or as another model: `{"basic": {}, "bold": {"a": 2}, "other": other_model}`. What the ensemble does not
+            set comes from the variant.
+        payoff: a state entry's name or a function `(s, p) -> number`, averaged over the observed time; or a list of
+            names, or a dict of several. More is better. For the value at one time t of a map, use `transient=t,
+            time=1`.
+        time: the observed time: steps of a map, or time units of a flow.
+        transient: the time that is run and discarded first.
         baseline: the name of the variant that differences are taken from; by default the first.
-        by: "regime" to split the table by each member's long-run regime under the baseline, found as in
-            `jp.regimes`; or one label per member, as an array over the ensemble or a DataArray over some of its
-            dimensions.
-        rtol, atol: two payoffs tie when they differ by at most atol + rtol times the larger size.
+        by: "regime" to split the table by each member's long-run regime under the baseline, found as in `jp.regimes`;
+            or one label per member, as an array over the ensemble or a DataArray over some of its dimensions.
+        rtol: two payoffs tie when they differ by at most `atol` plus this share of the larger size.
+        atol: the absolute part of that allowance.
         confidence: of the paired Student's t intervals. They describe sampling error, so they mean most for
             `jp.sample`.
         seed: of a noisy model's draws; by default the ensemble's.
+        options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
+            `progress`.
 
     Returns:
-        For each member, `payoff` by `quantity` and `variant`, `status` by `variant`, `membership` (a position
-        in `group`), and `winner` by `quantity`: a position in `variant`, -1 for a tie, -2 if not compared.
-        By `group` ("all", then the labels of `by`), `quantity` and `variant`: `mean`, `difference`,
-        `difference_low`, `difference_high`, the shares `wins` and `ties` among all variants, and the shares
-        `better` and `worse` than the baseline. These cover the `compared` members, in which every variant has
-        a finite payoff; `failed` counts the members in which a variant has none.
+        For each member: `payoff` by `quantity` and `variant`, `status` by `variant`, `membership` (a position in
+        `group`), and `winner` by `quantity`: a position in `variant`, -1 for a tie, -2 if not compared.
 
-    See `jp.comparison_table`, `jp.write_comparison` and `jp.plot.winners`.
+        By `group` ("all", then the labels of `by`), `quantity` and `variant`: `mean`; the `difference` from the
+        baseline, with its interval `difference_low` to `difference_high`; the shares `wins` and `ties` among all
+        variants; and the shares `better` and `worse` than the baseline. These cover the `compared` members, in which
+        every variant has a finite payoff; `failed` counts the members in which a variant has none.
 
     Example:
         >>> import jaxpop as jp
@@ -155,29 +166,29 @@ def compare(
         membership += 1 + positions
     result["membership"] = (ensemble.dims, membership.reshape(ensemble.shape), {"description": "a position in group"})
     values = result["payoff"].values.reshape(ensemble.size, len(payoffs), len(models))
-    chosen = [values, *(values[membership == position] for position in range(1, len(groups)))]
-    return result.assign(_summary(chosen, names.index(baseline), rtol, atol, confidence)).assign_coords(group=groups)
+    by_group = [values, *(values[membership == position] for position in range(1, len(groups)))]
+    return result.assign(_summary(by_group, names.index(baseline), rtol, atol, confidence)).assign_coords(group=groups)
 
 
 def _summary(
     groups: Sequence[np.ndarray], baseline: int, rtol: float, atol: float, confidence: float
-) -> dict[str, Any]:
+) -> dict[str, xr.Variable]:
     """The variables over `group`, from each group's payoffs of shape (members, quantities, variants)."""
     complete = [[rows[np.isfinite(rows).all(1)] for rows in group.swapaxes(0, 1)] for group in groups]
-    tables = [[standings(rows, baseline, rtol, atol, confidence) for rows in group] for group in complete]
+    tables = [[paired_statistics(rows, baseline, rtol, atol, confidence) for rows in group] for group in complete]
     dims = ("group", "quantity", "variant")
-    variables: dict[str, Any] = {
-        name: (dims, [[table[name] for table in group] for group in tables], {"description": description})
+    variables = {
+        name: described(dims, [[table[name] for table in group] for group in tables], description)
         for name, description in STATISTICS.items()
     }
     compared = [[len(rows) for rows in group] for group in complete]
     failed = [(~np.isfinite(group)).sum(0) for group in groups]
-    variables["compared"] = (dims[:2], compared, {"description": "members in which every variant has a payoff"})
-    variables["failed"] = (dims, failed, {"description": "members in which the variant has no finite payoff"})
+    variables["compared"] = described(dims[:2], compared, "members in which every variant has a payoff")
+    variables["failed"] = described(dims, failed, "members in which the variant has no finite payoff")
     return variables
 
 
-def _checked_labels(by: Any, ensemble: Ensemble) -> np.ndarray:
+def _checked_labels(by: ArrayLike, ensemble: Ensemble) -> np.ndarray:
     """The user's label for each member."""
     if isinstance(by, str):
         raise InputError(f'by must be "regime" or an array with one label per member, not {by!r}.')

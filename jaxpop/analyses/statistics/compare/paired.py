@@ -18,22 +18,24 @@ STATISTICS = {
 }
 
 
-def beats(one: np.ndarray, other: np.ndarray, rtol: float, atol: float) -> np.ndarray:
+def exceeds(one: np.ndarray, other: np.ndarray, rtol: float, atol: float) -> np.ndarray:
     return one - other > atol + rtol * np.maximum(np.abs(one), np.abs(other))
 
 
-def _leaders(payoffs: np.ndarray, rtol: float, atol: float) -> np.ndarray:
-    return ~beats(payoffs.max(-1, keepdims=True), payoffs, rtol, atol)
+def _among_best(payoffs: np.ndarray, rtol: float, atol: float) -> np.ndarray:
+    return ~exceeds(payoffs.max(-1, keepdims=True), payoffs, rtol, atol)
 
 
 def winners(payoffs: np.ndarray, rtol: float, atol: float) -> np.ndarray:
     """The position of the best variant, TIE, or NOT_COMPARED where any payoff is missing."""
     with np.errstate(invalid="ignore"):
-        alone = _leaders(payoffs, rtol, atol).sum(-1) == 1
+        alone = _among_best(payoffs, rtol, atol).sum(-1) == 1
     return np.where(np.isfinite(payoffs).all(-1), np.where(alone, payoffs.argmax(-1), TIE), NOT_COMPARED)
 
 
-def standings(payoffs: np.ndarray, baseline: int, rtol: float, atol: float, confidence: float) -> dict[str, np.ndarray]:
+def paired_statistics(
+    payoffs: np.ndarray, baseline: int, rtol: float, atol: float, confidence: float
+) -> dict[str, np.ndarray]:
     """Each of STATISTICS by variant, from finite payoffs of shape (members, variants)."""
     count = len(payoffs)
     unknown = np.full(payoffs.shape[1], np.nan)
@@ -45,15 +47,15 @@ def standings(payoffs: np.ndarray, baseline: int, rtol: float, atol: float, conf
     margin = unknown
     if count > 1:
         margin = stdtrit(count - 1, (1 + confidence) / 2) * differences.std(0, ddof=1) / np.sqrt(count)
-    leaders = _leaders(payoffs, rtol, atol)
-    alone = leaders.sum(1, keepdims=True) == 1
+    best = _among_best(payoffs, rtol, atol)
+    alone = best.sum(1, keepdims=True) == 1
     return {
         "mean": payoffs.mean(0),
         "difference": difference,
         "difference_low": difference - margin,
         "difference_high": difference + margin,
-        "wins": (leaders & alone).mean(0),
-        "ties": (leaders & ~alone).mean(0),
-        "better": beats(payoffs, base, rtol, atol).mean(0),
-        "worse": beats(base, payoffs, rtol, atol).mean(0),
+        "wins": (best & alone).mean(0),
+        "ties": (best & ~alone).mean(0),
+        "better": exceeds(payoffs, base, rtol, atol).mean(0),
+        "worse": exceeds(base, payoffs, rtol, atol).mean(0),
     }

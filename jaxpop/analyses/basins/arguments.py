@@ -1,0 +1,74 @@
+"""From the arguments that the analyses of basins share to a census of the attractors."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import checked_ensemble
+from jaxpop.ensembles.sampled import Sampled
+from jaxpop.errors import InputError, positive_number
+from jaxpop.execution.runner import Runner
+from jaxpop.orbits.census.census import Census, Limits, Starts, scouts_among
+from jaxpop.orbits.timescale import require_repeating_rule
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.model import Model, checked_span
+
+
+def checked_starts(model: Model, starts: Ensemble | None, analysis: str) -> Ensemble:
+    checked_span(model, 1)
+    ensemble = checked_ensemble(model, starts)
+    require_repeating_rule(model, analysis)
+    for name in ensemble.swept_parameters(model):
+        raise InputError(
+            f"{name!r} is a parameter, and attractors belong to one set of parameters. Fix it with model.replace, "
+            "follow the attractors along it with jp.basin_sweep, or map their kinds with jp.regimes."
+        )
+    return ensemble
+
+
+def checked_limits(
+    model: Model,
+    time: float | None = None,
+    transient: float = 0,
+    tolerance: float | None = None,
+    escape: float | None = None,
+) -> Limits:
+    begin, stop = checked_span(model, 1 if time is None else time, transient)
+    return Limits(
+        begin,
+        None if time is None else stop - begin,
+        None if tolerance is None else positive_number("tolerance", tolerance),
+        None if escape is None else positive_number("escape", escape),
+    )
+
+
+def checked_attractors(model: Model, attractors: xr.Dataset | ArrayLike | None) -> np.ndarray | None:
+    """One state on or near each attractor that the caller knows of."""
+    if attractors is None:
+        return None
+    if isinstance(attractors, xr.Dataset):
+        if "points" not in attractors or tuple(attractors["variable"].values) != model.layout.variables:
+            raise InputError("attractors= needs a result of jp.basins for a model with the same state.")
+        return attractors["points"].isel(point=0).transpose("attractor", "variable").values
+    known = np.atleast_2d(as_numbers("attractors", attractors))
+    if known.shape[1:] != (model.layout.size,):
+        names = ", ".join(model.layout.variables)
+        raise InputError(f"attractors= needs one row of ({names}) per attractor, not shape {known.shape}.")
+    return known
+
+
+def states_of(model: Model, ensemble: Ensemble) -> Starts:
+    return lambda members: ensemble.inputs(model, members).state
+
+
+def open_census(model: Model, ensemble: Ensemble, limits: Limits, runner: Runner, known: np.ndarray | None) -> Census:
+    census = Census(model, states_of(model, ensemble)(scouts_among(ensemble.size)), limits, runner)
+    if known is not None and len(known):
+        census.scout(known)
+    return census
+
+
+def is_random(ensemble: Ensemble) -> bool:
+    """Whether the members are independent draws. Those of a product share their values."""
+    return len(ensemble.axes) == 1 and isinstance(ensemble.axes[0], Sampled)
