@@ -76,14 +76,16 @@ def test_exact_data_from_a_simulation_a_frame_or_a_file(tmp_path):
 
 
 def test_bounds_hold_and_known_errors_are_used():
-    result = jp.fit(beverton_holt(), data=noisy_counts(0), unknowns=UNKNOWNS, bounds={"K": (None, 95)}, sigma=2)
+    with pytest.warns(jp.JaxpopWarning, match="K ended on a bound"):
+        result = jp.fit(beverton_holt(), data=noisy_counts(0), unknowns=UNKNOWNS, bounds={"K": (None, 95)}, sigma=2)
     assert result.estimate.sel(unknown="K") == 95 and result.at_bound.values.tolist() == [False, True, False]
     assert result.converged and result.sigma == 2 and "K ended on a bound" in result.attrs["warning"]
 
 
 def test_what_the_data_cannot_tell_apart_has_an_infinite_error():
     model = jp.Map(lambda s, p, t: p.a * p.b * s.x, {"x": 1.0}, {"a": 1.0, "b": 1.0})
-    result = jp.fit(model, data={"t": [0, 1, 2, 3, 4], "x": [1.1, 1.9, 4.2, 7.7, 16.1]}, unknowns=["a", "b", "x"])
+    with pytest.warns(jp.JaxpopWarning, match="do not determine a, b"):
+        result = jp.fit(model, data={"t": [0, 1, 2, 3, 4], "x": [1.1, 1.9, 4.2, 7.7, 16.1]}, unknowns=["a", "b", "x"])
     assert np.isinf(result.error).values.tolist() == [True, True, False]
     assert "do not determine a, b" in result.attrs["warning"]
 
@@ -122,7 +124,11 @@ def test_solve_for_meets_two_targets():
 
 def test_solve_for_reports_a_miss_and_does_not_count_chaos():
     settings = {"unknowns": "r", "of": "x", "time": 100, "transient": 100}
-    miss = jp.solve_for(published.logistic(), target=0.9, bounds={"r": (1.5, 2.5)}, **settings)
+    with pytest.warns(jp.JaxpopWarning, match="closest miss"):
+        miss = jp.solve_for(published.logistic(), target=0.9, bounds={"r": (1.5, 2.5)}, **settings)
     assert not miss.solved and miss.estimate == 2.5 and "closest miss" in miss.attrs["warning"]
-    chance = jp.solve_for(published.logistic(), jp.table(r=[3.9]), target=0.6, bounds={"r": (3.89, 3.901)}, **settings)
+    with pytest.warns(jp.JaxpopWarning, match="as in chaos"):
+        chance = jp.solve_for(
+            published.logistic(), jp.table(r=[3.9]), target=0.6, bounds={"r": (3.89, 3.901)}, **settings
+        )
     assert not chance.solved and "chaos" in chance.attrs["warning"]

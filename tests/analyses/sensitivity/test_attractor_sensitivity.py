@@ -8,7 +8,8 @@ from tests import published
 
 def test_logistic_points_and_cycles_have_their_closed_forms():
     r = np.array([2.5, 3.2, 3.9, 4.5])
-    result = jp.attractor_sensitivity(published.logistic(), jp.grid(r=r)).squeeze(("wrt", "variable"))
+    with pytest.warns(jp.JaxpopWarning, match="2 of 4 initial conditions reached no isolated"):
+        result = jp.attractor_sensitivity(published.logistic(), jp.grid(r=r)).squeeze(("wrt", "variable"))
     assert result.kind.values.tolist() == ["point", "cycle", "unresolved", "failed"]
     assert result.reliable.values.tolist() == [True, True, False, False] and "2 of 4" in result.attrs["warning"]
     np.testing.assert_array_equal(result.period[:2], [1, 2])
@@ -63,7 +64,8 @@ def test_a_forced_cycle_follows_its_forcing_period():
 
 
 def test_a_continuum_of_cycles_has_no_derivative():
-    result = jp.attractor_sensitivity(jp.models.defense(), jp.grid(g=[0, 0.04]), wrt="r")
+    with pytest.warns(jp.JaxpopWarning, match="1 of 2 initial conditions"):
+        result = jp.attractor_sensitivity(jp.models.defense(), jp.grid(g=[0, 0.04]), wrt="r")
     assert result.reliable.values.tolist() == [False, True]
     np.testing.assert_allclose(result.gradient[:, 0], [np.nan, 1])
 

@@ -14,7 +14,8 @@ def test_the_response_of_chaos_is_covered_at_the_stated_rate():
         return p.width * jnp.where(u < 0.37, u / 0.37, (1 - u) / 0.63)
 
     model = jp.Map(rule, {"x": 0.3}, {"width": 1.0})
-    assert jp.sensitivity(model, of="x", time=200).reason == "chaos"
+    with pytest.warns(jp.JaxpopWarning, match="as in chaos"):
+        assert jp.sensitivity(model, of="x", time=200).reason == "chaos"
     widths = np.linspace(1, 2, 200)
     result = jp.response(model, jp.grid(width=widths) * jp.sample(100, x=(0.05, 0.9)), of="x", time=200, transient=50)
     assert result.gradient.dims == ("width", "wrt")
@@ -41,7 +42,8 @@ def test_the_gradient_of_a_basin_fraction_follows_the_attractor_when_the_labels_
 
 def test_failed_members_are_left_out_and_counted():
     starts = jp.table(x=[0.2, 0.3, 0.4, 7.0])
-    result = jp.response(published.logistic().replace(r=2), starts, of="x", time=5, transient=100, step=1e-4)
+    with pytest.warns(jp.JaxpopWarning, match="Up to 1 members are left out"):
+        result = jp.response(published.logistic().replace(r=2), starts, of="x", time=5, transient=100, step=1e-4)
     assert result.left_out.item() == 1 and "left out" in result.attrs["warning"]
     assert result.gradient.item() == pytest.approx(0.25)
 

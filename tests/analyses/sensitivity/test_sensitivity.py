@@ -58,7 +58,8 @@ def test_the_periodic_reflexive_row_has_a_gradient_and_the_chaotic_one_is_flagge
     settings = {"of": lambda s, p: s.N + s.M, "wrt": "a", "time": 10_000}
     periodic = jp.sensitivity(jp.models.reflexive_migration(5, 4), **settings)
     assert periodic.reliable and periodic.gradient.item() == pytest.approx(5189, abs=0.5)
-    chaotic = jp.sensitivity(jp.models.reflexive_migration(2, 1), **settings)
+    with pytest.warns(jp.JaxpopWarning, match="as in chaos"):
+        chaotic = jp.sensitivity(jp.models.reflexive_migration(2, 1), **settings)
     assert not chaotic.reliable and chaotic.reason == "chaos"
     assert "jp.response" in chaotic.attrs["warning"]
     empty = jp.sensitivity(jp.models.reflexive_migration(5, 4, X=0, Y=0, M=0), **settings)
@@ -100,11 +101,17 @@ def test_a_final_value_with_logarithms_absent_species_and_array_elements():
 def test_verdicts_follow_the_regime_and_members_are_independent(mode):
     rates = [2.5, 3.2, 3.5, 3.7, 4.0, 4.5]
     settings = {"of": "x", "wrt": ["r", "x"], "time": 2000, "transient": 300, "mode": mode}
-    result = jp.sensitivity(published.logistic(), jp.grid(r=rates), **settings)
+    with pytest.warns(
+        jp.JaxpopWarning, match="2 of 6 unreliable: .*chaos.* 1 of 6 unreliable: The run did not reach the end"
+    ):
+        result = jp.sensitivity(published.logistic(), jp.grid(r=rates), **settings)
     assert result.reason.values.tolist() == ["ok", "ok", "ok", "chaos", "chaos", "failed"]
     assert np.isnan(result.gradient[-1]).all()
     np.testing.assert_allclose(result.gradient[:2], [[1 / 2.5**2, 0], [-0.5 / 3.2**2, 0]], atol=1e-12)
-    alone = jp.sensitivity(published.logistic(), jp.grid(r=rates), chunk_size=1, **settings)
+    with pytest.warns(
+        jp.JaxpopWarning, match="2 of 6 unreliable: .*chaos.* 1 of 6 unreliable: The run did not reach the end"
+    ):
+        alone = jp.sensitivity(published.logistic(), jp.grid(r=rates), chunk_size=1, **settings)
     np.testing.assert_array_equal(alone.gradient, result.gradient)
     short = jp.sensitivity(published.logistic().replace(r=4), **{**settings, "time": 8, "transient": 0})
     assert short.reliable
@@ -112,7 +119,8 @@ def test_verdicts_follow_the_regime_and_members_are_independent(mode):
 
 def test_a_chaotic_transient_is_flagged_until_it_is_discarded():
     model, starts = published.logistic().replace(r=3.83), jp.grid(x=np.linspace(0.05, 0.95, 200))
-    kept = jp.sensitivity(model, starts, of="x", wrt=["r", "x"], time=900)
+    with pytest.warns(jp.JaxpopWarning, match="before it settles"):
+        kept = jp.sensitivity(model, starts, of="x", wrt=["r", "x"], time=900)
     wild = np.abs(kept.gradient.sel(wrt="r")) > 1e3
     assert wild.any() and (kept.reason[wild] == "transient").all()
     discarded = jp.sensitivity(model, starts, of="x", wrt=["r", "x"], time=901, transient=2000)
@@ -146,8 +154,10 @@ def test_growth_is_reliable():
 
 def test_a_threshold_in_a_flow_and_a_count_are_flagged():
     switch = jp.Flow(lambda s, p, t: jnp.where(s.x > p.level, 3.0, 1.0), {"x": 0.0}, {"level": 1.0})
-    assert jp.sensitivity(switch, of="x", time=2).reason == "not smooth"
-    assert jp.sensitivity(published.logistic(), of=lambda s, p: s.x > 0.6, time=100).reason == "step function"
+    with pytest.warns(jp.JaxpopWarning, match="a jump or a kink"):
+        assert jp.sensitivity(switch, of="x", time=2).reason == "not smooth"
+    with pytest.warns(jp.JaxpopWarning, match="only counts or compares"):
+        assert jp.sensitivity(published.logistic(), of=lambda s, p: s.x > 0.6, time=100).reason == "step function"
 
 
 def test_zero_times_infinity_is_zero():

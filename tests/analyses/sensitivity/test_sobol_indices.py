@@ -41,8 +41,10 @@ def test_chunks_change_nothing():
 
 def test_failed_runs_are_counted():
     settings = {"of": "x", "time": 5, "transient": 100}
-    some = jp.sobol_indices(published.logistic(), jp.sample(64, r=(2, 4.5), x=(0.1, 0.9)), **settings)
+    with pytest.warns(jp.JaxpopWarning, match="of 64 samples are left out"):
+        some = jp.sobol_indices(published.logistic(), jp.sample(64, r=(2, 4.5), x=(0.1, 0.9)), **settings)
     assert 0 < some.left_out < 64 and np.isfinite(some.total).all() and "biases" in some.attrs["warning"]
-    assert np.isnan(jp.sobol_indices(published.logistic(), jp.sample(64, r=(5, 6)), **settings).total).all()
+    with pytest.warns(jp.JaxpopWarning, match="64 of 64 samples are left out"):
+        assert np.isnan(jp.sobol_indices(published.logistic(), jp.sample(64, r=(5, 6)), **settings).total).all()
     with pytest.raises(jp.InputError, match=r"jp\.sample"):
         jp.sobol_indices(published.logistic(), jp.grid(r=[2, 3]), **settings)
