@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import element_name, field_name, parse_name
 from jaxpop.errors import InputError
@@ -16,6 +17,19 @@ from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
 Shapes = Mapping[str, tuple[int, ...]]
+
+Derivation: TypeAlias = Callable[[SimpleNamespace], ArrayLike]
+"""A function of the state entries and parameters, each with members on the first axis."""
+
+_Value = TypeVar("_Value", covariant=True)
+
+_MEMBERS_TRIED = 64  # enough to show that a derivation is wrong, without making every member
+
+
+class ByName(Protocol[_Value]):
+    """Values by name, as a dict or a DataFrame holds them."""
+
+    def items(self) -> Iterable[tuple[Hashable, _Value]]: ...
 
 
 class Axis(ABC):
@@ -35,7 +49,7 @@ class Axis(ABC):
         """Refuse values that the model cannot take, without making every member."""
 
     @abstractmethod
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """Plain data that tells this axis from any other."""
 
 
@@ -55,10 +69,10 @@ def rows_of(swept: Swept, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Starts and parameter values. Build one with `grid`, `sample` or `table`; `a * b` is every combination."""
+    """Initial conditions and parameter values, from `grid`, `sample` or `table`. `a * b` is every combination."""
 
     axes: tuple[Axis, ...] = ()
-    derived: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    derived: Mapping[str, Derivation] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         parsed = [parse_name(name) for name in self.names]
@@ -81,10 +95,17 @@ class Ensemble:
         sizes = ", ".join(f"{dimension}: {size}" for dimension, size in zip(self.dims, self.shape))
         return f"Ensemble({sizes}; sets {', '.join(self.names) or 'nothing'})"
 
-    def derive(self, functions: Mapping[str, Callable[[Any], Any]] | None = None, /, **more: Any) -> "Ensemble":
+    def derive(self, functions: Mapping[str, Derivation] | None = None, /, **more: Derivation) -> "Ensemble":
         """Set further names from the others: `starts.derive(R1=lambda v: v.P1)`.
 
         Each function gets every state entry and parameter as a NumPy array with members on the first axis.
+
+        Args:
+            functions: a function for each name to set, which may be that of one element, such as "N[0]".
+            more: the same as keywords.
+
+        Returns:
+            An ensemble of the same shape that also sets these names.
         """
         added = named(functions, more)
         for name, function in added.items():
@@ -116,7 +137,7 @@ class Ensemble:
     def seed(self) -> int | None:
         return next((axis.seed for axis in self.axes if axis.seed is not None), None)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"axes": [axis.describe() for axis in self.axes], "derived": list(self.derived)}
 
     def swept_parameters(self, model: Model) -> tuple[str, ...]:
@@ -133,7 +154,7 @@ class Ensemble:
         for axis in self.axes:
             axis.check(model, shapes)
         if self.derived:
-            self.inputs(model, range(min(self.size, 64)))
+            self.inputs(model, range(min(self.size, _MEMBERS_TRIED)))
 
     def inputs(self, model: Model, members: range | np.ndarray) -> Inputs:
         """The starts and parameters of these members, which are numbered in row-major order."""
@@ -193,11 +214,11 @@ def check_column(model: Model, name: str, values: np.ndarray, shape: Sequence[in
     model.check_values(parse_name(name)[0], values)
 
 
-def named(mapping: Mapping[str, Any] | None, more: Mapping[str, Any]) -> dict[str, Any]:
+def named(mapping: ByName[_Value] | None, more: Mapping[str, _Value]) -> dict[str, _Value]:
     """The names given as a dict and as keywords, with elements spelled one way."""
     if mapping is not None and not hasattr(mapping, "items"):
         raise InputError(f"Give values by name, as in x=[1, 2] or {{'N[0]': [1, 2]}}, not {mapping!r:.60}.")
-    merged: dict[str, Any] = {}
+    merged: dict[str, _Value] = {}
     for key, value in (*(() if mapping is None else mapping.items()), *more.items()):
         name = element_name(*parse_name(str(key)))
         if name in merged:

@@ -2,11 +2,11 @@
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxpop.ensembles.base import Axis, Ensemble, Shapes, check_column, named
+from jaxpop.ensembles.base import Axis, ByName, Ensemble, Shapes, check_column, named
 from jaxpop.errors import InputError
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
@@ -26,7 +26,7 @@ class Listed(Axis):
         for name, column in self.columns.items():
             check_column(model, name, column, shapes[name], self.size)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         columns = {
             name: {
                 "min": float(c.min()),
@@ -38,17 +38,23 @@ class Listed(Axis):
         return {"dimension": self.dimension, "size": self.size, "values": columns}
 
 
-def _columns(title: str, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _columns(title: str, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     if not given:
         raise InputError(f"The ensemble is empty. Name at least one entry, as in jp.{title}(x=[0.1, 0.2]).")
     return {name: np.atleast_1d(as_numbers(name, values)) for name, values in given.items()}
 
 
-def grid(values: Mapping[str, Any] | None = None, /, **more: Any) -> Ensemble:
+def grid(values: Mapping[str, ArrayLike] | ByName[ArrayLike] | None = None, /, **more: ArrayLike) -> Ensemble:
     """Every combination of the values, with one dimension per name.
 
-    Name one element of an array entry in a dict: `grid({"N[0]": values})`. For a whole array entry, give
-    one array per grid point, or one number to fill it with.
+    Args:
+        values: the values of each state entry or parameter. A dict can name one element of an array entry:
+            `grid({"N[0]": values})`. For a whole array entry, give one array per grid point, or one number to fill it
+            with.
+        more: the same as keywords.
+
+    Returns:
+        An ensemble whose dimensions have these names, in this order.
 
     Example:
         >>> grid(x=[0.1, 0.2, 0.3], r=[2.5, 3.5]).shape
@@ -58,8 +64,16 @@ def grid(values: Mapping[str, Any] | None = None, /, **more: Any) -> Ensemble:
     return Ensemble(tuple(Listed(name, {name: column}) for name, column in columns.items()))
 
 
-def table(values: Mapping[str, Any] | None = None, /, **more: Any) -> Ensemble:
-    """Explicit rows along one dimension, `member`: a column per name, from keywords, a dict or a DataFrame.
+def table(values: Mapping[str, ArrayLike] | ByName[ArrayLike] | None = None, /, **more: ArrayLike) -> Ensemble:
+    """Members that are listed one by one, as the rows of a table.
+
+    Args:
+        values: a column for each state entry or parameter, as a dict or a DataFrame. The columns have one length, and a
+            single number fills a column.
+        more: the same as keywords.
+
+    Returns:
+        An ensemble with one dimension, `member`.
 
     Example:
         >>> table(x=[0.1, 0.2, 0.3], r=[2.5, 3.0, 3.5]).shape

@@ -4,10 +4,11 @@ import functools
 import hashlib
 import math
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Protocol, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import element_name, parse_name
 from jaxpop.ensembles.base import Axis, Ensemble, Shapes, named
@@ -19,6 +20,24 @@ from jaxpop.systems.model import Model
 METHODS = ("random", "sobol")
 
 _SOBOL_BITS = 30
+
+
+class FrozenDistribution(Protocol):
+    """Such as `scipy.stats.norm(0, 1)`."""
+
+    def ppf(self, levels: np.ndarray, /) -> ArrayLike: ...
+
+
+class RandomVariable(Protocol):
+    """Such as `scipy.stats.Normal()`."""
+
+    def icdf(self, levels: np.ndarray, /) -> ArrayLike: ...
+
+
+Distribution: TypeAlias = Sequence[ArrayLike] | np.ndarray | FrozenDistribution | RandomVariable
+"""A uniform range `(low, high)`, or one of SciPy's distributions."""
+
+CheckedDistribution: TypeAlias = tuple[np.ndarray, np.ndarray] | FrozenDistribution | RandomVariable
 
 
 def uniform(seed: int, stream: str, positions: np.ndarray) -> np.ndarray:
@@ -62,7 +81,7 @@ class Sampled(Axis):
     dimension = "member"
     seed: int
 
-    def __init__(self, size: int, distributions: Mapping[str, Any], seed: int, method: str) -> None:
+    def __init__(self, size: int, distributions: Mapping[str, CheckedDistribution], seed: int, method: str) -> None:
         self.size = size
         self.distributions = distributions
         self.seed = seed
@@ -91,17 +110,17 @@ class Sampled(Axis):
             entry = parse_name(name)[0]
             shape = shapes[name]
             levels = np.array([2.0**-53, 0.3, 0.6, 1 - 2.0**-53]).reshape(-1, *[1] * len(shape))
-            given = np.shape(quantiles(distribution, np.float64(0.5)))
+            given = np.shape(quantiles(distribution, np.array(0.5)))
             if given not in ((), shape):
                 raise InputError(f"{name!r} has shape {shape} in the model, but its range has shape {given}.")
             model.check_values(entry, as_numbers(name, quantiles(distribution, levels)))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         levels = (0.01, 0.25, 0.5, 0.75, 0.99)
         values = {
             name: {"low": d[0].tolist(), "high": d[1].tolist()}
             if isinstance(d, tuple)
-            else {"quantiles": {str(level): quantiles(d, np.float64(level)).tolist() for level in levels}}
+            else {"quantiles": {str(level): quantiles(d, np.array(level)).tolist() for level in levels}}
             for name, d in self.distributions.items()
         }
         return {
@@ -113,15 +132,19 @@ class Sampled(Axis):
         }
 
 
-def quantiles(distribution: Any, levels: Any) -> np.ndarray:
+def quantiles(distribution: CheckedDistribution, levels: np.ndarray) -> np.ndarray:
     if isinstance(distribution, tuple):
         low, high = distribution
         return low + (high - low) * levels
-    return np.asarray((getattr(distribution, "ppf", None) or distribution.icdf)(levels), float)
+    return np.asarray(distribution.ppf(levels) if hasattr(distribution, "ppf") else distribution.icdf(levels), float)
 
 
-def _checked_distribution(name: str, given: Any) -> Any:
-    if hasattr(given, "ppf") or hasattr(given, "icdf"):
+def _has_quantiles(given: object) -> TypeGuard[FrozenDistribution | RandomVariable]:
+    return hasattr(given, "ppf") or hasattr(given, "icdf")
+
+
+def _checked_distribution(name: str, given: object) -> CheckedDistribution:
+    if _has_quantiles(given):
         return given
     if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
         raise InputError(
@@ -134,26 +157,37 @@ def _checked_distribution(name: str, given: Any) -> Any:
     return low, high
 
 
+def member_count(n: object) -> int:
+    return whole_number("The number of members, n,", n)
+
+
 def sample(
-    n: int | None = None,
-    distributions: Mapping[str, Any] | None = None,
+    n: float | None = None,
+    distributions: Mapping[str, Distribution] | None = None,
     /,
     *,
     seed: int = 0,
     method: str = "random",
-    **more: Any,
+    **more: Distribution | float,
 ) -> Ensemble:
-    """`n` random members along one dimension, `member`.
+    """Random initial conditions or parameters. A larger `n` keeps the earlier members.
 
-    Each name takes a uniform range `(low, high)` or a frozen SciPy distribution; the elements of an array
-    entry are drawn independently. `method="sobol"` spreads the members evenly. A larger `n` keeps the
-    earlier members.
+    Args:
+        n: the number of members, such as 1000 or 1e6. It may also be given as `n=`.
+        distributions: for each state entry or parameter, a uniform range `(low, high)` or a frozen SciPy distribution.
+            The elements of an array entry are drawn independently.
+        seed: fixes the members, and is the default seed of a model's noise.
+        method: "random", or "sobol" to spread the members evenly.
+        more: distributions as keywords.
+
+    Returns:
+        An ensemble with one dimension, `member`.
 
     Example:
         >>> sample(10**9, x=(0, 1), seed=3).size
         1000000000
     """
-    size = whole_number("The number of members, n,", more.pop("n", None) if n is None else n)
+    size = member_count(more.pop("n", None) if n is None else n)
     if method not in METHODS:
         raise unknown_name(method, METHODS, "sampling method")
     if method == "sobol" and size > 2**_SOBOL_BITS:

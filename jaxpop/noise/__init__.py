@@ -13,11 +13,11 @@ Example:
     >>> model = jp.Map(ricker, {"N": 20}, {"r": 0.5, "K": 30, "sigma": 0.2}, noise=("weather", "births"))
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+import jax.typing
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError
 from jaxpop.noise.counts import count_quantile, normal_tail
@@ -25,18 +25,41 @@ from jaxpop.noise.counts import count_quantile, normal_tail
 __all__ = ["binomial", "lognormal", "poisson", "uniform"]
 
 
-def uniform(draw: Any) -> Array:
-    """Uniform on (0, 1). `uniform(w.e) < 0.01` is a catastrophe that strikes once in a hundred steps."""
+def uniform(draw: ArrayLike) -> Array:
+    """Uniform on (0, 1). `uniform(w.e) < 0.01` is a catastrophe that strikes once in a hundred steps.
+
+    Args:
+        draw: one of the rule's standard normal draws, such as `w.e`.
+
+    Returns:
+        The draw's cumulative probability, in the draw's shape.
+    """
     return normal_tail(-_floats("uniform", draw)[0])
 
 
-def lognormal(sigma: Any, draw: Any) -> Array:
-    """A positive factor with mean 1, whose logarithm has standard deviation `sigma`."""
+def lognormal(sigma: jax.typing.ArrayLike, draw: jax.typing.ArrayLike) -> Array:
+    """A positive factor with mean 1, as for environmental noise.
+
+    Args:
+        sigma: the standard deviation of the factor's logarithm.
+        draw: one of the rule's standard normal draws, such as `w.e`.
+
+    Returns:
+        `exp(sigma * draw - sigma**2 / 2)`, or 1 for a draw of exactly 0.
+    """
     return jnp.where(draw == 0, 1, jnp.exp(sigma * draw - 0.5 * sigma**2))
 
 
-def poisson(mean: Any, draw: Any) -> Array:
-    """A Poisson count, as a float. It is exact at any mean, in bounded time; a negative mean gives NaN."""
+def poisson(mean: ArrayLike, draw: ArrayLike) -> Array:
+    """A Poisson count, as for births. It is exact at any mean, in bounded time.
+
+    Args:
+        mean: the expected count.
+        draw: one of the rule's standard normal draws, such as `w.e`, with an element for each count.
+
+    Returns:
+        The count, as a float in the draw's shape. A negative mean gives NaN.
+    """
     z, mean = _floats("poisson", draw, mean)
     if _is_silent(draw):
         return mean
@@ -44,8 +67,17 @@ def poisson(mean: Any, draw: Any) -> Array:
     return jnp.where(z == 0, mean, jnp.where(mean >= 0, count, jnp.nan))
 
 
-def binomial(trials: Any, probability: Any, draw: Any) -> Array:
-    """The successes among `trials`, rounded down, as a float. It is exact; impossible arguments give NaN."""
+def binomial(trials: ArrayLike, probability: ArrayLike, draw: ArrayLike) -> Array:
+    """An exact binomial count, as for survivors.
+
+    Args:
+        trials: their number, which is rounded down.
+        probability: of success in each trial.
+        draw: one of the rule's standard normal draws, such as `w.e`, with an element for each count.
+
+    Returns:
+        The number of successes, as a float in the draw's shape. Impossible arguments give NaN.
+    """
     z, trials, probability = _floats("binomial", draw, trials, probability)
     if _is_silent(draw):
         return trials * probability
@@ -57,11 +89,11 @@ def binomial(trials: Any, probability: Any, draw: Any) -> Array:
     return jnp.where(z == 0, trials * probability, jnp.where((n >= 0) & (p >= 0), count, jnp.nan))
 
 
-def _is_silent(draw: Any) -> bool:
+def _is_silent(draw: ArrayLike) -> bool:
     return isinstance(draw, np.ndarray | np.generic) and not draw.any()
 
 
-def _floats(name: str, draw: Any, *arguments: Any) -> list[Array]:
+def _floats(name: str, draw: ArrayLike, *arguments: ArrayLike) -> list[Array]:
     arrays = [jnp.asarray(value) for value in (draw, *arguments)]
     shape = jnp.broadcast_shapes(*(array.shape for array in arrays))
     if shape != arrays[0].shape:

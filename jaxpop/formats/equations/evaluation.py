@@ -3,16 +3,20 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS
+from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS, Operand
 from jaxpop.formats.equations.parser import COMPARISONS, Node
 from jaxpop.formats.equations.tokens import Source
 from jaxpop.formats.equations.vocabulary import Expression, Vocabulary
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 MOST_OPERATIONS = 10_000
 LARGEST_ARRAY = 10**7
@@ -20,7 +24,7 @@ LARGEST_ARRAY = 10**7
 _LARGEST_WHOLE_POWER = 1024
 
 
-def _is_constant(value: Any) -> bool:
+def _is_constant(value: Operand) -> "TypeIs[float]":
     return isinstance(value, float | bool)
 
 
@@ -36,7 +40,7 @@ class Scope:
     """
 
     def __init__(
-        self, vocabulary: Vocabulary, values: Mapping[str, Any], dtype: Any, moving: Set[str] = frozenset()
+        self, vocabulary: Vocabulary, values: Mapping[str, Operand], dtype: DTypeLike, moving: Set[str] = frozenset()
     ) -> None:
         self.vocabulary = vocabulary
         self.values = dict(values)
@@ -44,20 +48,20 @@ class Scope:
         self.root = self
         self.outer = self
         self.has_array_condition = False
-        self.taken: Any = True
+        self.taken: bool | Array = True
         self.moving = moving
         self.gate_moves = False
         self.operations = 0
 
-    def evaluate(self, expression: Expression) -> Any:
+    def evaluate(self, expression: Expression) -> Operand:
         """A Python float if the expression is constant, and a JAX array otherwise."""
         return self._number(self.evaluate_as_is(expression))
 
-    def evaluate_as_is(self, expression: Expression) -> Any:
+    def evaluate_as_is(self, expression: Expression) -> Operand:
         """A condition stays true or false."""
         return self._value(expression.tree, expression.source)
 
-    def _branch(self, taken: Any, condition: Node, node: Node) -> "Scope":
+    def _branch(self, taken: Array, condition: Node, node: Node) -> "Scope":
         if not self._may_fail(node):
             return self
         inner = Scope(self.vocabulary, {}, self.dtype, self.moving)
@@ -69,9 +73,9 @@ class Scope:
         return inner
 
     def _moves(self, tree: Node) -> bool:
-        return any(node.form == "name" and node.value in self.moving for node in tree.walk())
+        return any(node.form == "name" and node.name in self.moving for node in tree.walk())
 
-    def _gated(self, value: Any) -> Any:
+    def _gated(self, value: Operand) -> Operand:
         if _is_constant(value) or not jnp.issubdtype(value.dtype, jnp.floating):
             return value
         return jnp.where(self.taken, value, lax.stop_gradient(value))
@@ -79,8 +83,8 @@ class Scope:
     def _may_fail(self, tree: Node) -> bool:
         return any(
             node.form in ("call", "power", "element")
-            or (node.form == "name" and node.value in self.vocabulary.helpers)
-            or (node.form == "chain" and any(sign.text in "/%" for sign in node.value))
+            or (node.form == "name" and node.name in self.vocabulary.helpers)
+            or (node.form == "chain" and any(sign.text in "/%" for sign in node.signs))
             for node in tree.walk()
         )
 
@@ -95,7 +99,7 @@ class Scope:
             return False
         return self is self.root or all(n.form != "choice" for n in helper.tree.walk())
 
-    def _lookup(self, name: str) -> Any:
+    def _lookup(self, name: str) -> Operand:
         if name not in self.values and self._computes(name):
             needed = self.vocabulary.reach([name])
             for other, helper in self.vocabulary.helpers.items():  # in order, so that long chains do not recurse
@@ -105,15 +109,17 @@ class Scope:
             self.values[name] = self._gated(self.outer._lookup(name))
         return self.values[name]
 
-    def _number(self, value: Any) -> Any:
+    def _number(self, value: Operand) -> Operand:
         if _is_constant(value):
             return float(value)
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(self.dtype)
 
-    def _truth(self, value: Any) -> Any:
+    def _truth(self, value: Operand) -> Operand:
         return value if not _is_constant(value) and value.dtype == bool else value != 0
 
-    def _apply(self, function: Callable[..., Any], values: Sequence[Any], source: Source, position: int) -> Any:
+    def _apply(
+        self, function: Callable[..., Array], values: Sequence[Operand], source: Source, position: int
+    ) -> Operand:
         """`function(xp, *values)`. Constants are folded, which keeps x^(1 + 1) a whole power."""
         self.root.operations += 1
         if self.root.operations > MOST_OPERATIONS:
@@ -133,31 +139,31 @@ class Scope:
             raise source.error(position, f"this array has more than {LARGEST_ARRAY:,} elements. Make it smaller.")
         return jnp.asarray(result, self.dtype) if folded else result
 
-    def _value(self, node: Node, source: Source) -> Any:
+    def _value(self, node: Node, source: Source) -> Operand:
         if node.form == "number":
-            return node.value
+            return node.number
         if node.form == "name":
-            return self._lookup(node.value)
+            return self._lookup(node.name)
         if self.gate_moves and not self._moves(node):
             return self._gated(self.outer._value(node, source))
         return getattr(self, f"_{node.form}")(node, source)
 
-    def _numbers(self, nodes: Sequence[Node], source: Source) -> list[Any]:
+    def _numbers(self, nodes: Sequence[Node], source: Source) -> list[Operand]:
         return [self._number(self._value(node, source)) for node in nodes]
 
-    def _prefix(self, node: Node, source: Source) -> Any:
+    def _prefix(self, node: Node, source: Source) -> Operand:
         value = self._value(node.operands[0], source)
-        if node.value == "not":
+        if node.name == "not":
             return self._apply(lambda xp, x: ~x, [self._truth(value)], source, node.position)
         value = self._number(value)
-        return self._apply(lambda xp, x: -x, [value], source, node.position) if node.value == "-" else value
+        return self._apply(lambda xp, x: -x, [value], source, node.position) if node.name == "-" else value
 
-    def _chain(self, node: Node, source: Source) -> Any:
-        def combine(sign: str, position: int, *values: Any) -> Any:
+    def _chain(self, node: Node, source: Source) -> Operand:
+        def combine(sign: str, position: int, *values: Operand) -> Operand:
             convert = self._truth if sign in ("and", "or") else self._number
             return self._apply(lambda xp, a, b: OPERATORS[sign](a, b), list(map(convert, values)), source, position)
 
-        signs = node.value
+        signs = node.signs
         scope = self._whole() if any(sign.text == "@" for sign in signs) else self
         result = left = scope._value(node.operands[0], source)
         for sign, operand in zip(signs, node.operands[1:]):
@@ -169,19 +175,20 @@ class Scope:
             left = right
         return result
 
-    def _power(self, node: Node, source: Source) -> Any:
+    def _power(self, node: Node, source: Source) -> Operand:
         base, exponent = self._numbers(node.operands, source)
         if _is_constant(exponent) and exponent.is_integer() and abs(exponent) <= _LARGEST_WHOLE_POWER:
-            return self._apply(lambda xp, x: x ** int(exponent), [base], source, node.position)
+            whole = int(exponent)
+            return self._apply(lambda xp, x: x**whole, [base], source, node.position)
         return self._apply(lambda xp, x, y: x**y, [base, exponent], source, node.position)
 
-    def _call(self, node: Node, source: Source) -> Any:
-        function = FUNCTIONS[node.value]
+    def _call(self, node: Node, source: Source) -> Operand:
+        function = FUNCTIONS[node.name]
         reduces = not function.elementwise or (function.most is None and len(node.operands) == 1)
         arguments = (self._whole() if reduces else self)._numbers(node.operands, source)
         return self._apply(function.apply, arguments, source, node.position)
 
-    def _choice(self, node: Node, source: Source) -> Any:
+    def _choice(self, node: Node, source: Source) -> Operand:
         condition = self._truth(self._value(node.operands[0], source))
         yes, no = node.operands[1:]
         if _is_constant(condition):
@@ -195,14 +202,14 @@ class Scope:
             raise source.error(node.position, "the condition and its branches differ in shape. Match them.") from None
         return self._apply(lambda xp, *parts: xp.where(*parts), [condition, *first, *second], source, node.position)
 
-    def _list(self, node: Node, source: Source) -> Any:
+    def _list(self, node: Node, source: Source) -> Operand:
         items = self._whole()._numbers(node.operands, source)
         return self._apply(lambda xp, *parts: xp.stack(xp.broadcast_arrays(*parts)), items, source, node.position)
 
-    def _element(self, node: Node, source: Source) -> Any:
+    def _element(self, node: Node, source: Source) -> Operand:
         array, *indices = self._whole()._numbers(node.operands, source)
         shape = np.shape(array)
-        if not 0 < len(indices) <= len(shape):
+        if _is_constant(array) or not 0 < len(indices) <= len(shape):
             what = f"an array of shape {shape}" if shape else "a single number"
             fix = "Give one index per dimension." if shape else "To multiply, put * before the bracket."
             raise source.error(node.position, f"{what} cannot be indexed like this. {fix}")
@@ -212,7 +219,7 @@ class Scope:
         return functools.reduce(_pick, indices, array)
 
 
-def _pick(array: Any, index: Any) -> Any:
+def _pick(array: Array, index: Operand) -> Array:
     if _is_constant(index):
         return array[int(index)]
     # JAX would take the nearest element. NaN makes the member fail instead.

@@ -3,14 +3,19 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax.scipy.special
 import numpy as np
+from jax import Array
 
 import jaxpop
 
-OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+Operand: TypeAlias = float | Array
+"""A Python float or bool if it is constant, and a JAX array otherwise."""
+
+OPERATORS: dict[str, Callable[[Array, Array], Array]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -29,7 +34,7 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 class Function(NamedTuple):
-    apply: Callable[..., Any]  # of xp and the arguments
+    apply: Callable[..., Array]  # of xp and the arguments
     least: int = 1
     most: int | None = 1
     elementwise: bool = True
@@ -40,7 +45,7 @@ def _same(name: str, count: int = 1, elementwise: bool = True) -> Function:
 
 
 def _special(name: str) -> Function:
-    def apply(xp: Any, x: Any) -> Any:
+    def apply(xp: ModuleType, x: Array) -> Array:
         import scipy.special
 
         return getattr(scipy.special if xp is np else jax.scipy.special, name)(x)
@@ -53,7 +58,7 @@ def _random(name: str, count: int) -> Function:
 
 
 def _extreme(of_array: str, of_pair: str) -> Function:
-    def apply(xp: Any, *arguments: Any) -> Any:
+    def apply(xp: ModuleType, *arguments: Array) -> Array:
         if len(arguments) == 1:
             return getattr(xp, of_array)(arguments[0])
         return functools.reduce(getattr(xp, of_pair), arguments)

@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxpop.errors import InputError
 from jaxpop.formats.equations.tokens import Source, Token, plain_signs, tokenize
@@ -27,12 +27,12 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 class Node(NamedTuple):
     """One of the allowed forms.
 
-    form       value                        operands
-    number     the number
-    name       the name
-    call       the function's name          its arguments
-    prefix     "-", "+" or "not"            one
-    chain      the tokens between operands  two or more, of one precedence; flat, so a long sum is not deep
+    form       holds                        operands
+    number     `number`
+    name       `name`
+    call       the function's `name`        its arguments
+    prefix     "-", "+" or "not" as `name`  one
+    chain      `signs` between operands     two or more, of one precedence; flat, so a long sum is not deep
     power                                   base, exponent
     choice                                  condition, if true, if false
     element                                 array, indices
@@ -40,9 +40,11 @@ class Node(NamedTuple):
     """
 
     form: str
-    value: Any
     operands: tuple["Node", ...]
     position: int
+    name: str = ""
+    number: float = 0.0
+    signs: tuple[Token, ...] = ()
 
     def walk(self) -> Iterator["Node"]:
         pending = [self]
@@ -93,17 +95,17 @@ class _Parser:
                 if self.next.text != "else":
                     raise self.source.error(position, "this 'if' has no 'else'. Write: a if condition else b.")
                 self.take()
-                left = Node("choice", None, (condition, left, self.expression(_IF, depth)), position)
+                left = Node("choice", (condition, left, self.expression(_IF, depth)), position)
             elif level == _POWER:
                 self.take()
-                left = Node("power", None, (left, self.expression(_POWER, depth)), position)
+                left = Node("power", (left, self.expression(_POWER, depth)), position)
             else:
                 signs = []
                 operands = [left]
                 while _LEVELS.get(self.next.text) == level:
                     signs.append(self.take())
                     operands.append(self.expression(level + 1, depth))
-                left = Node("chain", tuple(signs), tuple(operands), position)
+                left = Node("chain", tuple(operands), position, signs=tuple(signs))
         return left
 
     def operand(self, depth: int) -> Node:
@@ -111,17 +113,17 @@ class _Parser:
         if token.text in ("-", "+", "not"):
             self.take()
             inner = self.expression(_NOT if token.text == "not" else _SIGN, depth)
-            return Node("prefix", token.text, (inner,), token.position)
+            return Node("prefix", (inner,), token.position, token.text)
         if token.kind == "number":
             node = self.number(self.take())
         elif token.kind == "name" or (token.text == "if" and self.tokens[self.place + 1].text == "("):
             self.take()
             is_call = self.next.text == "("
-            node = Node("call" if is_call else "name", token.text, self.group(depth) if is_call else (), token.position)
+            node = Node("call" if is_call else "name", self.group(depth) if is_call else (), token.position, token.text)
         elif token.text in _CLOSERS:
             items = self.group(depth)
             # Papers group with all three kinds of bracket, so one item is never a list.
-            node = items[0] if len(items) == 1 else Node("list", None, items, token.position)
+            node = items[0] if len(items) == 1 else Node("list", items, token.position)
             if not items or (len(items) > 1 and token.text != "["):
                 message = "these brackets must hold one value. Write decimals with a point, and lists as [a, b]."
                 raise self.source.error(token.position, message)
@@ -130,17 +132,17 @@ class _Parser:
         while self.next.text == "[":
             position = self.next.position
             depth = self.deeper(depth)
-            node = Node("element", None, (node, *self.group(depth)), position)
+            node = Node("element", (node, *self.group(depth)), position)
         if self.next.kind == "superscript":
             raised = self.take()
             digits = plain_signs(unicodedata.normalize("NFKC", raised.text))
-            node = Node("power", None, (node, self.number(raised._replace(text=digits))), raised.position)
+            node = Node("power", (node, self.number(raised._replace(text=digits))), raised.position)
         return node
 
     def number(self, token: Token) -> Node:
         if math.isinf(float(token.text)):
             raise self.source.error(token.position, "this number is too large. The limit is about 1e308.")
-        return Node("number", float(token.text), (), token.position)
+        return Node("number", (), token.position, number=float(token.text))
 
     def group(self, depth: int) -> tuple[Node, ...]:
         """What stands between a pair of brackets, separated by commas."""

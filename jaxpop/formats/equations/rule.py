@@ -1,24 +1,38 @@
 """Typed equations as the rule of a map or a flow."""
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import TypeAlias, Unpack
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.equations.evaluation import MOST_OPERATIONS, Scope
 from jaxpop.formats.equations.formula import Formula, entries_of
+from jaxpop.formats.equations.functions import Operand
 from jaxpop.formats.equations.vocabulary import Expression, Vocabulary, as_text
+from jaxpop.hints import Entries
+from jaxpop.integration.solvers import Solver
 from jaxpop.systems.entries import checked_noise
-from jaxpop.systems.model import Flow, Map, Model
+from jaxpop.systems.model import Declarations, Flow, Map, Model
 
 MOST_CHARACTERS = 100_000
 
-_KINDS = {"map": Map, "flow": Flow}
-_DECLARATIONS = ("positive", "angles", "discrete", "forcing_period", "ranges", "noise", "name")
+_KINDS: dict[str, Callable[..., Model]] = {"map": Map, "flow": Flow}
 _DERIVATIVE = re.compile(r"d(\w+)/dt")
+
+Text: TypeAlias = str | float | Sequence[str | float]
+"""An expression or a number, or a list of them for an array entry."""
+
+
+class TypedDeclarations(Declarations, total=False):
+    """What typed equations may declare. Only a flow takes these two."""
+
+    solver: Solver | None
+    diffusion: Mapping[str, Text] | None
 
 
 class Equations:
@@ -28,7 +42,7 @@ class Equations:
         self.vocabulary = vocabulary
         self.equations = dict(equations)
 
-    def __call__(self, s: Any, p: Any, t: Any, *draws: Any) -> list[Any]:
+    def __call__(self, s: Entries, p: Entries, t: Array, *draws: Entries) -> list[Operand]:
         moving = {**entries_of(self.vocabulary, s, *draws), "t": t}
         values = {**moving, **entries_of(self.vocabulary, p)}
         scope = Scope(self.vocabulary, values, s[0].dtype, self.vocabulary.readers(moving))
@@ -45,13 +59,13 @@ class Equations:
 
 
 def from_equations(
-    equations: Mapping[str, Any],
-    state: Mapping[str, Any],
-    params: Mapping[str, Any] | None = None,
+    equations: Mapping[str, Text],
+    state: Mapping[str, ArrayLike],
+    params: Mapping[str, ArrayLike] | None = None,
     *,
     kind: str,
-    helpers: Mapping[str, str] | None = None,
-    **declarations: Any,
+    helpers: Mapping[str, Text] | None = None,
+    **declarations: Unpack[TypedDeclarations],
 ) -> Model:
     """A `Map` or a `Flow` from equations typed as text. It compiles to the same code as a Python rule.
 
@@ -59,12 +73,16 @@ def from_equations(
         equations: for each state entry, its next value (a map) or its derivative (a flow). They may use the
             state, the parameters, the helpers, `t` and `pi`; `+ - * / % @` and `^` or `**`; comparisons, `and`,
             `or`, `not` and `where(condition, a, b)`; and the usual functions, such as `exp`, `log` and `max`.
-        state, params: names and values, as for `Map`.
+        state: the entries' names and default initial conditions; scalars or arrays.
+        params: the parameters' names and values; scalars or arrays.
         kind: "map" or "flow".
         helpers: named expressions, in any order, for the equations and each other to use.
         declarations: the other arguments of `Map` or `Flow`. `forcing_period` may be an expression of the
             parameters, such as "2*pi/omega". The equations read the draws of `noise` by name, and `diffusion`
             is a dict of expressions: the amplitude for each state entry that has one.
+
+    Returns:
+        A `Map` or a `Flow`, according to `kind`.
 
     Example:
         >>> import jaxpop as jp
@@ -78,37 +96,38 @@ def from_equations(
     for title, given in (("equations", equations), ("state", state), ("params", params)):
         if not isinstance(given, Mapping):
             raise InputError(f"{title} must be a dict with one item per name, not {given!r:.60}.")
-    allowed = _DECLARATIONS + (("solver", "diffusion") if kind == "flow" else ())
+    allowed = (TypedDeclarations if kind == "flow" else Declarations).__annotations__
     for option in declarations:
         if option not in allowed:
             raise unknown_name(option, allowed, f"option of a {kind}")
     texts = [*equations.items(), *(helpers.items() if isinstance(helpers, Mapping) else ())]
     if sum(len(as_text(text, f"The expression for {name!r}")) for name, text in texts) > MOST_CHARACTERS:
         raise InputError(f"The equations pass the limit of {MOST_CHARACTERS:,} characters in all. Use array entries.")
-    noise = declarations["noise"] = checked_noise(declarations.get("noise", ()))
+    noise = checked_noise(declarations.get("noise", ()))
     vocabulary = Vocabulary(("t", *state, *params, *noise), helpers)
     by_entry = _by_entry(equations, state, kind)
     rule = Equations(
         vocabulary, {name: vocabulary.read(by_entry[name], f"The equation for {name!r}") for name in state}
     )
     _refuse_long_programs([*rule.equations.values(), *vocabulary.helpers.values()])
+    arguments: dict[str, object] = {**declarations, "noise": noise, "name": declarations.get("name") or "equations"}
     if (diffusion := declarations.get("diffusion")) is not None:
-        declarations["diffusion"] = _diffusion(diffusion, vocabulary, state, noise)
+        arguments["diffusion"] = _diffusion(diffusion, vocabulary, state, noise)
     period = declarations.get("forcing_period")
     if isinstance(period, str) and period not in params:
-        declarations["forcing_period"] = Formula(period, "forcing_period", vocabulary, params)
-    return _KINDS[kind](rule, state, params, **{**declarations, "name": declarations.get("name") or "equations"})
+        arguments["forcing_period"] = Formula(period, "forcing_period", vocabulary, params)
+    return _KINDS[kind](rule, state, params, **arguments)
 
 
 def _refuse_long_programs(expressions: Iterable[Expression]) -> None:
     """Tracing would find it out too, but only after seconds."""
     nodes = [node for expression in expressions for node in expression.tree.walk() if node.operands]
-    count = sum(len(node.value) if node.form == "chain" else 1 for node in nodes)
+    count = sum(len(node.signs) if node.form == "chain" else 1 for node in nodes)
     if count > MOST_OPERATIONS:
         raise InputError(f"The equations have {count:,} operations, and the limit is {MOST_OPERATIONS:,}. Use arrays.")
 
 
-def _diffusion(given: Any, vocabulary: Vocabulary, state: Mapping[str, Any], noise: Mapping[str, Any]) -> Equations:
+def _diffusion(given: object, vocabulary: Vocabulary, state: Collection[str], noise: Collection[str]) -> Equations:
     if not isinstance(given, Mapping):
         raise InputError(f'diffusion must be a dict such as {{"N": "sigma*N"}}, not {given!r:.60}.')
     for name in given:
@@ -121,7 +140,7 @@ def _diffusion(given: Any, vocabulary: Vocabulary, state: Mapping[str, Any], noi
     return Equations(vocabulary, amplitudes)
 
 
-def _by_entry(equations: Mapping[str, Any], state: Mapping[str, Any], kind: str) -> dict[str, Any]:
+def _by_entry(equations: Mapping[str, Text], state: Collection[str], kind: str) -> dict[str, Text]:
     by_entry = {}
     for key, text in equations.items():
         derivative = _DERIVATIVE.fullmatch(str(key).replace(" ", ""))

@@ -5,7 +5,7 @@ import math
 import numbers
 import unicodedata
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.equations.functions import FUNCTIONS, SYNONYMS
@@ -28,7 +28,7 @@ class Expression(NamedTuple):
 class Vocabulary:
     """The names that expressions may use. Helpers are kept in an order in which they can be computed."""
 
-    def __init__(self, names: Iterable[str], helpers: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, names: Iterable[str], helpers: Mapping[str, object] | None = None) -> None:
         self.entries = tuple(names)
         helpers = {} if helpers is None else helpers
         if not isinstance(helpers, Mapping):
@@ -58,11 +58,11 @@ class Vocabulary:
             circle = " uses ".join(reversed(error.args[1]))
             raise InputError(f"The helpers are defined in a circle: {circle}. Write one without the others.") from None
 
-    def read(self, given: Any, title: str) -> Expression:
+    def read(self, given: object, title: str) -> Expression:
         """Parse text, a number, or a list of them for an array."""
         source = Source(as_text(given, title), title)
         tree = self._resolved(parse(source), source)
-        return Expression(source, tree, frozenset(node.value for node in tree.walk() if node.form == "name"))
+        return Expression(source, tree, frozenset(node.name for node in tree.walk() if node.form == "name"))
 
     def reach(self, names: Iterable[str]) -> set[str]:
         """These names, and all that they read through helpers."""
@@ -91,26 +91,26 @@ class Vocabulary:
         if node.form == "call":
             node = self._call(node, source)
         # A bare e is more often a parameter that was forgotten than Euler's number, but e^x is plain.
-        if node.form == "power" and node.operands[0][:2] == ("name", "e") and not self._find("e"):
-            node = Node("call", "exp", node.operands[1:], node.position)
+        if node.form == "power" and _is_e(node.operands[0]) and not self._find("e"):
+            node = Node("call", node.operands[1:], node.position, "exp")
         return node._replace(operands=tuple([self._resolved(operand, source) for operand in node.operands]))
 
     def _name(self, node: Node, source: Source) -> Node:
-        if found := self._find(node.value):
-            return node._replace(value=found)
-        if node.value in ("pi", "π"):
-            return Node("number", math.pi, (), node.position)
-        if node.value in FUNCTIONS or node.value in SYNONYMS:
-            message = f"{node.value} is a function. Give it round brackets, as in {node.value}(x)."
+        if found := self._find(node.name):
+            return node._replace(name=found)
+        if node.name in ("pi", "π"):
+            return Node("number", (), node.position, number=math.pi)
+        if node.name in FUNCTIONS or node.name in SYNONYMS:
+            message = f"{node.name} is a function. Give it round brackets, as in {node.name}(x)."
         elif not self._names:
-            message = f"{node.value!r} is not a number. Use only numbers, pi and functions here."
+            message = f"{node.name!r} is not a number. Use only numbers, pi and functions here."
         else:
-            fix = "For Euler's number write exp(1)." if node.value == "e" else "Or add it to the parameters."
-            message = f"{unknown_name(node.value, self._names.values())} {fix}"
+            fix = "For Euler's number write exp(1)." if node.name == "e" else "Or add it to the parameters."
+            message = f"{unknown_name(node.name, self._names.values())} {fix}"
         raise source.error(node.position, message)
 
     def _call(self, node: Node, source: Source) -> Node:
-        written = node.value
+        written = node.name
         count = len(node.operands)
         if self._find(written):
             fix = "To multiply, put * before the bracket. For its present value, leave the brackets out."
@@ -127,10 +127,14 @@ class Vocabulary:
             for first, second in zip(node.operands, node.operands[1:]):
                 if first.form == second.form == "number" and source.text[second.position - 1] == ",":
                     raise source.error(second.position - 1, "this looks like a decimal comma. Write 0.5, not 0,5.")
-        return node._replace(form={"where": "choice", "pow": "power"}.get(name, "call"), value=name)
+        return node._replace(form={"where": "choice", "pow": "power"}.get(name, "call"), name=name)
 
 
-def as_text(given: Any, title: str) -> str:
+def _is_e(node: Node) -> bool:
+    return node.form == "name" and node.name == "e"
+
+
+def as_text(given: object, title: str) -> str:
     if isinstance(given, list | tuple) and not any(isinstance(item, list | tuple) for item in given):
         return f"[{', '.join(as_text(item, title) for item in given)}]"
     if isinstance(given, bool) or not isinstance(given, str | numbers.Real):

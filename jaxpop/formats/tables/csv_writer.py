@@ -6,13 +6,12 @@ import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def _cell(value: Any) -> Any:
-    if getattr(value, "shape", None) == ():
+def _cell(value: object) -> str | float:
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
@@ -23,7 +22,7 @@ def _cell(value: Any) -> Any:
     return f"'{text}" if is_formula else text
 
 
-def write_csv(path: str | os.PathLike[str], header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: str | os.PathLike[str], header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
     """Write a table, with numbers at full precision and an empty cell for None or NaN.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, so pass numbers as numbers.

@@ -40,6 +40,7 @@ def read_table(
     ways is refused with its line, and one of the last four arguments then settles it.
 
     Args:
+        path: of the file.
         columns: the headings to read, or a dict from the name to return to its heading. By default all but
             those of labels or remarks.
         names: the names that you expect, such as a model's. A heading that differs from exactly one of them
@@ -49,6 +50,9 @@ def read_table(
         header: the line of the headings, counting from 1.
         decimal: "." or ",".
         encoding: of a text file that is not Unicode, such as "cp1253".
+
+    Returns:
+        A dict from each name to its column, with one value for each row.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')

@@ -5,12 +5,16 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.tables.layout import Row, row_of
 from jaxpop.formats.tables.numerals import Cell, is_number
 from jaxpop.formats.text import match_name
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 LARGEST_UNPACKED = 2**27
 MOST_CELLS = 5_000_000
@@ -34,7 +38,7 @@ def read_sheet(data: bytes, title: str, sheet: str | None) -> list[Row]:
 def _read(data: bytes, title: str, sheet: str | None) -> list[Row]:
     import openpyxl
 
-    def opened(values: bool) -> Any:
+    def opened(values: bool) -> "contextlib.closing[Workbook]":
         return contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values))
 
     with opened(False) as book:
@@ -55,7 +59,7 @@ def _is_formula(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.startswith("=")
 
 
-def _choose(book: Any, title: str, sheet: str | None) -> str:
+def _choose(book: "Workbook", title: str, sheet: str | None) -> str:
     names = [page.title for page in book.worksheets]
     if sheet is not None:
         if (name := match_name(str(sheet), names)) is None:
@@ -69,11 +73,11 @@ def _choose(book: Any, title: str, sheet: str | None) -> str:
     return (used or names)[0]
 
 
-def _has_numbers(page: Any, title: str) -> bool:
+def _has_numbers(page: "ReadOnlyWorksheet", title: str) -> bool:
     return any(is_number(cell) or _is_formula(cell) for row in _rows(page, title) for cell in row.cells)
 
 
-def _rows(page: Any, title: str) -> Iterator[Row]:
+def _rows(page: "ReadOnlyWorksheet", title: str) -> Iterator[Row]:
     page.reset_dimensions()  # some programs state them wrongly, which would cut the table short
     count = 0
     for line, values in enumerate(page.iter_rows(values_only=True), start=1):
@@ -84,7 +88,7 @@ def _rows(page: Any, title: str) -> Iterator[Row]:
             yield row
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else str(getattr(value, "text", value))
