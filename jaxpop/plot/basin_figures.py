@@ -8,17 +8,30 @@ from matplotlib.axes import Axes
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.integration.status import OUTCOME_NAMES
-from jaxpop.plot.style import axes_or_new, colour, draw_categories, legend_beside, literal, model_name, require
+from jaxpop.plot.style import (
+    MOST_IN_LEGEND,
+    axes_or_new,
+    colour,
+    draw_categories,
+    legend_beside,
+    literal,
+    model_name,
+    require,
+)
 
 _MOST_DOTS = 50_000
+_MOST_LARGE_DOTS = 64  # an attractor with more points reads better as a curve of small ones
+_CONTRACTING = -1e-5  # a Lyapunov exponent below this is told from 0
+_CONSTANT = 1e-9  # a relative spread below this is round-off
 
 
 def attractor_name(result: xr.Dataset, number: int) -> str:
     """Such as "1: cycle, period 3"."""
-    kind, period = (result[name].sel(attractor=number).item() for name in ("kind", "period"))
+    kind = result["kind"].sel(attractor=number).item()
+    period = result["period"].sel(attractor=number).item()
     if kind == "torus" and json.loads(result.attrs.get("model", "{}")).get("kind") == "map":
         # A loop draws in every direction but its own.
-        kind = "invariant loop" if (result["exponents"].sel(attractor=number)[1:] < -1e-5).all() else kind
+        kind = "invariant loop" if (result["exponents"].sel(attractor=number)[1:] < _CONTRACTING).all() else kind
     return f"{number}: {kind}" + (f", period {period:.4g}" if kind == "cycle" else "")
 
 
@@ -32,9 +45,17 @@ def _legend(result: xr.Dataset) -> list[tuple[int, str, str]]:
 
 
 def basins(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, y: str | None = None) -> Axes:
-    """Where each start goes: a map for a grid, dots for other starts. `x` and `y` choose the axes.
+    """The basins of attraction: a map for a grid of initial conditions, and dots for any others.
 
-    Of a grid with more than two dimensions, select a plane first: `result.sel(z=0, method="nearest")`.
+    Args:
+        result: of `jp.basins`. Of a grid with more than two dimensions, select a plane first: `result.sel(z=0,
+            method="nearest")`.
+        ax: the axes to draw on; by default those of a new figure.
+        x: the name that goes across; by default the first that varies.
+        y: the name that goes up; by default the next.
+
+    Returns:
+        The axes.
     """
     labels = require(result, "basins", "label", "fraction")["label"].squeeze()
     names = [str(name) for name, values in labels.coords.items() if values.ndim and np.ptp(values.values) > 0]
@@ -74,9 +95,18 @@ def basins(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, 
 
 
 def attractors(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, y: str | None = None) -> Axes:
-    """The attractors in the plane of two variables; by default, the first two that vary.
+    """The attractors in the plane of two variables.
 
     A forced model's attractors are shown once every forcing period.
+
+    Args:
+        result: of `jp.basins` or `jp.basin_fractions`.
+        ax: the axes to draw on; by default those of a new figure.
+        x: the variable that goes across; by default the first that varies.
+        y: the variable that goes up; by default the next.
+
+    Returns:
+        The axes.
     """
     points = require(result, "basins", "points")["points"]
     names = [str(name) for name in points["variable"].values]
@@ -84,16 +114,18 @@ def attractors(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = No
         if name is not None and name not in names:
             raise unknown_name(name, names, "variable")
     values = points.values.reshape(-1, len(names))
-    varied = np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0) if len(values) else np.ones(len(names), bool)
+    varied = (
+        np.ptp(values, axis=0) > _CONSTANT * np.abs(values).max(axis=0) if len(values) else np.ones(len(names), bool)
+    )
     others = [names[column] for column in np.argsort(~varied, kind="stable") if names[column] not in (x, y)]
     x = x or others.pop(0)
     y = y or (others.pop(0) if others else None)
     ax = axes_or_new(ax, (7.6, 4.8))
     for number in points["attractor"].values:
         own = points.sel(attractor=number)
-        few = len(np.unique(own.values, axis=0)) <= 64
+        few = len(np.unique(own.values, axis=0)) <= _MOST_LARGE_DOTS
         up = own.sel(variable=y) if y else np.full(own.sizes["point"], number)
-        label = attractor_name(result, number) if number < 16 else None
+        label = attractor_name(result, number) if number < MOST_IN_LEGEND else None
         ax.plot(own.sel(variable=x), up, "o", ms=6 if few else 2, mew=0, color=colour(number), label=label)
     ax.set(xlabel=literal(x), ylabel=literal(y or "attractor"), title=f"Attractors of {model_name(result)}")
     if points.sizes["attractor"]:

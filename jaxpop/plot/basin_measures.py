@@ -12,7 +12,15 @@ _MOST_NAMED = 14
 
 
 def basin_sweep(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The share of the starts in each basin, stacked, against the parameter."""
+    """The basin stability of each attractor, stacked, against the parameter.
+
+    Args:
+        result: of `jp.basin_sweep`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     require(result, "basin_sweep", "fraction", "outcome_fraction")
     name = result.attrs.get("along")
     if name not in result.dims:
@@ -46,7 +54,15 @@ def _history(kinds: xr.DataArray) -> str:
 
 
 def tipping(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """For each basin, where its starts end after the parameter has changed."""
+    """For each basin, where its initial conditions end after the parameter has changed.
+
+    Args:
+        result: of `jp.tipping`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     shares = require(result, "tipping", "probability")["probability"]
     ax = axes_or_new(ax, (7.0, 3.4))
     left = np.zeros(shares.sizes["source"])
@@ -71,7 +87,15 @@ def tipping(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def basin_entropy(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The entropy of each box; for a sweep, both entropies against the parameter."""
+    """The entropy of each box; for a sweep, both entropies against the parameter.
+
+    Args:
+        result: of `jp.basin_entropy`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     local = require(result, "basin_entropy", "box_entropy")["box_entropy"]
     ax = axes_or_new(ax)
     name = result.attrs.get("along")
@@ -100,7 +124,15 @@ def basin_entropy(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def uncertainty_exponent(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The share of mixed boxes against their side, with the fit; for a sweep, the exponent against the parameter."""
+    """The share of mixed boxes against their side, with the fit; for a sweep, the exponent against the parameter.
+
+    Args:
+        result: of `jp.uncertainty_exponent`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     shares = require(result, "uncertainty_exponent", "uncertain_fraction")["uncertain_fraction"]
     ax = axes_or_new(ax)
     name = result.attrs.get("along")
@@ -121,7 +153,15 @@ def uncertainty_exponent(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def minimal_shock(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Each smallest shock as an arrow from its origin, in the two variables that the shocks change most."""
+    """Each smallest shock as an arrow from its origin, in the two variables that the shocks change most.
+
+    Args:
+        result: of `jp.minimal_shock`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     require(result, "minimal_shock", "shock", "origin", "size")
     ax = axes_or_new(ax)
     names = result["variable"].values

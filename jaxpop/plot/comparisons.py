@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jaxpop.analyses.statistics.compare.standings import NOT_COMPARED, TIE
 from jaxpop.analyses.statistics.compare.standings import winners as best_variants
@@ -22,11 +22,18 @@ def _draw_present(ax: Axes, codes: xr.DataArray, legend: Sequence[tuple[int, str
 
 
 def winners(result: xr.Dataset, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
-    """Which variant of `jp.compare` pays most, over the first two dimensions that `jp.grid` made.
+    """Which variant pays most, over the first two dimensions that `jp.grid` made.
 
-    Payoffs are first averaged over any other dimensions, such as sampled starts, leaving out the members in which
-    some variant failed. Without two such dimensions, the figure is a bar chart of each variant's wins and ties.
-    `quantity` is one of the payoffs; by default the first.
+    Payoffs are first averaged over any other dimensions, such as sampled initial conditions, leaving out the members
+    in which some variant failed. Without two such dimensions, it is a bar chart of each variant's wins and ties.
+
+    Args:
+        result: of `jp.compare`.
+        ax: the axes to draw on; by default those of a new figure.
+        quantity: one of the payoffs; by default the first.
+
+    Returns:
+        The axes.
     """
     require(result, "compare", "payoff", "wins", "variant", "quantity")
     quantities = np.atleast_1d(result["quantity"]).tolist()
@@ -60,10 +67,18 @@ def winners(result: xr.Dataset, ax: Axes | None = None, *, quantity: str | None 
 
 
 def bounds(result: xr.Dataset, ax: Axes | None = None, *, against: str = "iteration") -> Axes:
-    """A result of `jp.kolmogorov_bounds` or `jp.block_bounds`.
+    """The bounds on each species of a Kolmogorov system.
 
-    For one member, the iterates against "iteration", or the bounds against "phase". For one swept dimension, each
-    variable's least and greatest bound. For two from `jp.grid`, a map of where the bounds close.
+    For one swept dimension, each variable's least and greatest bound. For two from `jp.grid`, a map of where the
+    bounds close.
+
+    Args:
+        result: of `jp.kolmogorov_bounds` or `jp.block_bounds`.
+        ax: the axes to draw on; by default those of a new figure.
+        against: for one member, "iteration" shows the iterates, and "phase" the bounds over a forcing period.
+
+    Returns:
+        The axes.
     """
     require(result, "kolmogorov_bounds", "iterates", "lower", "upper", "valid", "closed", "conditions")
     choices = ("iteration", "phase") if "phase" in result.dims else ("iteration",)
@@ -89,7 +104,7 @@ def bounds(result: xr.Dataset, ax: Axes | None = None, *, against: str = "iterat
     for column, name in enumerate(result["variable"].values):
         one = result.isel(variable=column)
         label = literal(name) if column < _MOST_VARIABLES else None
-        edges: tuple[Any, ...]
+        edges: tuple[ArrayLike, ...]
         if swept or against == "phase":
             within = ["phase"] if swept and "phase" in result.dims else []
             along = result[swept[0] if swept else "phase"]
@@ -101,8 +116,8 @@ def bounds(result: xr.Dataset, ax: Axes | None = None, *, against: str = "iterat
             edges = tuple(np.interp(along, along[p], iterates[p]) if p.any() else iterates for p in (~odd, odd))
             ax.plot(along, iterates, ".", color=colour(column), ms=3)
         if swept or result["valid"]:
-            ax.fill_between(along, *edges, color=colour(column), alpha=0.2, lw=0)
-        ax.plot(along, np.transpose(edges), color=colour(column), lw=1)[0].set_label(label)
+            ax.fill_between(along, edges[0], edges[1], color=colour(column), alpha=0.2, lw=0)
+        ax.plot(along, np.array(edges).T, color=colour(column), lw=1)[0].set_label(label)
     across = literal(swept[0]) if swept else {"phase": "time / period", "iteration": "iteration"}[against]
     ax.set(xlabel=across, ylabel="density")
     legend_beside(ax)

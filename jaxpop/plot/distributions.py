@@ -38,7 +38,16 @@ def _choices(result: xr.Dataset, dimension: str, name: str | None) -> tuple[xr.D
 
 
 def histogram(result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
-    """The density of one variable, by default the first; a curve per parameter value."""
+    """The probability density of one variable, with a curve for each parameter value.
+
+    Args:
+        result: of `jp.monte_carlo`.
+        ax: the axes to draw on; by default those of a new figure.
+        variable: the one to show; by default the first.
+
+    Returns:
+        The axes.
+    """
     result, names = _choices(require(result, "monte_carlo", "histogram", "bin_edges", "members"), "variable", variable)
     ax = axes_or_new(ax)
     groups = list(_groups(result.sel(variable=names[0])))
@@ -64,7 +73,16 @@ def histogram(result: xr.Dataset, ax: Axes | None = None, *, variable: str | Non
 
 
 def first_passage(result: xr.Dataset, ax: Axes | None = None, *, event: str | None = None) -> Axes:
-    """The probability that each event has happened by each time, with its confidence band."""
+    """The probability that each event has happened by each time, with its confidence band.
+
+    Args:
+        result: of `jp.monte_carlo` with `events=`.
+        ax: the axes to draw on; by default those of a new figure.
+        event: the one to show; by default all.
+
+    Returns:
+        The axes.
+    """
     result, names = _choices(require(result, "monte_carlo with events=", "first_passage", "members"), "event", event)
     ax = axes_or_new(ax)
     times = result["time"].values

@@ -1,7 +1,7 @@
 """Lyapunov exponents, orbit diagrams and regime maps."""
 
 import json
-from typing import Any
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -51,9 +51,16 @@ def chosen_variable(result: xr.Dataset, variable: str | None) -> str:
 
 
 def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """From `jp.lyapunov`: the spectrum, its course along one dimension, or the largest exponent over two.
+    """The Lyapunov spectrum, its change along one dimension, or the largest exponent over two.
 
     Bars and bands span twice the error either way.
+
+    Args:
+        result: of `jp.lyapunov`, over at most two dimensions.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
     result = without_single(require(result, "lyapunov", "exponents", "error"), "index")
     dims = swept_dimensions(result["exponents"], 2, "index")
@@ -89,10 +96,18 @@ def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 def orbit_diagram(
     result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None, along: str | None = None
 ) -> Axes:
-    """One variable's points from `jp.orbit_diagram`, against the dimension `along`; all others are overlaid.
+    """One variable's points on the section, against one dimension. All other dimensions are overlaid.
 
-    By default they are the variable whose maxima were taken, or the first, and the first parameter. Without an
-    ensemble the figure is the section itself, or for one variable its return map.
+    Without an ensemble the figure is the section itself, or for one variable its return map.
+
+    Args:
+        result: of `jp.orbit_diagram`.
+        ax: the axes to draw on; by default those of a new figure.
+        variable: the one that goes up; by default the one whose maxima were taken, or the first.
+        along: the dimension that goes across; by default the first parameter.
+
+    Returns:
+        The axes.
     """
     result = without_single(require(result, "orbit_diagram", "points"), "point", "variable", "direction")
     section = result.attrs.get("section", "")
@@ -105,12 +120,12 @@ def orbit_diagram(
     if along is not None and along not in dims:
         raise unknown_name(along, dims, "dimension")
     ax.set_title(f"{model_name(result)}: {literal(section)}")
-    dots: dict[str, Any] = {"ls": "", "marker": ".", "mew": 0, "rasterized": True}
-    dots["ms"] = float(np.clip(500 / np.sqrt(1 + points.count().item()), 1, 6))
+    dots = partial(ax.plot, ls="", marker=".", mew=0, rasterized=True)
+    size = float(np.clip(500 / np.sqrt(1 + points.count().item()), 1, 6))
     if not dims:
         others = [name for name in names if name != variable and not section.startswith(f"{name} rising")]
         up = result["points"].sel(variable=others[0]) if others else points.shift(point=-1)
-        ax.plot(points.values.ravel(), up.values.ravel(), color=PALETTE[0], **dots)
+        dots(points.values.ravel(), up.values.ravel(), color=PALETTE[0], ms=size)
         ax.set(xlabel=literal(variable), ylabel=literal(others[0] if others else f"next {variable}"))
         return ax
     parameters = json.loads(result.attrs.get("model", "{}")).get("params", {})
@@ -118,19 +133,27 @@ def orbit_diagram(
     followed = "direction" in points.dims
     for number, part in enumerate(points.transpose("direction", ...) if followed else [points]):
         label = str(part["direction"].item()) if followed else None
-        dots |= {"color": PALETTE[5 * number] if followed else "0.1", "label": label}
-        size = dots["ms"] * (1.8 if followed and number == 0 else 1)  # so that it shows beneath the way down
-        ax.plot(across.broadcast_like(part).values.ravel(), part.values.ravel(), **dots | {"ms": size})
+        shade = PALETTE[5 * number] if followed else "0.1"
+        own_size = size * (1.8 if followed and number == 0 else 1)  # so that it shows beneath the way down
+        dots(across.broadcast_like(part).values.ravel(), part.values.ravel(), color=shade, label=label, ms=own_size)
     ax.set(xlabel=literal(across.name), ylabel=literal(variable))
     if followed:
-        legend_beside(ax, markerscale=6 / dots["ms"], title="sweep")
+        legend_beside(ax, markerscale=6 / size, title="sweep")
     return ax
 
 
 def regimes(result: xr.Dataset, ax: Axes | None = None, *, show: str = "regime") -> Axes:
-    """The map from `jp.regimes`, over one or two parameters. `show` is "regime", or "attractors" for their number.
+    """The long-run behaviour over one or two parameters.
 
     Cycles are coloured by their order, and hatching marks where some species but not all die out.
+
+    Args:
+        result: of `jp.regimes`.
+        ax: the axes to draw on; by default those of a new figure.
+        show: "regime", or "attractors" for their number.
+
+    Returns:
+        The axes.
     """
     if show not in ("regime", "attractors"):
         raise unknown_name(show, ("regime", "attractors"), "value of show=")

@@ -12,6 +12,7 @@ from jaxpop.plot.style import axes_or_new, colour, legend_beside, literal, model
 
 _MOST_BARS = 25
 _MOST_SERIES = 11
+_Z_95 = 1.96  # standard errors either way, for a 95% interval
 _UNRELIABLE = "#8F8F8F"
 _FIT_PARTS = ("curve", "curve_error", "data")
 
@@ -32,10 +33,17 @@ def _ranked_axes(ax: Axes | None, names: np.ndarray, sizes: np.ndarray) -> tuple
 
 
 def elasticities(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Elasticities as bars, the largest first, from any of the sensitivity analyses or `jp.response`.
+    """Elasticities as bars, the largest first.
 
     For an ensemble a bar is the median of the reliable members, and its whisker covers 90% of them. For
     `jp.response` the whisker is the 95% interval.
+
+    Args:
+        result: of `jp.sensitivity`, `jp.attractor_sensitivity`, `jp.bifurcation_sensitivity` or `jp.response`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
     values = require(result, "sensitivity", "elasticity")["elasticity"].transpose(..., "wrt")
     if result.sizes.get("bifurcation", 1) > 1:
@@ -44,7 +52,7 @@ def elasticities(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     known = [column[np.isfinite(column)] for column in members.T]
     low, middle, high = np.transpose([np.quantile(c, (0.05, 0.5, 0.95)) if len(c) else [np.nan] * 3 for c in known])
     if len(members) == 1 and "elasticity_error" in result:
-        low, high = (middle + sign * 1.96 * result["elasticity_error"].values.ravel() for sign in (-1, 1))
+        low, high = (middle + sign * _Z_95 * result["elasticity_error"].values.ravel() for sign in (-1, 1))
     ax, order = _ranked_axes(ax, values["wrt"].values, np.abs(middle))
     rows = np.arange(len(order))
     ax.barh(rows, middle[order], 0.7, color=[colour(0 if value > 0 else 5) for value in middle[order]])
@@ -62,8 +70,13 @@ def sensitivity_field(
     """One input's sensitivity over a grid of two names, with grey where it is unreliable.
 
     Args:
+        result: of one of the sensitivity analyses, on a `jp.grid` of two names.
+        ax: the axes to draw on; by default those of a new figure.
         wrt: the input; by default the first.
         show: a real variable over `wrt`, such as "gradient" or "period_gradient".
+
+    Returns:
+        The axes.
     """
     names = [str(name) for name in require(result, "sensitivity", "gradient")["wrt"].values]
     choices = [str(name) for name, v in result.data_vars.items() if "wrt" in v.dims and v.dtype.kind == "f"]
@@ -94,7 +107,15 @@ def sensitivity_field(
 
 
 def sobol_indices(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """First-order and total indices with their 95% intervals, the largest total first."""
+    """First-order and total indices with their 95% intervals, the largest total first.
+
+    Args:
+        result: of `jp.sobol_indices`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     require(result, "sobol_indices", "first_order", "total")
     ax, order = _ranked_axes(ax, result["input"].values, result["total"].values)
     for place, name in enumerate(("first_order", "total")):
@@ -107,7 +128,15 @@ def sobol_indices(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def fit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The data as points, and the fitted model as a line with its 95% band."""
+    """The data as points, and the fitted model as a line with its 95% band.
+
+    Args:
+        result: of `jp.fit`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     require(result, "fit", "curve", "data")
     ax = axes_or_new(ax)
     times = result["curve_time"].values
@@ -115,7 +144,7 @@ def fit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     for column, name in enumerate(np.atleast_1d(result["variable"].values)):
         curve, error, data = (np.reshape(result[v].values, (len(result[v]), -1))[:, column] for v in _FIT_PARTS)
         with np.errstate(all="ignore"):
-            low, high = (curve * np.exp(z * error / curve) if log else curve + z * error for z in (-1.96, 1.96))
+            low, high = (curve * np.exp(z * error / curve) if log else curve + z * error for z in (-_Z_95, _Z_95))
         ax.fill_between(times, low, high, color=colour(column), alpha=0.25, lw=0)
         ax.plot(times, curve, color=colour(column), lw=1.3, label=literal(name) if column < _MOST_SERIES else None)
         ax.plot(result["time"], data, "o", color=colour(column), ms=3.5, mec="white", mew=0.4)

@@ -10,7 +10,15 @@ _MOST_VARIABLES = 11
 
 
 def trajectory(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Each variable against time, from `jp.simulate(..., keep="trajectory")`; at most 30 members, evenly chosen."""
+    """Each variable against time, for at most 30 members, evenly chosen.
+
+    Args:
+        result: of `jp.simulate` with `keep="trajectory"`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     paths = require(result, "simulate", "trajectory")["trajectory"].transpose(..., "time", "variable")
     ax = axes_or_new(ax)
     members = paths.values.reshape(-1, *paths.shape[-2:])

@@ -1,7 +1,8 @@
 """Equilibria, periodic orbits and branches. Stable ones are filled or solid, the others open or dashed."""
 
 import json
-from typing import Any
+from functools import partial
+from typing import Literal, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -42,7 +43,17 @@ def _dots(ax: Axes, across: xr.DataArray, up: xr.DataArray, stable: xr.DataArray
 def equilibria(
     result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None, against: str | None = None
 ) -> Axes:
-    """From `jp.equilibria`: one `variable` along the parameter, or without one, `against` another variable."""
+    """The equilibria along a parameter, or without one, in the plane of two variables. Stable ones are filled.
+
+    Args:
+        result: of `jp.equilibria`, over at most one dimension.
+        ax: the axes to draw on; by default those of a new figure.
+        variable: the one that goes up; by default the first along a parameter, and otherwise the second.
+        against: the variable that goes across if no parameter varies; by default the first other one.
+
+    Returns:
+        The axes.
+    """
     result = without_single(require(result, "equilibria", "state", "stable"), "equilibrium", "variable", "index")
     dims = swept_dimensions(result["found"], 1)
     ax = axes_or_new(ax)
@@ -57,9 +68,18 @@ def equilibria(
 def periodic_orbits(
     result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None, against: str | None = None
 ) -> Axes:
-    """From `jp.periodic_orbits`: the cycles in the plane of two variables, or one `variable` along the parameter.
+    """The cycles along a parameter, or without one, in the plane of two variables.
 
     Along a parameter, a map's cycle shows all its points, and a flow's its least and greatest value.
+
+    Args:
+        result: of `jp.periodic_orbits`, over at most one dimension.
+        ax: the axes to draw on; by default those of a new figure.
+        variable: the one that goes up; by default the first along a parameter, and otherwise the second.
+        against: the variable that goes across if no parameter varies; by default the first other one.
+
+    Returns:
+        The axes.
     """
     own = ("cycle", "phase", "variable", "index")
     result = without_single(require(result, "periodic_orbits", "orbit", "period", "stable"), *own)
@@ -86,16 +106,13 @@ def periodic_orbits(
         shade = colour(int(np.searchsorted(periods, period.round(6))))
         label = f"period {period:.4g}"
         label += ", stable" if stable else ""
-        style: dict[str, Any] = {
-            "color": shade,
-            "label": None if label in labelled or len(labelled) >= _MOST_LABELS else label,
-        }
+        text = None if label in labelled or len(labelled) >= _MOST_LABELS else label
         labelled.add(label)
         if is_map:
-            ax.plot(x, y, "o", ms=5, mfc=shade if stable else "none", **style)
+            ax.plot(x, y, "o", ms=5, mfc=shade if stable else "none", color=shade, label=text)
         else:
             x, y = (_cut(np.append(v, v[0]), name in model.get("angles", ())) for v, name in ((x, other), (y, up)))
-            ax.plot(x, y, "-" if stable else "--", lw=1.2, **style)
+            ax.plot(x, y, "-" if stable else "--", lw=1.2, color=shade, label=text)
     ax.set_xlabel(literal(other or "period"))
     if labelled:
         legend_beside(ax)
@@ -108,9 +125,17 @@ def _cut(values: np.ndarray, is_angle: bool) -> np.ndarray:
 
 
 def continuation(result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
-    """From `jp.continuation`: one `variable` along the branches, with the bifurcations marked.
+    """The bifurcation diagram: branches of equilibria, solid where stable, with the bifurcations marked.
 
     If the ensemble varied another parameter, the figure shows where the bifurcations lie in the plane of the two.
+
+    Args:
+        result: of `jp.continuation`.
+        ax: the axes to draw on; by default those of a new figure.
+        variable: the one that goes up; by default the first.
+
+    Returns:
+        The axes.
     """
     own = ("branch", "step", "bifurcation", "variable", "index")
     result = without_single(require(result, "continuation", "value", "state", "kind"), *own)
@@ -122,8 +147,8 @@ def continuation(result: xr.Dataset, ax: Axes | None = None, *, variable: str | 
     values, heights, kinds = xr.broadcast(result["bifurcation_value"], heights, result["kind"])
     for kind, (marker, shade) in _MARKS.items():
         if (chosen := kinds.values == kind).any():
-            style: dict[str, Any] = {"mfc": shade, "mec": "0.1", "mew": 0.5, "ms": 5 if dims else 7, "label": kind}
-            handles += ax.plot(values.values[chosen], heights.values[chosen], marker, **style)
+            mark = partial(ax.plot, mfc=shade, mec="0.1", mew=0.5, ms=5 if dims else 7, label=kind)
+            handles += mark(values.values[chosen], heights.values[chosen], marker)
     up = axis_along(result, dims[0]).name if dims else variable
     ax.set(xlabel=literal(result.attrs.get("parameter", "")), ylabel=literal(up), title=model_name(result))
     if handles:
@@ -131,10 +156,17 @@ def continuation(result: xr.Dataset, ax: Axes | None = None, *, variable: str | 
     return ax
 
 
+class _Line(TypedDict):
+    color: str
+    linewidth: float
+    linestyle: Literal["-", "--"]
+    label: str
+
+
 def _branches(ax: Axes, result: xr.Dataset, variable: str) -> list[Line2D]:
     is_angle = variable.split("[")[0] in json.loads(result.attrs.get("model", "{}")).get("angles", ())
-    solid: dict[str, Any] = {"color": PALETTE[0], "lw": 1.8, "label": "stable"}
-    dashed: dict[str, Any] = {"color": "0.35", "lw": 1, "ls": "--", "label": "not stable"}
+    solid = _Line(color=PALETTE[0], linewidth=1.8, linestyle="-", label="stable")
+    dashed = _Line(color="0.35", linewidth=1, linestyle="--", label="not stable")
     heights = result["state"].sel(variable=variable).values
     for x, y, stable in zip(result["value"].values, heights, result["stable"].values):
         y = _cut(y, is_angle)

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, to_hex
+from matplotlib.colors import ListedColormap, Normalize, to_hex
 from matplotlib.patches import Patch
 
 from jaxpop.errors import InputError
@@ -27,13 +28,16 @@ OUTCOME_COLOURS = {
     NOT_ATTRACTING: "#555555",
     SOLVER_FAILED: "#111111",
 }
+MOST_IN_LEGEND = len(PALETTE) + len(OUTCOME_COLOURS)
+
+_GOLDEN_STEP = 0.381966  # along a colour map, it keeps successive labels far apart
 
 
 def colour(label: int) -> str:
     """The colour of an attractor or a negative outcome: the same in every figure and report."""
     if label < 0:
         return OUTCOME_COLOURS[label]
-    return PALETTE[label] if label < len(PALETTE) else to_hex(colormaps["viridis"](label * 0.381966 % 1))
+    return PALETTE[label] if label < len(PALETTE) else to_hex(colormaps["viridis"](label * _GOLDEN_STEP % 1))
 
 
 def literal(text: object) -> str:
@@ -49,10 +53,10 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def require(result: Any, analysis: str, *names: str) -> xr.Dataset:
+def require(result: object, analysis: str, *names: str) -> xr.Dataset:
     """Refuse anything but a Dataset with these variables, as `jp.<analysis>` returns."""
     missing = [name for name in names if not isinstance(result, xr.Dataset) or name not in result.variables]
-    if missing:
+    if missing or not isinstance(result, xr.Dataset):
         raise InputError(f"This figure needs a result of jp.{analysis} that holds {missing[0]!r}.")
     return result
 
@@ -61,7 +65,13 @@ def model_name(result: xr.Dataset) -> str:
     return literal(json.loads(result.attrs.get("model", "{}")).get("name", ""))
 
 
-def legend_beside(ax: Axes, **options: Any) -> None:
+class _LegendOptions(TypedDict, total=False):
+    handles: Sequence[Artist | None]
+    markerscale: float
+    title: str
+
+
+def legend_beside(ax: Axes, **options: Unpack[_LegendOptions]) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, borderaxespad=0, **options)
 
 
@@ -73,8 +83,8 @@ def draw_categories(ax: Axes, codes: xr.DataArray, legend: Sequence[tuple[int, s
     for place, (code, _, _) in enumerate(legend):
         places[codes.values == code] = place
     colours = ListedColormap([shade for _, shade, _ in legend])
-    limits: dict[str, Any] = {"vmin": -0.5, "vmax": len(legend) - 0.5}
-    ax.pcolormesh(codes[across], codes[up], places.T, cmap=colours, shading="nearest", rasterized=True, **limits)
+    norm = Normalize(-0.5, len(legend) - 0.5)
+    ax.pcolormesh(codes[across], codes[up], places.T, cmap=colours, norm=norm, shading="nearest", rasterized=True)
     ax.set(xlabel=literal(across), ylabel=literal(up))
-    shown = legend if len(legend) <= 16 else [*legend[:11], *legend[-5:]]
+    shown = legend if len(legend) <= MOST_IN_LEGEND else [*legend[: len(PALETTE)], *legend[-len(OUTCOME_COLOURS) :]]
     legend_beside(ax, handles=[Patch(facecolor=c, edgecolor="0.4", lw=0.5, label=text) for _, c, text in shown])
