@@ -1,4 +1,4 @@
-"""Stock models. Each is a function that takes overrides of the parameters and the default start.
+"""Stock models. Each is a function that takes overrides of the parameters and the initial condition.
 
 `CATALOG` holds them by name. Beside them is what their papers derive:
 

@@ -3,13 +3,16 @@
 The memories a are not declared positive: they cannot change sign, but decay far below any solver's tolerance.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import whole_number
+from jaxpop.hints import Entries, Rule
 from jaxpop.models.adaptive_structure import adaptive_contacts
 from jaxpop.models.arguments import count
 from jaxpop.systems.model import Flow
@@ -19,7 +22,7 @@ _START = {"X1": 0.03, "X2": 2.5, "Xh": 0.15}
 _CONTACTS = {"a12": ("X1", "X2"), "a1h": ("X1", "Xh"), "a2h": ("X2", "Xh"), "ahh": ("Xh", "Xh")}
 
 
-def _full(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+def _full(s: Entries, p: Entries, t: Array) -> tuple[Array, Array]:
     n = len(s.N)
     i, j = np.triu_indices(n, 1)
     first = np.arange(n) == 0
@@ -32,7 +35,7 @@ def _full(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
     return s.N * (r - competition), (s.N[i] * s.N[j] - s.a) * (1 / p.T)
 
 
-def _reduced(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+def _reduced(s: Entries, p: Entries, t: Array) -> tuple[Array, ...]:
     per_T = 1 / p.T
     others = (p.n - 2) * s.Xh
     return (
@@ -46,7 +49,7 @@ def _reduced(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     )
 
 
-def _symmetric(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+def _symmetric(s: Entries, p: Entries, t: Array) -> tuple[Array, ...]:
     per_T = 1 / p.T
     return (
         s.X * (1 - p.c * s.X - (p.n - 1) * s.a * s.H),
@@ -56,7 +59,7 @@ def _symmetric(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     )
 
 
-def _transverse(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+def _transverse(s: Entries, p: Entries, t: Array) -> tuple[Array, ...]:
     # Two of the h species at Xh (1 ± u), with their memories of species 1, 2 and the other h split likewise.
     u, v1, v2, vh = s.split
     per_T = 1 / p.T
@@ -73,13 +76,49 @@ def _transverse(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     return *_reduced(s, p, t), change - rate * s.split, rate
 
 
-def _with_memories(model: Flow, contacts: Mapping[str, tuple[str, str]], overrides: Mapping[str, Any]) -> Flow:
+class Rates(TypedDict, total=False):
+    c: ArrayLike
+    c1: ArrayLike
+    r1: ArrayLike
+    T: ArrayLike
+
+
+class FullValues(Rates, total=False):
+    N: ArrayLike
+    a: ArrayLike
+
+
+class ReducedValues(Rates, total=False):
+    X1: ArrayLike
+    X2: ArrayLike
+    Xh: ArrayLike
+    a12: ArrayLike
+    a1h: ArrayLike
+    a2h: ArrayLike
+    ahh: ArrayLike
+
+
+class TransverseValues(ReducedValues, total=False):
+    split: ArrayLike
+    stretch: ArrayLike
+
+
+class SymmetricValues(TypedDict, total=False):
+    X: ArrayLike
+    H: ArrayLike
+    a: ArrayLike
+    g: ArrayLike
+    c: ArrayLike
+    T: ArrayLike
+
+
+def _with_memories(model: Flow, contacts: Mapping[str, tuple[str, str]], /, **overrides: ArrayLike) -> Flow:
     """Apply the overrides. Memories that they do not set start as the products of the densities."""
     state = model.replace(**overrides).state
     return model.replace({name: state[i] * state[j] for name, (i, j) in contacts.items()}).replace(**overrides)
 
 
-def adaptive_competition(n: int | None = None, **overrides: Any) -> Flow:
+def adaptive_competition(n: int | None = None, **overrides: Unpack[FullValues]) -> Flow:
     """n competitors N, whose competition a is a fading memory of their contacts.
 
         N_i' = N_i (r_i (1 - c_i N_i) - sum_{j != i} a_ij N_j)
@@ -93,6 +132,14 @@ def adaptive_competition(n: int | None = None, **overrides: Any) -> Flow:
 
     Source: system (3) of Tebaldi and Lacitignola, "Complex features in Lotka-Volterra systems with behavioral
     adaptation".
+
+    Args:
+        n: the number of species, at least 2.
+        overrides: new values of the crowdings c and c1, the first species' growth rate r1 and the memory's time scale
+            T, or of the initial condition N and a.
+
+    Returns:
+        A flow in the vectors N and a.
     """
     n = count("n", n, overrides, ("N",), default=4, least=2)
     model = Flow(
@@ -107,7 +154,7 @@ def adaptive_competition(n: int | None = None, **overrides: Any) -> Flow:
     return model.replace(a=adaptive_contacts(model.replace(**overrides).state["N"])).replace(**overrides)
 
 
-def _reduced_flow(rule: Callable[..., Any], name: str, n: int, more: dict[str, Any], overrides: dict[str, Any]) -> Flow:
+def _reduced_flow(rule: Rule, name: str, n: int, more: Mapping[str, ArrayLike], /, **overrides: ArrayLike) -> Flow:
     model = Flow(
         rule,
         state={**_START, **dict.fromkeys(_CONTACTS, 0.0), **more},
@@ -116,10 +163,10 @@ def _reduced_flow(rule: Callable[..., Any], name: str, n: int, more: dict[str, A
         ranges={"X1": (0.01, 3), "X2": (0.01, 3), "Xh": (0.01, 3)},
         name=name,
     )
-    return _with_memories(model, _CONTACTS, overrides)
+    return _with_memories(model, _CONTACTS, **overrides)
 
 
-def adaptive_competition_reduced(n: int = 4, **overrides: Any) -> Flow:
+def adaptive_competition_reduced(n: int = 4, **overrides: Unpack[ReducedValues]) -> Flow:
     """`adaptive_competition` in seven variables, when all species but the first two move as one, Xh.
 
         X1' = X1 (r1 (1 - c1 X1) - a12 X2 - (n - 2) a1h Xh)
@@ -132,11 +179,19 @@ def adaptive_competition_reduced(n: int = 4, **overrides: Any) -> Flow:
     of order 7. The paper uses this model without printing it; it is system (3) on an invariant subspace.
 
     Source: Tebaldi and Lacitignola, "Complex features in Lotka-Volterra systems with behavioral adaptation".
+
+    Args:
+        n: the number of species, at least 3.
+        overrides: new values of the crowdings c and c1, the first species' growth rate r1 and the memory's time scale
+            T, or of the initial condition X1, X2, Xh, a12, a1h, a2h and ahh.
+
+    Returns:
+        A flow in those seven variables.
     """
-    return _reduced_flow(_reduced, "adaptive_competition_reduced", whole_number("n", n, 3), {}, overrides)
+    return _reduced_flow(_reduced, "adaptive_competition_reduced", whole_number("n", n, 3), {}, **overrides)
 
 
-def adaptive_competition_symmetric(n: int = 4, **overrides: Any) -> Flow:
+def adaptive_competition_symmetric(n: int = 4, **overrides: Unpack[SymmetricValues]) -> Flow:
     """`adaptive_competition` of identical species in four variables: one at X, and all the others at H.
 
         X' = X (1 - c X - (n - 1) a H)          T a' = X H - a
@@ -146,6 +201,14 @@ def adaptive_competition_symmetric(n: int = 4, **overrides: Any) -> Flow:
     without printing it; it is system (3) with r1 = 1 and c1 = c, on an invariant subspace.
 
     Source: Tebaldi and Lacitignola, "Complex features in Lotka-Volterra systems with behavioral adaptation".
+
+    Args:
+        n: the number of species, at least 2.
+        overrides: new values of the crowding c and the memory's time scale T, or of the initial condition X, H, a and
+            g.
+
+    Returns:
+        A flow in X, H, a and g.
     """
     model = Flow(
         _symmetric,
@@ -155,14 +218,21 @@ def adaptive_competition_symmetric(n: int = 4, **overrides: Any) -> Flow:
         ranges={"X": (0.01, 3), "H": (0.01, 3)},
         name="adaptive_competition_symmetric",
     )
-    return _with_memories(model, {"a": ("X", "H"), "g": ("H", "H")}, overrides)
+    return _with_memories(model, {"a": ("X", "H"), "g": ("H", "H")}, **overrides)
 
 
-def adaptive_transverse(n: int = 4, **overrides: Any) -> Flow:
+def adaptive_transverse(n: int = 4, **overrides: Unpack[TransverseValues]) -> Flow:
     """`adaptive_competition_reduced`, carrying a small difference between two of its synchronised species.
 
     `split` is the direction of that difference and `stretch` the logarithm of its growth. The slope of `stretch`
     against time is the transverse exponent: where it is negative, the full model keeps the synchrony.
+
+    Args:
+        n: the number of species, at least 4.
+        overrides: as for `adaptive_competition_reduced`, or new initial values of `split` and `stretch`.
+
+    Returns:
+        A flow in the reduced model's seven variables, the vector `split`, and `stretch`.
 
     Example:
         >>> import jaxpop as jp
@@ -170,5 +240,5 @@ def adaptive_transverse(n: int = 4, **overrides: Any) -> Flow:
         >>> round(run.trajectory.sel(variable="stretch").diff("time").item() / 15_000, 3)
         -0.026
     """
-    more = {"split": np.full(4, 0.5), "stretch": 0.0}
-    return _reduced_flow(_transverse, "adaptive_transverse", whole_number("n", n, 4), more, overrides)
+    more: dict[str, ArrayLike] = {"split": np.full(4, 0.5), "stretch": 0.0}
+    return _reduced_flow(_transverse, "adaptive_transverse", whole_number("n", n, 4), more, **overrides)

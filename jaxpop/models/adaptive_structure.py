@@ -2,16 +2,25 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.systems.entries import as_numbers
 
+_Density = TypeVar("_Density", float, np.ndarray)
 
-def adaptive_contacts(N: Any) -> np.ndarray:
-    """N_i N_j for each pair i < j, with species on the last axis: the `a` of `adaptive_competition` at rest.
+
+def adaptive_contacts(N: ArrayLike) -> np.ndarray:
+    """N_i N_j for each pair i < j: the memories `a` of `adaptive_competition` at rest.
+
+    Args:
+        N: the densities, with species on the last axis.
+
+    Returns:
+        The products, with pairs on the last axis in the order of `np.triu_indices(n, 1)`.
 
     Example:
         >>> adaptive_contacts([1, 2, 3]).tolist()
@@ -22,13 +31,16 @@ def adaptive_contacts(N: Any) -> np.ndarray:
     return densities[..., i] * densities[..., j]
 
 
-def adaptive_lift(reduced: Any, n: int = 4, species: int = 1) -> dict[str, np.ndarray]:
+def adaptive_lift(reduced: ArrayLike, n: int = 4, species: int = 1) -> dict[str, np.ndarray]:
     """The state {"N", "a"} of `adaptive_competition` that a state of a reduced model stands for.
 
     Args:
         reduced: (X1, X2, Xh, a12, a1h, a2h, ahh) or, for identical species, (X, H, a, g), on the last axis.
         n: the number of species.
         species: the index in N of the one that plays X2, from 1 up, or X, from 0 up. Each gives a copy.
+
+    Returns:
+        "N" and "a", ready for `model.replace` or `jp.table`. Any leading axes of `reduced` are kept.
 
     Example:
         >>> adaptive_lift([1, 2, 3, 2, 3, 6, 9], species=2)["N"].tolist()
@@ -54,7 +66,7 @@ def adaptive_lift(reduced: Any, n: int = 4, species: int = 1) -> dict[str, np.nd
     return {"N": values[..., roles], "a": values[..., pairs[roles[i], roles[j]]]}
 
 
-def _roots(function: Callable[[Any], Any], low: float, high: float) -> list[float]:
+def _roots(function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> list[float]:
     """The rising roots of a smooth function. Its turning points are refined, so that a close pair is not missed."""
     from scipy.optimize import brentq, minimize_scalar
 
@@ -78,6 +90,12 @@ def adaptive_equilibria(
     S, S* and R have X2 = Xh, and X1 falls in that order; a lone one is S if X1 dominates, and R otherwise. In B
     and B*, X2 dominates, more so in B; each has n - 1 copies in the full model. None depends on T.
 
+    Args:
+        n: the number of species, at least 3.
+        c: the crowding of every species but the first.
+        c1: the crowding of the first species.
+        r1: the growth rate of the first species.
+
     Returns:
         Each name's state, ready for `model.replace`.
 
@@ -90,10 +108,10 @@ def adaptive_equilibria(
     c1 = positive_number("c1", c1)
     r1 = positive_number("r1", r1)
 
-    def first(X2: Any, Xh: Any) -> Any:
+    def first(X2: _Density, Xh: _Density) -> _Density:
         return r1 / (r1 * c1 + X2**2 + (n - 2) * Xh**2)
 
-    def second(Xh: Any) -> Any:
+    def second(Xh: _Density) -> _Density:
         # Unequal X2 and Xh are two roots of one cubic, whose coefficients give X2 Xh (X2 + Xh) = 1.
         return (np.sqrt(Xh**2 + 4 / Xh) - Xh) / 2
 
@@ -112,11 +130,15 @@ def adaptive_equilibria(
     return states
 
 
-def adaptive_loops(X2: Any, level: float = 1.0) -> np.ndarray:
+def adaptive_loops(X2: ArrayLike, level: float = 1.0) -> np.ndarray:
     """The loops round B in each complete burst: the maxima of X2 between two downward crossings of `level`.
 
-    `X2` is one finely sampled trajectory; a spacing of 1 time unit is enough for the paper's values. A cycle of
-    order m gives m, m, m, ...
+    Args:
+        X2: one finely sampled trajectory. A spacing of 1 time unit is enough for the paper's values.
+        level: the density below which X2 falls between bursts.
+
+    Returns:
+        The number of loops in each burst. A cycle of order m gives m, m, m, ...
 
     Example:
         >>> adaptive_loops([2, 0, 2, 1.5, 2, 0, 2, 0]).tolist()

@@ -4,18 +4,21 @@ Section 3 of Albeverio, Koshmanenko and Samoilenko, "The conflict interaction be
 migration". The functions of p and r take arrays with positions on the last axis, and any axes before it.
 """
 
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError
+from jaxpop.hints import Entries
 from jaxpop.models.arguments import count, one_of
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Map
 
 
-def _reweighted(own: Any, other: Any, alpha: Any) -> Any:
+def _reweighted(own: Array, other: Array, alpha: Array) -> Array:
     # Against the other's total rather than 1, so that a start may be any weights.
     weights = own * (other.sum() - alpha * other)
     weights = jnp.where(weights.sum() == 0, own, weights)
@@ -23,16 +26,22 @@ def _reweighted(own: Any, other: Any, alpha: Any) -> Any:
     return weights * (1 / jnp.where(total == 0, 1, total))
 
 
-def _composition(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+def _composition(s: Entries, p: Entries, t: Array) -> tuple[Array, Array]:
     return _reweighted(s.p, s.r, p.alpha), _reweighted(s.r, s.p, p.alpha)
 
 
-def _printed_composition(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+def _printed_composition(s: Entries, p: Entries, t: Array) -> tuple[Array, Array]:
     per_z = 1 / (1 - p.alpha * (s.p * s.r).sum())
     return s.p * (1 - p.alpha * s.r) * per_z, s.r * (1 - p.alpha * s.p) * per_z
 
 
-def conflict_composition(N: int | None = None, *, printed: bool = False, **overrides: Any) -> Map:
+class CompositionValues(TypedDict, total=False):
+    p: ArrayLike
+    r: ArrayLike
+    alpha: ArrayLike
+
+
+def conflict_composition(N: int | None = None, *, printed: bool = False, **overrides: Unpack[CompositionValues]) -> Map:
     """Two opponents' distributions p and r over N positions, which repel (alpha > 0) or attract (alpha < 0).
 
         p_i <- p_i (1 - alpha r_i) / z
@@ -48,6 +57,14 @@ def conflict_composition(N: int | None = None, *, printed: bool = False, **overr
 
     Source: equation (3.1) of Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two
     complex systems: cyclic migration".
+
+    Args:
+        N: the number of positions.
+        printed: take the normalisation z as the paper prints it.
+        overrides: new values of the conflict's strength alpha, or of the initial condition p and r.
+
+    Returns:
+        A map of the vectors p and r.
     """
     N = count("N", N, overrides, ("p", "r"), default=3, least=2)
     falling = np.arange(N, 0, -1) / (N * (N + 1) / 2)
@@ -62,7 +79,7 @@ def conflict_composition(N: int | None = None, *, printed: bool = False, **overr
     ).replace(**overrides)
 
 
-def _distributions(p: Any, r: Any) -> tuple[np.ndarray, np.ndarray]:
+def _distributions(p: ArrayLike, r: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     p = as_numbers("p", p)
     r = as_numbers("r", r)
     if p.ndim == 0 or p.shape != r.shape:
@@ -72,10 +89,17 @@ def _distributions(p: Any, r: Any) -> tuple[np.ndarray, np.ndarray]:
     return p / p.sum(-1, keepdims=True), r / r.sum(-1, keepdims=True)
 
 
-def conflict_repulsive_limit(p: Any, r: Any) -> tuple[np.ndarray, np.ndarray]:
+def conflict_repulsive_limit(p: ArrayLike, r: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The limits of p and r at alpha = 1 (Theorem 2): each keeps its excess over the other, normalised.
 
     Equal distributions, which the theorem leaves out, both become uniform over the positions they hold.
+
+    Args:
+        p: one opponent's weights, with positions on the last axis.
+        r: the other's, in the same shape.
+
+    Returns:
+        The limits of p and of r, in their shape. Each sums to 1 over the positions.
 
     Example:
         >>> [limit.round(6).tolist() for limit in conflict_repulsive_limit([0.5, 0.3, 0.2], [0.48, 0.34, 0.18])]
@@ -88,10 +112,16 @@ def conflict_repulsive_limit(p: Any, r: Any) -> tuple[np.ndarray, np.ndarray]:
     return _distributions(p_kept, r_kept)
 
 
-def conflict_attractive_limit(survives: Any) -> np.ndarray:
+def conflict_attractive_limit(survives: ArrayLike) -> np.ndarray:
     """The common limit of p and r at alpha = -1 (Theorem 3): 1/m on each of the m positions that survive.
 
     No formula is known for which do; `conflict_eliminated` rules some out.
+
+    Args:
+        survives: True for each position that survives, with positions on the last axis.
+
+    Returns:
+        The limiting distribution, in the same shape.
 
     Example:
         >>> conflict_attractive_limit([True, False, True]).tolist()
@@ -103,12 +133,20 @@ def conflict_attractive_limit(survives: Any) -> np.ndarray:
     return held / held.sum(-1, keepdims=True)
 
 
-def conflict_eliminated(p: Any, r: Any, proposition: int | None = None) -> np.ndarray:
+def conflict_eliminated(p: ArrayLike, r: ArrayLike, proposition: int | None = None) -> np.ndarray:
     """Which positions are sure to be emptied at alpha = -1, by Proposition 1, 2 or (by default) either.
 
     With sigma = p + r and rho = p r, position k loses to i by Proposition 1 if i is no less in both and greater
     in one; and by Proposition 2 if sigma_k > sigma_i, rho_k < rho_i and 2 rho_k + sigma_k <= 2 rho_i + sigma_i.
     False means that the test does not decide. It decides nothing for orthogonal p and r, which never move.
+
+    Args:
+        p: one opponent's weights, with positions on the last axis.
+        r: the other's, in the same shape.
+        proposition: 1 or 2 to use that test alone.
+
+    Returns:
+        True for each position that is sure to be emptied, in the shape of p.
 
     Example:
         >>> conflict_eliminated([0.5, 0.3, 0.2], [0.48, 0.34, 0.18]).tolist()

@@ -1,9 +1,12 @@
 """Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two complex systems: cyclic migration"."""
 
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax.numpy as jnp
+from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxpop.hints import Entries
 from jaxpop.systems.model import Flow, Map
 
 # A region with fewer inhabitants has no shares to fight with. At this size derivatives are still finite.
@@ -15,22 +18,22 @@ def _rates(printed: bool) -> dict[str, float]:
     return dict(zip("abcdef", rates))
 
 
-def _lotka_volterra(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+def _lotka_volterra(s: Entries, p: Entries, t: Array) -> tuple[Array, Array]:
     return s.P * (p.a - p.b * s.R - p.c * s.P), s.R * (-p.d + p.e * s.P - p.f * s.R)
 
 
-def _lotka_volterra_step(prey: Any, predator: Any, p: Any) -> tuple[Any, Any]:
+def _lotka_volterra_step(prey: Array, predator: Array, p: Entries) -> tuple[Array, Array]:
     return (
         prey + prey * (p.a - p.b * predator - p.c * prey),
         predator + predator * (-p.d + p.e * prey - p.f * predator),
     )
 
 
-def _one_region(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+def _one_region(s: Entries, p: Entries, t: Array) -> tuple[Array, Array]:
     return _lotka_volterra_step(s.P1, s.P2, p)
 
 
-def _migration(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+def _migration(s: Entries, p: Entries, t: Array) -> tuple[Array, ...]:
     P1, P2 = _lotka_volterra_step(s.P1, s.P2, p)
     R1, R2 = _lotka_volterra_step(s.R1, s.R2, p)
     # (3.1) on p = P / sum(P) and r = R / sum(R), scaled back, with the normalisations cancelled.
@@ -47,7 +50,32 @@ def _migration(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     )
 
 
-def lotka_volterra(*, printed: bool = False, **overrides: Any) -> Flow:
+class Rates(TypedDict, total=False):
+    a: ArrayLike
+    b: ArrayLike
+    c: ArrayLike
+    d: ArrayLike
+    e: ArrayLike
+    f: ArrayLike
+
+
+class LotkaVolterraValues(Rates, total=False):
+    P: ArrayLike
+    R: ArrayLike
+
+
+class RegionValues(Rates, total=False):
+    P1: ArrayLike
+    P2: ArrayLike
+
+
+class MigrationValues(RegionValues, total=False):
+    R1: ArrayLike
+    R2: ArrayLike
+    alpha: ArrayLike
+
+
+def lotka_volterra(*, printed: bool = False, **overrides: Unpack[LotkaVolterraValues]) -> Flow:
     """Prey P and predator R in continuous time, each with crowding.
 
         P' = P (a - b R - c P)
@@ -58,6 +86,13 @@ def lotka_volterra(*, printed: bool = False, **overrides: Any) -> Flow:
 
     Source: equation (2.4) of Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two
     complex systems: cyclic migration".
+
+    Args:
+        printed: take the rates as the paper prints them.
+        overrides: new values of the rates a to f, or of the initial condition P and R.
+
+    Returns:
+        A flow in P and R.
     """
     return Flow(
         _lotka_volterra,
@@ -69,7 +104,7 @@ def lotka_volterra(*, printed: bool = False, **overrides: Any) -> Flow:
     ).replace(**overrides)
 
 
-def lotka_volterra_map(*, printed: bool = False, **overrides: Any) -> Map:
+def lotka_volterra_map(*, printed: bool = False, **overrides: Unpack[RegionValues]) -> Map:
     """Prey P1 and predator P2 in discrete time: one region of `conflict_migration`.
 
         P1 <- P1 + P1 (a - b P2 - c P1)
@@ -79,6 +114,13 @@ def lotka_volterra_map(*, printed: bool = False, **overrides: Any) -> Map:
 
     Source: equation (2.5) of Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two
     complex systems: cyclic migration".
+
+    Args:
+        printed: take the rates as the paper prints them.
+        overrides: new values of the rates a to f, or of the initial condition P1 and P2.
+
+    Returns:
+        A map of P1 and P2.
     """
     return Map(
         _one_region,
@@ -90,7 +132,7 @@ def lotka_volterra_map(*, printed: bool = False, **overrides: Any) -> Map:
     ).replace(**overrides)
 
 
-def conflict_migration(*, printed: bool = False, **overrides: Any) -> Map:
+def conflict_migration(*, printed: bool = False, **overrides: Unpack[MigrationValues]) -> Map:
     """Two predator-prey regions, P and R, coupled by the conflict composition (section 4).
 
     Each step applies (2.5) within both regions, where 1 is the prey and 2 the predator:
@@ -107,6 +149,14 @@ def conflict_migration(*, printed: bool = False, **overrides: Any) -> Map:
 
     Source: Albeverio, Koshmanenko and Samoilenko, "The conflict interaction between two complex systems:
     cyclic migration".
+
+    Args:
+        printed: take the rates as the paper prints them.
+        overrides: new values of the conflict's strength alpha and the rates a to f, or of the initial condition P1, P2,
+            R1 and R2.
+
+    Returns:
+        A map of P1, P2, R1 and R2.
     """
     return Map(
         _migration,

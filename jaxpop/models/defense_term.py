@@ -1,18 +1,21 @@
 """Messer and Messer, "A discrete predator-prey conflict model with defense term"."""
 
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax.numpy as jnp
+from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxpop.hints import Entries
 from jaxpop.systems.model import Map
 
 
-def _phi(rate: Any, h: Any) -> Any:
+def _phi(rate: Array, h: Array) -> Array:
     """(exp(rate h) - 1) / rate, with the right value and slope at a rate of 0."""
     return jnp.where(rate == 0, h + 0.5 * rate * h**2, jnp.expm1(rate * h) / jnp.where(rate == 0, 1, rate))
 
 
-def _defense(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+def _defense(s: Entries, p: Entries, t: Array) -> tuple[Array, Array]:
     H = jnp.exp(p.r * p.h) * s.H / (1 + _phi(p.r, p.h) * p.b * s.P)
     # exp(r h) H Pi / Phi_H is b P times the next H.
     growth = jnp.exp(-p.delta * p.h) * (1 + p.c * _phi(p.delta, p.h) * p.b * H)
@@ -20,7 +23,18 @@ def _defense(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
     return H, s.P * (growth - p.g * p.h * stress)
 
 
-def defense(**overrides: Any) -> Map:
+class DefenseValues(TypedDict, total=False):
+    H: ArrayLike
+    P: ArrayLike
+    r: ArrayLike
+    delta: ArrayLike
+    b: ArrayLike
+    c: ArrayLike
+    h: ArrayLike
+    g: ArrayLike
+
+
+def defense(**overrides: Unpack[DefenseValues]) -> Map:
     """Prey H that defends itself against a predator P, in steps of length h.
 
         H <- exp(r h) H (1 - Pi)
@@ -33,6 +47,13 @@ def defense(**overrides: Any) -> Map:
     follows, and then P turns negative. With g = 0 every orbit is closed.
 
     Source: Messer and Messer, "A discrete predator-prey conflict model with defense term".
+
+    Args:
+        overrides: new values of the prey's growth rate r, the predator's death rate delta, the attack rate b, the
+            conversion c, the step h and the defense g, or of the initial condition H and P.
+
+    Returns:
+        A map of H and P.
     """
     return Map(
         _defense,

@@ -1,9 +1,12 @@
 """Kourshakova and Senashova, "A model of reflection behaviour in biological communities"."""
 
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax.numpy as jnp
+from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxpop.hints import Entries
 from jaxpop.models.arguments import one_of
 from jaxpop.systems.model import Map
 
@@ -19,7 +22,9 @@ _PRINTED = {
 _CORRECTIONS = {1: {"d": 0.000099}, 2: {"d": 0.000099}, 3: {"h": 0.00005, "k": 0.00001}}
 
 
-def _migrate(A: Any, B: Any, rates: tuple[Any, Any], crowding: tuple[Any, Any], survival: Any) -> tuple[Any, Any]:
+def _migrate(
+    A: Array, B: Array, rates: tuple[Array, Array], crowding: tuple[Array, Array], survival: Array
+) -> tuple[Array, Array]:
     """One species' abundances at the two stations after (3), (4) and (6), given its net reproduction at each."""
     rate_A, rate_B = rates
     crowding_A, crowding_B = crowding
@@ -30,20 +35,20 @@ def _migrate(A: Any, B: Any, rates: tuple[Any, Any], crowding: tuple[Any, Any], 
     return A - leaves_A + survival * leaves_B, B - leaves_B + survival * leaves_A
 
 
-def _reflexive(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+def _reflexive(s: Entries, p: Entries, t: Array) -> tuple[Array, ...]:
     # A swept strategy is not checked beforehand, and an unknown one must not pass for the basic model.
     a = jnp.where((p.strategy >= 1) & (p.strategy <= 4), p.a, jnp.nan)
 
-    def prey_rates(N: Any, X: Any, M: Any, Y: Any) -> tuple[Any, Any]:
+    def prey_rates(N: Array, X: Array, M: Array, Y: Array) -> tuple[Array, Array]:
         return a - p.b * N - p.f * X, p.c - p.d * M - p.g * Y
 
-    def predator_rates(N: Any, X: Any, M: Any, Y: Any) -> tuple[Any, Any]:
+    def predator_rates(N: Array, X: Array, M: Array, Y: Array) -> tuple[Array, Array]:
         return p.eps * p.f * N - p.h * X, p.eps * p.g * M - p.k * Y
 
-    def move_prey(X: Any, Y: Any) -> tuple[Any, Any]:
+    def move_prey(X: Array, Y: Array) -> tuple[Array, Array]:
         return _migrate(s.N, s.M, prey_rates(s.N, X, s.M, Y), (p.b, p.d), p.p)
 
-    def move_predator(N: Any, M: Any) -> tuple[Any, Any]:
+    def move_predator(N: Array, M: Array) -> tuple[Array, Array]:
         return _migrate(s.X, s.Y, predator_rates(N, s.X, M, s.Y), (p.h, p.k), p.q)
 
     prey_reflects = (p.strategy == 2) | (p.strategy == 4)
@@ -57,7 +62,27 @@ def _reflexive(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     return tuple(x * jnp.where(rate < 0, 0, rate) for x, rate in zip((N, X, M, Y), (rate_N, rate_X, rate_M, rate_Y)))
 
 
-def reflexive_migration(parameter_set: int = 2, strategy: int = 1, *, printed: bool = False, **overrides: Any) -> Map:
+class ReflexiveValues(TypedDict, total=False):
+    N: ArrayLike
+    X: ArrayLike
+    M: ArrayLike
+    Y: ArrayLike
+    a: ArrayLike
+    c: ArrayLike
+    b: ArrayLike
+    d: ArrayLike
+    h: ArrayLike
+    k: ArrayLike
+    f: ArrayLike
+    g: ArrayLike
+    eps: ArrayLike
+    p: ArrayLike
+    q: ArrayLike
+
+
+def reflexive_migration(
+    parameter_set: int = 2, strategy: int = 1, *, printed: bool = False, **overrides: Unpack[ReflexiveValues]
+) -> Map:
     """Prey (N, M) and predators (X, Y) at two stations, which migrate to where they reproduce best.
 
     Each species moves until its net reproduction here equals p (prey) or q (predator) times that there, or
@@ -78,6 +103,16 @@ def reflexive_migration(parameter_set: int = 2, strategy: int = 1, *, printed: b
     attracting", since the state does not withstand a reintroduction.
 
     Source: Kourshakova and Senashova, "A model of reflection behaviour in biological communities".
+
+    Args:
+        parameter_set: one of the paper's sets, 1 to 6.
+        strategy: 1 basic, 2 the prey reflects, 3 the predator, 4 both.
+        printed: take the set as the paper prints it.
+        overrides: new values of the rates a, b, c, d, f, g, h, k and eps, and the migrants' survivals p and q, or of
+            the initial condition N, X, M and Y.
+
+    Returns:
+        A map of N, X, M and Y.
     """
     number = one_of("parameter_set", parameter_set, _PRINTED)
     params = dict(zip(_NAMES, _PRINTED[number])) | ({} if printed else _CORRECTIONS.get(number, {}))

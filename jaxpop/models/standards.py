@@ -1,15 +1,18 @@
 """The standard models of several species or stages."""
 
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxpop.hints import Entries
 from jaxpop.models.arguments import count
 from jaxpop.systems.model import Flow, Map
 
 
-def _flour_beetle(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
+def _flour_beetle(s: Entries, p: Entries, t: Array) -> tuple[Array, ...]:
     return (
         p.b * s.A * jnp.exp(-p.c_el * s.L - p.c_ea * s.A),
         (1 - p.mu_l) * s.L,
@@ -17,16 +20,45 @@ def _flour_beetle(s: Any, p: Any, t: Any) -> tuple[Any, ...]:
     )
 
 
-def _rosenzweig_macarthur(s: Any, p: Any, t: Any) -> tuple[Any, Any]:
+def _rosenzweig_macarthur(s: Entries, p: Entries, t: Array) -> tuple[Array, Array]:
     attack = p.a / (s.N + p.D)
     return s.N * (p.r - (p.r / p.K) * s.N - attack * s.P), s.P * (p.e * attack * s.N - p.m)
 
 
-def _generalised(s: Any, p: Any, t: Any) -> Any:
+def _generalised(s: Entries, p: Entries, t: Array) -> Array:
     return s.x * (p.r + p.A @ s.x)
 
 
-def flour_beetle(**overrides: Any) -> Map:
+class FlourBeetleValues(TypedDict, total=False):
+    L: ArrayLike
+    P: ArrayLike
+    A: ArrayLike
+    b: ArrayLike
+    c_el: ArrayLike
+    c_ea: ArrayLike
+    c_pa: ArrayLike
+    mu_l: ArrayLike
+    mu_a: ArrayLike
+
+
+class RosenzweigMacArthurValues(TypedDict, total=False):
+    N: ArrayLike
+    P: ArrayLike
+    r: ArrayLike
+    K: ArrayLike
+    a: ArrayLike
+    D: ArrayLike
+    e: ArrayLike
+    m: ArrayLike
+
+
+class GeneralisedValues(TypedDict, total=False):
+    x: ArrayLike
+    r: ArrayLike
+    A: ArrayLike
+
+
+def flour_beetle(**overrides: Unpack[FlourBeetleValues]) -> Map:
     """The LPA model of the flour beetle: larvae, pupae and adults, with cannibalism.
 
         L <- b A exp(-c_el L - c_ea A)
@@ -36,6 +68,13 @@ def flour_beetle(**overrides: Any) -> Map:
     The defaults are chaotic. c_pa = 0 gives a point, 0.05 period 8, 0.1 an invariant loop and 1 period 3.
 
     Source: Costantino, Desharnais, Cushing and Dennis, "Chaotic dynamics in an insect population".
+
+    Args:
+        overrides: new values of the fecundity b, the cannibalism coefficients c_el, c_ea and c_pa, and the mortalities
+            mu_l and mu_a, or of the initial condition L, P and A.
+
+    Returns:
+        A map of L, P and A.
     """
     return Map(
         _flour_beetle,
@@ -47,7 +86,7 @@ def flour_beetle(**overrides: Any) -> Map:
     ).replace(**overrides)
 
 
-def rosenzweig_macarthur(**overrides: Any) -> Flow:
+def rosenzweig_macarthur(**overrides: Unpack[RosenzweigMacArthurValues]) -> Flow:
     """Logistic prey N and a predator P whose intake saturates.
 
         N' = r N (1 - N / K) - a N P / (N + D)
@@ -57,6 +96,13 @@ def rosenzweig_macarthur(**overrides: Any) -> Flow:
 
     Source: Rosenzweig and MacArthur, "Graphical representation and stability conditions of predator-prey
     interactions".
+
+    Args:
+        overrides: new values of the growth rate r, the capacity K, the greatest intake a, the half-saturation density
+            D, the efficiency e and the mortality m, or of the initial condition N and P.
+
+    Returns:
+        A flow in N and P.
     """
     return Flow(
         _rosenzweig_macarthur,
@@ -68,8 +114,8 @@ def rosenzweig_macarthur(**overrides: Any) -> Flow:
     ).replace(**overrides)
 
 
-def generalised_lotka_volterra(n: int | None = None, **overrides: Any) -> Flow:
-    """Any number of species with linear interactions; A[i,j] is the effect of j on i.
+def generalised_lotka_volterra(n: int | None = None, **overrides: Unpack[GeneralisedValues]) -> Flow:
+    """Array number of species with linear interactions; A[i,j] is the effect of j on i.
 
         x_i' = x_i (r_i + sum_j A_ij x_j)
 
@@ -78,6 +124,13 @@ def generalised_lotka_volterra(n: int | None = None, **overrides: Any) -> Flow:
 
     Source: Vano, Wildenberg, Anderson, Noel and Sprott, "Chaos in low-dimensional Lotka-Volterra models of
     competition".
+
+    Args:
+        n: the number of species.
+        overrides: new values of the growth rates r and the interaction matrix A, or of the initial condition x.
+
+    Returns:
+        A flow in the vector x.
     """
     n = count("n", n, overrides, ("x", "r", "A"), default=4, least=1)
     if n == 4:

@@ -2,7 +2,9 @@
 
 import ast
 import functools
+import inspect
 import pickle
+import typing
 from pathlib import Path
 
 import jax
@@ -44,6 +46,15 @@ def test_is_named_described_and_exported(name):
     assert getattr(jp.models, name) is factory and name in jp.models.__all__
     assert summary.endswith(".") and not blank and "Source:" in factory.__doc__
     assert pickle.loads(pickle.dumps(model)).describe() == model.describe()
+
+
+@pytest.mark.parametrize("name", [*jp.models.CATALOG, "adaptive_transverse"])
+def test_its_typed_keywords_are_its_entries(name):
+    factory = getattr(jp.models, name)
+    model = factory()
+    parameters = inspect.signature(factory).parameters
+    (overrides,) = typing.get_args(parameters["overrides"].annotation)
+    assert set(overrides.__annotations__) == {*model.state, *model.params}.difference(parameters)
 
 
 @every_model
