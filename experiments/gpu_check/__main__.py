@@ -22,11 +22,12 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxpop as jp
-from experiments.gpu_check.calls import Call, analyses, stock_runs
+from experiments.gpu_check.calls import analyses, stock_runs
 from experiments.gpu_check.launches import busiest_block
 from jaxpop.execution import kernel
 from jaxpop.execution.tuning import Target
 from jaxpop.integration.system import System
+from jaxpop.study.records.record import Example
 
 MEMORY = 85_100_068_864
 # XLA's figures for the A100-SXM4-80GB.
@@ -79,7 +80,7 @@ def compile_again(target: Target, function: Any, members: Any, shared: Any) -> t
         return kernel.Kernel(function, members, shared, target), time.perf_counter() - began
 
 
-def check(name: str, call: Call, dtype: str, target: Target, compiled: dict[Any, Any]) -> float:
+def check(name: str, call: Example, dtype: str, target: Target, compiled: dict[Any, Any]) -> float:
     """Print one row, and return the launches per step."""
     with recording() as requests:
         try:

@@ -1,12 +1,13 @@
 """The commands and their flags."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from jaxpop import __version__
+from jaxpop.cli.flags import RunFlags
 from jaxpop.cli.terminal import reporting_errors
 from jaxpop.study.document import Document
 
@@ -74,11 +75,11 @@ def basins(
     scheduler: Scheduler = None,
 ) -> None:
     """Map the basins of attraction of a stock model."""
-    flags = _run_flags(locals())
+    flags = RunFlags(changes, out, overwrite, formats, json, quiet, float32, threads, store, scheduler)
     with reporting_errors() as raised:
         from jaxpop.cli.running import basin_study, run_and_print
 
-        run_and_print(basin_study(model, changes, [x, y], resolution, time), raised, **flags)
+        run_and_print(basin_study(model, changes, [x, y], resolution, time), raised, flags)
 
 
 @app.command()
@@ -96,18 +97,13 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Run a study file, and write its data, figures and report."""
-    flags = _run_flags(locals())
+    flags = RunFlags(changes, out, overwrite, formats, json, quiet, float32, threads, store, scheduler)
     with reporting_errors() as raised:
         document = Document.read(study)  # first, so that a typing error is reported at once
 
         from jaxpop.cli.running import run_and_print
 
-        run_and_print(document, raised, **flags)
-
-
-def _run_flags(arguments: dict[str, Any]) -> dict[str, Any]:
-    names = ("changes", "out", "overwrite", "formats", "json", "quiet", "float32", "threads", "store", "scheduler")
-    return {name: arguments[name] for name in names}
+        run_and_print(document, raised, flags)
 
 
 @app.command()

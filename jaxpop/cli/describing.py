@@ -1,6 +1,5 @@
 """The commands that describe the stock models and the machine."""
 
-import inspect
 import platform
 from importlib.metadata import version
 from typing import Any
@@ -17,11 +16,11 @@ from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.system import System
 from jaxpop.models import CATALOG
 from jaxpop.report.words import aligned, as_json, counted, shown
-from jaxpop.study.models import own_arguments, stock_factory
+from jaxpop.study.models import own_arguments, stock_description, stock_factory
 
 
 def list_models(json: bool) -> None:
-    about = {name.replace("_", "-"): str(inspect.getdoc(factory)).split("\n")[0] for name, factory in CATALOG.items()}
+    about = {name.replace("_", "-"): stock_description(factory).split("\n")[0] for name, factory in CATALOG.items()}
     if json:
         print(as_json({"models": [{"name": name, "description": text} for name, text in about.items()]}))
     else:
@@ -31,7 +30,7 @@ def list_models(json: bool) -> None:
 def describe_model(name: str, json: bool) -> None:
     factory = stock_factory(name)
     model = factory()
-    about = str(inspect.getdoc(factory))
+    about = stock_description(factory)
     facts = {**model.describe(), "ranges": dict(model.ranges), "arguments": own_arguments(factory)}
     if json:
         print(as_json({**facts, "description": about}))
@@ -45,7 +44,7 @@ def describe_model(name: str, json: bool) -> None:
     say(f"{about}\n\n{aligned([row for row in rows if row[1]])}")
 
 
-def _values(entries: dict[str, Any]) -> str:
+def _values(entries: dict[str, object]) -> str:
     return ", ".join(f"{name} = {shown(value, 6)}" for name, value in entries.items())
 
 

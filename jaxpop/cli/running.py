@@ -1,73 +1,84 @@
 """The commands that run a study, or show what one left."""
 
 import contextlib
+import json
 import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import xarray as xr
-
+from jaxpop.cli.flags import RunFlags
 from jaxpop.cli.terminal import complain, in_study_words, say
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.store import load
-from jaxpop.formats.equations.formula import constant
-from jaxpop.report import findings
+from jaxpop.formats.equations.formula import Numbers, constant
+from jaxpop.report.findings import Described
 from jaxpop.report.words import aligned, as_json
 from jaxpop.study import values
 from jaxpop.study.document import Document
 from jaxpop.study.folder import data_in
 from jaxpop.study.models import build_model
+from jaxpop.study.records import described
 from jaxpop.study.run import Request, all_warnings, run_study
+from jaxpop.study.syntax import Value
 from jaxpop.systems.model import Model
 
 _MOST_ROWS = 20
 
 
-def run_and_print(
-    document: Document,
-    raised: Sequence[str],
-    *,
-    changes: Sequence[str] | None,
-    formats: Sequence[str] | None,
-    json: bool,
-    quiet: bool,
-    **flags: Any,
-) -> None:
-    request = Request(changes=_changes(changes), formats=formats or (), progress=not quiet, **flags)
+def run_and_print(document: Document, raised: Sequence[str], flags: RunFlags) -> None:
+    request = Request(
+        out=flags.out,
+        overwrite=flags.overwrite,
+        changes=_changes(flags.changes),
+        formats=flags.formats or (),
+        float32=flags.float32,
+        threads=flags.threads,
+        store=flags.store,
+        scheduler=flags.scheduler,
+        progress=not flags.quiet,
+    )
     # Whatever a user's model prints must not get into the summary.
     with contextlib.redirect_stdout(sys.stderr):
-        result, summary = run_study(document, request, raised)
-    _print(result, summary, json)
-    if not json:
-        folder = Path(summary["folder"])
-        say(f"\nWrote {folder}: {', '.join(summary['files'])}\nOpen {folder / 'report.html'} in a browser.")
-
-
-def show_stored(folder: Path, raised: Sequence[str], json: bool) -> None:
-    result = load(data_in(folder))
-    summary = {**findings.summary(result), "warnings": all_warnings(result, raised)}
-    if not json:
-        sizes = ", ".join(f"{dim}: {size:,}" for dim, size in result.sizes.items())
-        say(f"{summary['model'].get('name')}: {summary['analysis']} ({sizes})\n")
-    _print(result, summary, json)
-
-
-def _print(result: xr.Dataset, summary: dict[str, Any], json: bool) -> None:
-    if json:
-        print(as_json(summary))
+        outcome = run_study(document, request, raised)
+    if flags.json:
+        print(as_json(outcome.summary))
     else:
-        say(summary["answer"])
-        if table := findings.headline(result):
-            more = f"\n... and {len(table) - _MOST_ROWS:,} more rows" if len(table) > _MOST_ROWS else ""
-            say(f"\n{aligned(table.text(_MOST_ROWS))}{more}")
-    for warning in summary["warnings"]:
+        _print_answer(outcome.reported)
+    _print_warnings(outcome.warnings)
+    if not flags.json:
+        folder = outcome.folder
+        say(f"\nWrote {folder}: {', '.join(outcome.files)}\nOpen {folder / 'report.html'} in a browser.")
+
+
+def show_stored(folder: Path, raised: Sequence[str], only_json: bool) -> None:
+    result = load(data_in(folder))
+    reported = described(result)
+    warnings = all_warnings([result], raised)
+    if only_json:
+        print(as_json({**reported.summary(), "warnings": warnings}))
+    else:
+        model = json.loads(result.attrs.get("model", "{}"))
+        sizes = ", ".join(f"{dim}: {size:,}" for dim, size in result.sizes.items())
+        say(f"{model.get('name')}: {result.attrs.get('analysis')} ({sizes})\n")
+        _print_answer(reported)
+    _print_warnings(warnings)
+
+
+def _print_answer(reported: Described) -> None:
+    say(reported.answer())
+    if table := reported.headline():
+        more = f"\n... and {len(table) - _MOST_ROWS:,} more rows" if len(table) > _MOST_ROWS else ""
+        say(f"\n{aligned(table.text(_MOST_ROWS))}{more}")
+
+
+def _print_warnings(warnings: Sequence[str]) -> None:
+    for warning in warnings:
         complain("Warning", in_study_words(warning))
 
 
-def _changes(flags: Sequence[str] | None) -> dict[str, Any]:
-    changes: dict[str, Any] = {}
+def _changes(flags: Sequence[str] | None) -> dict[str, Value]:
+    changes: dict[str, Value] = {}
     for flag in flags or ():
         name, equals, text = (part.strip() for part in flag.partition("="))
         if not equals or not name:
@@ -111,7 +122,7 @@ def basin_study(
     return document
 
 
-def _axis(model: Model, flag: str) -> tuple[str, tuple[float, float]]:
+def _axis(model: Model, flag: str) -> tuple[str, tuple[Numbers, Numbers]]:
     written, equals, ends = flag.partition("=")
     name = values.spelled(model, written.strip())
     if name not in values.names_of(model):

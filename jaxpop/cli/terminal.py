@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TextIO
 
 from jaxpop.errors import InputError, JaxpopWarning
 from jaxpop.report.words import printable
@@ -51,10 +51,18 @@ def _gathered_warnings() -> Iterator[list[str]]:
     with warnings.catch_warnings():
         show = warnings.showwarning
 
-        def gather(message: Any, category: Any, *place: Any, **more: Any) -> None:
-            texts.append(str(message)) if issubclass(category, JaxpopWarning) else show(
-                message, category, *place, **more
-            )
+        def gather(
+            message: Warning | str,
+            category: type[Warning],
+            filename: str,
+            lineno: int,
+            file: TextIO | None = None,
+            line: str | None = None,
+        ) -> None:
+            if issubclass(category, JaxpopWarning):
+                texts.append(str(message))
+            else:
+                show(message, category, filename, lineno, file, line)
 
         warnings.simplefilter("always", JaxpopWarning)
         warnings.showwarning = gather

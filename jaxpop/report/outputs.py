@@ -2,34 +2,32 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import xarray as xr
 
 from jaxpop.formats.tables.csv_writer import write_csv
-from jaxpop.report import findings
 from jaxpop.report.figures import draw, options_of
+from jaxpop.report.findings import Described
 from jaxpop.report.page import page
 from jaxpop.report.tables import tables_of
 
 
 def write_outputs(
     folder: Path,
-    results: Sequence[xr.Dataset],
+    results: Sequence[Described],
     *,
     title: str,
     definition: str,
     study: str,
     warnings: Sequence[str],
     formats: Sequence[str],
-    choices: Mapping[str, Any],
+    choices: Mapping[str, str],
 ) -> tuple[list[str], list[str]]:
     """Returns the names of the files written, and the warnings. A figure that cannot be drawn becomes one.
 
     The last of `results` is the one reported. Of those that led to it, only the figures are shown.
     """
-    result = results[-1]
-    drawings = [drawing for each in reversed(results) for drawing in findings.drawings(each)]
+    reported = results[-1]
+    result = reported.result
+    drawings = [drawing for each in reversed(results) for drawing in each.drawings()]
     warnings = list(warnings)
     pictures = []
     written = []
@@ -43,7 +41,7 @@ def write_outputs(
         try:
             pictures.append(picture := draw(drawing, formats, choices))
         except Exception as error:  # the result took long to compute, and must not be lost to its picture
-            warnings.append(f"The figure {drawing.name or drawing.function!r} was left out: {error}")
+            warnings.append(f"The figure {drawing.name!r} was left out: {error}")
             continue
         for kind, content in picture.files.items():
             written.append(f"{picture.name}.{kind}")
@@ -53,9 +51,9 @@ def write_outputs(
     html = page(
         result,
         title=title,
-        answer=findings.answer(result),
+        answer=reported.answer(),
         warnings=warnings,
-        headline=findings.headline(result),
+        headline=reported.headline(),
         pictures=pictures,
         tables=tables,
         definition=definition,

@@ -1,20 +1,19 @@
 """What the page needs to tell the start and the attractor under the pointer, on a drawn basin map."""
 
 import base64
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxpop.plot.style import colour
-from jaxpop.report.answers.census import names_of_labels
+from jaxpop.report.census import names_of_labels
 
 _MOST_CELLS = 2**22
 _MOST_DOTS = 50_000
 
 
-def pointer_data(result: xr.Dataset, ax: Axes) -> dict[str, Any] | None:
+def pointer_data(result: xr.Dataset, ax: Axes) -> dict[str, object] | None:
     """Places are fractions of the picture from its lower left, so the page need know nothing of the axes' scales."""
     labels = result["label"].squeeze()
     names = [ax.get_xlabel(), ax.get_ylabel()]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +12,7 @@ from jaxpop.report.words import shown
 
 MOST_ROWS = 2**20 - 1  # what a spreadsheet holds
 _MOST_CELLS = 10**7
+_ROWS_AT_ONCE = 4096  # that become Python objects, which take several times an array's memory
 _ACROSS = ("variable", "index")
 _MOST_ACROSS = 100
 # Results are padded with NaN along these.
@@ -28,10 +28,12 @@ class Table:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
-    def rows(self, most: int | None = None) -> Iterator[tuple[Any, ...]]:
+    def rows(self, most: int | None = None) -> Iterator[tuple[object, ...]]:
         stop = len(self) if most is None else min(most, len(self))
-        for first in range(0, stop, 4096):
-            yield from zip(*(column[first : min(first + 4096, stop)].tolist() for column in self.columns.values()))
+        for first in range(0, stop, _ROWS_AT_ONCE):
+            yield from zip(
+                *(column[first : min(first + _ROWS_AT_ONCE, stop)].tolist() for column in self.columns.values())
+            )
 
     def text(self, most: int) -> list[list[str]]:
         """The header, then the first rows."""

@@ -2,12 +2,12 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import SupportsFloat, SupportsInt
 
 
-def shown(value: Any, digits: int = 5) -> str:
-    if getattr(value, "shape", None) == ():
+def shown(value: object, digits: int = 5) -> str:
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool):
         return "yes" if value else "no"
@@ -16,13 +16,13 @@ def shown(value: Any, digits: int = 5) -> str:
     return str(value)
 
 
-def percent(share: Any) -> str:
+def percent(share: SupportsFloat) -> str:
     """Never 0% or 100% for a share that is neither."""
     share = float(share)
     return "over 99.9%" if 0.9995 <= share < 1 else f"{100 * share:.3g}%"
 
 
-def counted(count: Any, noun: str, plural: str = "") -> str:
+def counted(count: SupportsInt, noun: str, plural: str = "") -> str:
     return f"{int(count):,} {noun if count == 1 else plural or noun + 's'}"
 
 
@@ -43,7 +43,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """As strict JSON can hold it: NaN and infinity become null, and a complex number a pair."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
@@ -55,5 +55,5 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_json(summary: dict[str, Any]) -> str:
+def as_json(summary: Mapping[str, object]) -> str:
     return json.dumps(_plain(summary), indent=2, allow_nan=False)

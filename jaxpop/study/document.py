@@ -6,12 +6,12 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.text import decode, match_name, read_bytes, tidy
 from jaxpop.study import syntax
+from jaxpop.study.syntax import Value
 
 VERSION = 1
 LARGEST_STUDY = 2**18
@@ -26,7 +26,7 @@ class StudyError(InputError):
 class Document:
     """A study's data. With `path`, it came from that file, whose text is `text`."""
 
-    def __init__(self, data: dict[str, Any], text: str = "", path: Path | None = None) -> None:
+    def __init__(self, data: dict[str, Value], text: str = "", path: Path | None = None) -> None:
         self.text = text
         self.path = path
         self._original = copy.deepcopy(data)
@@ -59,7 +59,7 @@ class Document:
 
 
 class Section:
-    def __init__(self, document: Document, path: tuple[str, ...], data: dict[str, Any]) -> None:
+    def __init__(self, document: Document, path: tuple[str, ...], data: dict[str, Value]) -> None:
         self.document = document
         self.path = path
         self.data = data
@@ -115,7 +115,7 @@ class Section:
                 raise self.error(f"{unknown_name(key, known, where)} {hint}".strip(), key)
         return self
 
-    def require(self, key: str, example: str) -> Any:
+    def require(self, key: str, example: str) -> Value:
         if key not in self.data:
             misplaced = _find(self.data, None, key) if not self.path else ()
             raise self.error(f"{'.'.join((*self.path, key))} is missing. Add it, as in: {example}.", *misplaced)
@@ -128,6 +128,11 @@ class Section:
             name = ".".join((*self.path, key))
             raise self.error(f"{name} must be a section, [{name}], with name = value lines below it.", key)
         return Section(self.document, (*self.path, key), value)
+
+    def ensure(self, key: str) -> "Section":
+        """The table at `key`, which is added if it is missing, so that what is written in it stays in the study."""
+        self.data.setdefault(key, {})
+        return self.section(key)
 
     def text(self, key: str, default: str = "") -> str:
         value = self.data.get(key, default)
@@ -146,7 +151,7 @@ class Section:
         items = [value] if isinstance(value, str) else value
         if not isinstance(items, list) or not all(isinstance(item, str) for item in items):
             raise self.error(f'{key} must be a list of names, such as ["N", "P"], not {value!r:.60}.', key)
-        return [match_name(item, known) or item for item in items]
+        return [match_name(item, known) or item for item in map(str, items)]
 
     def file(self, key: str) -> Path:
         """A path from the study's own folder. The study as run points to a copy of the file instead."""
@@ -170,7 +175,7 @@ def choose(written: str, choices: Iterable[str], what: str) -> str:
     return name
 
 
-def _find(data: dict[str, Any], text: str | None, name: str | None) -> tuple[str, ...]:
+def _find(data: dict[str, Value], text: str | None, name: str | None) -> tuple[str, ...]:
     """The path of the value `text` if one is given, and otherwise of the key `name`."""
     for key, value in data.items():
         if (value == text) if text else (key == name):

@@ -3,18 +3,17 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 from jaxpop.ensembles import Ensemble, grid, sample, table
-from jaxpop.ensembles.sampled import METHODS
-from jaxpop.errors import InputError
+from jaxpop.ensembles.sampled import METHODS, Distribution, member_count
+from jaxpop.errors import InputError, whole_number
 from jaxpop.study import values
 from jaxpop.study.document import Section
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
 # Each one's settings, and how SciPy's `stats` makes it from them.
-_DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
+_DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., Distribution]]] = {
     "normal": (("mean", "sd"), lambda stats, mean, sd: stats.norm(mean, sd)),
     "lognormal": (("median", "sigma"), lambda stats, median, sigma: stats.lognorm(sigma, scale=median)),
     "loguniform": (("from", "to"), lambda stats, low, high: stats.loguniform(low, high)),
@@ -52,20 +51,20 @@ def _grid(section: Section, model: Model) -> Ensemble:
 def _sample(section: Section, model: Model) -> Ensemble:
     # Settings are single values and ranges never are, so a model may have an entry called N or method.
     ranged = {key: value for key, value in section.data.items() if isinstance(value, dict | list)}
-    ranges = Section(section.document, section.path, ranged.copy()).rename(values.names_of(model))
+    ranges = Section(section.document, section.path, dict(ranged)).rename(values.names_of(model))
     settings = Section(section.document, section.path, {k: v for k, v in section.data.items() if k not in ranged})
     settings.only(("n", "members", "seed", "method"), "A name to sample needs a range: { from = 0, to = 1 }.")
     if "members" not in settings:
         settings.require("n", "n = 1000")
     return sample(
-        values.number(settings, "members" if "members" in settings else "n"),
+        member_count(values.number(settings, "members" if "members" in settings else "n")),
         {name: _distribution(ranges, name) for name in ranges.data},
-        seed=values.number(settings, "seed") if "seed" in settings else 0,
+        seed=whole_number("seed", values.number(settings, "seed"), 0) if "seed" in settings else 0,
         method=settings.choice("method", METHODS, "sampling method", "random"),
     )
 
 
-def _distribution(section: Section, name: str) -> Any:
+def _distribution(section: Section, name: str) -> Distribution:
     if isinstance(section.data[name], list) or "distribution" not in section.section(name).rename(["distribution"]):
         return values.ends(section, name)
     from scipy import stats

@@ -8,18 +8,22 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.equations import from_equations
+from jaxpop.formats.equations.rule import Equations
 from jaxpop.formats.text import decode, match_name, read_bytes
 from jaxpop.integration.solvers import RK4, EulerMaruyama, Solver, Tsit5
 from jaxpop.models import CATALOG
 from jaxpop.study import values
 from jaxpop.study.document import Section, choose
+from jaxpop.study.syntax import Value
 from jaxpop.systems.model import Flow, Model
 
-_SOLVERS: dict[str, Any] = {"tsit5": Tsit5, "rk4": RK4, "euler_maruyama": EulerMaruyama}
+_SOLVERS: dict[str, type[Tsit5 | RK4 | EulerMaruyama]] = {"tsit5": Tsit5, "rk4": RK4, "euler_maruyama": EulerMaruyama}
 _COMMON_KEYS = ("name", "file", "state", "params", "solver")
 _TYPED_KEYS = (
     *("kind", "equations", "helpers", "positive", "angles", "discrete", "forcing_period", "noise", "diffusion"),
@@ -32,7 +36,7 @@ class Built(NamedTuple):
     definition: str  # its equations, for the report
 
 
-def build_model(section: Section, changes: Mapping[str, Any]) -> Built:
+def build_model(section: Section, changes: Mapping[str, Value]) -> Built:
     """`changes` are values from the command line. They are written into the section, so that the study shows them."""
     section.only((*_COMMON_KEYS, *_TYPED_KEYS))
     if "equations" in section and "file" not in section:
@@ -57,7 +61,12 @@ def stock_factory(name: str) -> Callable[..., Model]:
     return CATALOG[choose(name, CATALOG, "stock model")]
 
 
-def own_arguments(factory: Callable[..., Any]) -> dict[str, Any]:
+def stock_description(factory: Callable[..., Model]) -> str:
+    """Its docstring, without the sections that are about calling it from Python."""
+    return (inspect.getdoc(factory) or "").partition("\n\nArgs:")[0]
+
+
+def own_arguments(factory: Callable[..., object]) -> dict[str, object]:
     """What a factory takes beside overrides, such as the number of species, with the defaults."""
     parameters = inspect.signature(factory).parameters.values()
     return {p.name: p.default for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
@@ -66,10 +75,10 @@ def own_arguments(factory: Callable[..., Any]) -> dict[str, Any]:
 def _stock(section: Section) -> tuple[Callable[..., Model], str]:
     with section.at("name"):
         factory = stock_factory(section.text("name"))
-    return factory, inspect.getdoc(factory) or ""
+    return factory, stock_description(factory)
 
 
-def _configured(section: Section, factory: Callable[..., Model], changes: Mapping[str, Any]) -> Model:
+def _configured(section: Section, factory: Callable[..., Model], changes: Mapping[str, Value]) -> Model:
     arguments = own_arguments(factory)
     groups = [section.section("state"), section.section("params")]
     written = [*groups[0].data, *groups[1].data, *changes]
@@ -79,15 +88,18 @@ def _configured(section: Section, factory: Callable[..., Model], changes: Mappin
         group.rename(known)
     for key, value in changes.items():
         name = match_name(key, known) or key
-        holder = groups[0].data if name in groups[0] else section.data.setdefault("params", groups[1].data)
-        holder[name] = value
+        if name in groups[0]:
+            groups[0].data[name] = value
+        else:
+            section.data.setdefault("params", groups[1].data)
+            groups[1].data[name] = value
     for name in set(groups[0].data) & set(groups[1].data):
         raise section.error(f"{name!r} is in both state and params. Keep one.", "params", name)
     with section.at():
         return factory(**values.numbers(groups[0]), **values.numbers(groups[1]))
 
 
-def _typed(section: Section, changes: Mapping[str, Any]) -> Built:
+def _typed(section: Section, changes: Mapping[str, Value]) -> Built:
     section.require("kind", 'kind = "map" for steps, or kind = "flow" for derivatives')
     section.require("state", "state = { x = 0.5 }")
     kind = section.choice("kind", ("map", "flow"), "kind of model")
@@ -99,7 +111,7 @@ def _typed(section: Section, changes: Mapping[str, Any]) -> Built:
         (state if name in state else params).data[name] = value
     equations = section.section("equations").rename(state.data).data
     helpers = section.section("helpers").data
-    declarations: dict[str, Any] = {
+    declarations: dict[str, object] = {
         key: section.names(key, (*state.data, *params.data)) for key in ("positive", "angles", "discrete")
     }
     declarations |= {key: section.data[key] for key in ("forcing_period", "noise") if key in section}
@@ -111,14 +123,16 @@ def _typed(section: Section, changes: Mapping[str, Any]) -> Built:
     with section.at():
         starts = values.numbers(state)
         rates = values.numbers(params)
-        model = from_equations(equations, starts, rates, kind=kind, helpers=helpers, name=name, **declarations)
+        # A file may hold anything in these places. from_equations checks it, and words the errors.
+        model = from_equations(equations, starts, rates, kind=kind, helpers=helpers, name=name, **declarations)  # type: ignore[arg-type]
     return Built(model, _written_out(model, helpers))
 
 
-def _written_out(model: Any, helpers: Mapping[str, Any]) -> str:
+def _written_out(model: Model, helpers: Mapping[str, object]) -> str:
+    assert isinstance(model.rule, Equations)
     lines = []
     for name, equation in model.rule.equations.items():
-        amplitude = model.diffusion and model.diffusion.equations[name].source.text
+        amplitude = model.diffusion.equations[name].source.text if isinstance(model.diffusion, Equations) else None
         left = f"{name}(t + 1)" if model.kind == "map" else f"d{name}/dt"
         noise = f" + ({amplitude}) dW/dt" if amplitude not in (None, "0") else ""
         lines.append(f"{left} = {equation.source.text.strip()}{noise}")
@@ -133,8 +147,8 @@ def _solver(section: Section) -> Solver:
     for field in fields:
         if field.default is dataclasses.MISSING:
             section.require(field.name, f"{field.name} = 0.01")
-    with section.at():
-        return solver(**{key: values.number(section, key) for key in section.data if key != "method"})
+    with section.at():  # the solver checks its own settings
+        return solver(**{key: values.number(section, key) for key in section.data if key != "method"})  # type: ignore[arg-type]
 
 
 def _from_file(section: Section) -> tuple[Callable[..., Model], str]:
@@ -155,7 +169,7 @@ def _from_file(section: Section) -> tuple[Callable[..., Model], str]:
     if chosen in models:
         return (lambda **overrides: found[chosen].replace(overrides)), source
 
-    def factory(**given: Any) -> Model:
+    def factory(**given: ArrayLike) -> Model:
         own = {key: given.pop(key) for key in own_arguments(found[chosen]) if key in given}
         with _users_code(path):
             model = found[chosen](**own)

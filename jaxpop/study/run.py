@@ -4,22 +4,24 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import xarray as xr
 
 from jaxpop import plot
+from jaxpop.doubts import notes_in
 from jaxpop.execution.store import save
-from jaxpop.report import findings
 from jaxpop.report.figures import FORMATS, options_of
+from jaxpop.report.findings import Described
 from jaxpop.report.outputs import write_outputs
 from jaxpop.report.words import as_json
 from jaxpop.study import values
-from jaxpop.study.analyses import ANALYSES, prepare
 from jaxpop.study.document import VERSION, Document, Section, choose
 from jaxpop.study.ensembles import build_ensemble
 from jaxpop.study.folder import CENSUS, DATA, SUMMARY, Folder
 from jaxpop.study.models import build_model
+from jaxpop.study.records import ANALYSES, described
+from jaxpop.study.syntax import Value
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Request:
 
     out: Path | None = None
     overwrite: bool = False
-    changes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    changes: Mapping[str, Value] = dataclasses.field(default_factory=dict)
     formats: Sequence[str] = ()
     float32: bool = False
     threads: int | None = None
@@ -37,16 +39,32 @@ class Request:
     progress: bool = True
 
 
-def all_warnings(result: xr.Dataset, raised: Sequence[str]) -> list[str]:
-    """Each one once: an analysis may both raise its doubts and keep them in its result."""
-    kept = findings.doubts(result)
-    return list(dict.fromkeys([*kept, *(text for text in raised if not any(doubt in text for doubt in kept))]))
+class Outcome(NamedTuple):
+    """What a run found, and what it left."""
+
+    reported: Described
+    summary: dict[str, object]
+    warnings: list[str]
+    folder: Path
+    files: list[str]
 
 
-def run_study(document: Document, request: Request, raised: Sequence[str]) -> tuple[xr.Dataset, dict[str, Any]]:
-    """The result and its summary. `raised` gathers the texts of warnings while it runs."""
+def all_warnings(results: Sequence[xr.Dataset], raised: Sequence[str]) -> list[str]:
+    """Each doubt once. An analysis keeps its doubts as notes, and raises them too, joined by spaces."""
+    notes = [note for result in results for note in notes_in(result.attrs)]
+    others = []
+    for text in raised:
+        rest = f" {text} "
+        for note in sorted(notes, key=len, reverse=True):  # one note may contain another
+            rest = rest.replace(f" {note} ", " ")
+        others.append(rest.strip())
+    return list(dict.fromkeys(filter(None, [*notes, *others])))
+
+
+def run_study(document: Document, request: Request, raised: Sequence[str]) -> Outcome:
+    """`raised` gathers the texts of warnings while it runs."""
     top = document.top
-    name = top.choice("analysis", ANALYSES, "analysis")
+    analysis = ANALYSES[top.choice("analysis", ANALYSES, "analysis")]
     title = top.text("title")
     model, definition = build_model(top.section("model"), request.changes)
     ensemble = build_ensemble(top, model)
@@ -54,51 +72,50 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> tu
         if ensemble and values.spelled(model, key) in ensemble.names:
             raise top.error(f"{key!r} is varied by the study, so --set would have no effect. Leave one of them out.")
     if request.float32:
-        top.data.setdefault("options", {})
-        top.section("options").rename(["dtype"]).data["dtype"] = "float32"
-    analysis = prepare(name, top.section("options"), model, ensemble)
+        top.ensure("options").rename(["dtype"]).data["dtype"] = "float32"
+    given = analysis.read(top.section("options"), model)
     formats, choices = _figure_settings(top.section("figures"), request.formats)
     study = document.as_run()
     inputs = {place: path.read_bytes() for place, path in document.inputs.items()}
     where = {"threads": request.threads, "store": request.store, "client": request.scheduler}
+    given |= {key: value for key, value in where.items() if value is not None}
 
     folder = Folder(request.out, document.path.stem if document.path else model.name, request.overwrite, request.store)
     with folder.held(), top.at():
-        results = analysis(
-            progress=request.progress, **{key: value for key, value in where.items() if value is not None}
-        )
+        results = analysis.run(analysis.function, model, ensemble, progress=request.progress, **given)
     path = folder.cleared()
     # A store holds the first result, which is the one that took the time.
     saved = dict(list(zip([CENSUS, DATA][-len(results) :], results))[request.store is not None :])
     for place, result in saved.items():
         save(result, path / place)
-    result = results[-1]
+    reports = [described(result) for result in results]
     for place, content in {"study.toml": study.encode(), **inputs}.items():
         (path / place).parent.mkdir(exist_ok=True)
         (path / place).write_bytes(content)
     written, doubts = write_outputs(
         path,
-        results,
-        title=title or f"{model.name}: {name.replace('_', ' ')}",
+        reports,
+        title=title or f"{model.name}: {analysis.name.replace('_', ' ')}",
         definition=definition,
         study=study,
-        warnings=all_warnings(result, raised),
+        warnings=all_warnings(results, raised),
         formats=formats,
         choices=choices,
     )
+    files = [*saved, *written, "study.toml", *inputs, SUMMARY]
     summary = {
         "version": VERSION,
-        **findings.summary(result),
+        **reports[-1].summary(),
         "warnings": doubts,
         "folder": str(path),
         "data": DATA if DATA in saved or not request.store else str(request.store.absolute()),
-        "files": [*saved, *written, "study.toml", *inputs, SUMMARY],
+        "files": files,
     }
     (path / SUMMARY).write_text(as_json(summary) + "\n", "utf-8")
-    return result, summary
+    return Outcome(reports[-1], summary, doubts, path, files)
 
 
-def _figure_settings(section: Section, asked: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+def _figure_settings(section: Section, asked: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     if set(section.data) - {"format"}:
         section.only(dict.fromkeys(["format", *(key for name in dir(plot) for key in options_of(name))]))
     with section.at("format"):

@@ -1,12 +1,16 @@
 """TOML as people type and paste it, and TOML written back."""
 
+import datetime
 import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 from jaxpop.errors import InputError
+
+Value: TypeAlias = str | float | datetime.date | datetime.time | Sequence["Value"] | dict[str, "Value"]
+"""Whatever TOML can hold."""
 
 DEEPEST_NESTING = 20
 
@@ -38,7 +42,7 @@ _HINTS = (
 )
 
 
-def parse(text: str, title: str) -> tuple[dict[str, Any], str]:
+def parse(text: str, title: str) -> tuple[dict[str, Value], str]:
     """The data, and the text as valid TOML with the same line numbers."""
     pieces = _VERBATIM.split(text)
     for place, piece in enumerate(pieces):
@@ -113,7 +117,7 @@ def line_of(text: str, path: Sequence[str]) -> int | None:
     return found
 
 
-def dumps(data: Mapping[str, Any], path: tuple[str, ...] = ()) -> str:
+def dumps(data: Mapping[str, object], path: tuple[str, ...] = ()) -> str:
     """`data` as TOML, laid out as the manual's studies are."""
     sections = {k: v for k, v in data.items() if isinstance(v, dict) and (not path or path == ("model",))}
     lines = [f"\n[{'.'.join(map(_key, path))}]\n"] if path else []
@@ -125,7 +129,7 @@ def _key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{_key(key)} = {_value(item)}' for key, item in value.items())} }}"
     if isinstance(value, list | tuple):

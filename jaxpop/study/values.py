@@ -1,16 +1,15 @@
 """Numbers, ranges, expressions and tables, as a study writes them."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxpop.compiler.layout import element_name, parse_name
 from jaxpop.errors import InputError, whole_number
-from jaxpop.formats.equations.formula import Formula, constant
+from jaxpop.formats.equations.formula import Formula, Numbers, constant
 from jaxpop.formats.equations.vocabulary import Vocabulary
 from jaxpop.formats.tables.reading import read_table
 from jaxpop.formats.text import match_name
 from jaxpop.study.document import Section
+from jaxpop.study.syntax import Value
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
@@ -19,10 +18,10 @@ MOST_POINTS = 10**7
 _TABLE_KEYS = ("file", "columns", "sheet", "header", "decimal", "encoding")
 
 
-def number(section: Section, key: str) -> Any:
+def number(section: Section, key: str) -> Numbers:
     """A number or a list of them. Text such as "8/3" is worked out."""
 
-    def worked_out(value: Any) -> Any:
+    def worked_out(value: Value) -> Numbers:
         if isinstance(value, list):
             return [worked_out(item) for item in value]
         if isinstance(value, str):
@@ -35,11 +34,11 @@ def number(section: Section, key: str) -> Any:
         return worked_out(section.data[key])
 
 
-def numbers(section: Section) -> dict[str, Any]:
+def numbers(section: Section) -> dict[str, Numbers]:
     return {key: number(section, key) for key in section.data}
 
 
-def ends(section: Section, key: str) -> tuple[Any, Any]:
+def ends(section: Section, key: str) -> tuple[Numbers, Numbers]:
     """From `{ from = 0, to = 1 }` or `[0, 1]`."""
     if isinstance(section.data[key], dict):
         inner = section.section(key).only(("from", "to"))
@@ -52,7 +51,7 @@ def ends(section: Section, key: str) -> tuple[Any, Any]:
     return pair[0], pair[1]
 
 
-def spaced(section: Section, key: str) -> Any:
+def spaced(section: Section, key: str) -> Numbers | np.ndarray:
     """From a list, or from `{ from = 0, to = 1, n = 100 }`, which may have `scale = "log"`."""
     if not isinstance(section.data[key], dict):
         return number(section, key)
@@ -60,7 +59,8 @@ def spaced(section: Section, key: str) -> Any:
     for part in ("from", "to", "n"):
         inner.require(part, f"{key} = {{ from = 0, to = 1, n = 100 }}")
     with section.at(key):
-        low, high = (as_numbers(key, number(inner, end)) for end in ("from", "to"))
+        low = as_numbers(key, number(inner, "from"))
+        high = as_numbers(key, number(inner, "to"))
         count = whole_number(f"The number of points of {key!r}", number(inner, "n"))
         if low.ndim or high.ndim or (low == high and count > 1):
             raise InputError(f"The range of {key!r} needs two different numbers as its ends.")
@@ -84,13 +84,13 @@ def spelled(model: Model, name: str) -> str:
     return match_name(name, names_of(model)) or name
 
 
-def formula(model: Model, text: Any, title: str) -> Formula:
+def formula(model: Model, text: Value, title: str) -> Formula:
     """An expression of the model's state and parameters, and of its helpers if it was typed."""
     entries = (*model.state, *model.params)
     return Formula(text, title, getattr(model.rule, "vocabulary", None) or Vocabulary(entries), entries)
 
 
-def quantity(model: Model, text: Any, title: str) -> str | Formula:
+def quantity(model: Model, text: Value, title: str) -> str | Formula:
     """A variable's name stays a name, which the results then use as their label."""
     if isinstance(text, str) and (name := element_name(*parse_name(text.strip()))) in model.layout.variables:
         return name
@@ -100,12 +100,13 @@ def quantity(model: Model, text: Any, title: str) -> str | Formula:
 def table(section: Section, names: list[str], gaps: bool = False) -> dict[str, np.ndarray]:
     """The columns of the file that a section names."""
     section.only(_TABLE_KEYS).require("file", 'file = "data.csv"')
-    columns = section.data.get("columns")
-    if isinstance(columns, dict):
-        columns = section.section("columns").rename(names).data
-    elif columns is not None:
+    columns: dict[str, str] | list[str] | None = None
+    if isinstance(section.data.get("columns"), dict):
+        columns = {name: str(heading) for name, heading in section.section("columns").rename(names).data.items()}
+    elif "columns" in section:
         columns = section.names("columns", names)
     options = {key: section.text(key) for key in ("sheet", "decimal", "encoding") if key in section}
     path = section.file("file")
     with section.at("file"):
-        return read_table(path, columns, names=names, gaps=gaps, header=section.data.get("header"), **options)
+        header = whole_number("header", section.data["header"]) if "header" in section else None
+        return read_table(path, columns, names=names, gaps=gaps, header=header, **options)

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.study.run import all_warnings
 from tests.command import WELLS, jaxpop, run_study
 
 DECAY = """\
@@ -200,10 +201,24 @@ def test_models_are_listed_and_described():
     assert len(jaxpop("models", "--json").json["models"]) == len(jp.models.CATALOG)
     assert "conflict-migration" in jaxpop("models").out
     assert jaxpop("models", "conflict-migration", "--json").json["params"]["alpha"] == 0.05
-    assert "P1 = 0.5:40" in jaxpop("models", "conflict-migration").out
+    text = jaxpop("models", "conflict-migration").out
+    assert "P1 = 0.5:40" in text and "Source:" in text and "Args:" not in text
 
 
 def test_info():
     facts = jaxpop("info", "--json").json
     assert facts["precision"] == "float64" and facts["tuned"] == (facts["devices"][0]["platform"] == "cpu")
     assert "Tuned CPU path" in jaxpop("info").out
+
+
+def test_each_doubt_is_printed_once():
+    study = DECAY.replace("simulate", "monte_carlo") + "precision = 1e-9\n[sample]\nn = 64\nx = [0, 1]"
+    for outcome in (run_study(study, "--out", "out"), jaxpop("show", "out")):
+        assert outcome.code == 0 and outcome.err.count("Warning:") == outcome.err.count("members ran out") == 1
+
+
+def test_doubts_that_were_raised_together_are_told_apart():
+    census = xr.Dataset(attrs={"notes": json.dumps(["1 is lost.", "Two."])})
+    measure = xr.Dataset(attrs={"notes": json.dumps(["Two."])})
+    raised = ["1 is lost. Two.", "Two. Not noted.", "21 is lost.", "21 is lost."]
+    assert all_warnings([census, measure], raised) == ["1 is lost.", "Two.", "Not noted.", "21 is lost."]

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from jaxpop.report.findings import FINDINGS
-from jaxpop.study.analyses import ANALYSES
+from jaxpop.study.records import ANALYSES, described
+from jaxpop.study.records.examples import ricker, scattered
 from tests.command import WELLS, jaxpop, run_study
 
 BASINS = WELLS.removeprefix('analysis = "basins"\n')
@@ -56,8 +56,7 @@ CASES = [
 
 
 def test_every_analysis_is_covered():
-    public = {name for name, home in jp._HOMES.items() if home.startswith("analyses")}
-    assert public == set(ANALYSES) == set(FINDINGS) == {case[0] for case in CASES}
+    assert set(ANALYSES) == {case[0] for case in CASES}
 
 
 @pytest.mark.parametrize(("analysis", "model", "options", "answer"), CASES, ids=[case[0] for case in CASES])
@@ -72,3 +71,9 @@ def test_from_a_study_to_its_answer(analysis, model, options, answer, tmp_path, 
     assert answer in summary["answer"] and summary["warnings"] == []
     assert {Path(name).suffix for name in summary["files"]} >= {".csv", ".html", *[".svg"] * (analysis != "solve_for")}
     assert summary["answer"] in jaxpop("show", "out").out
+
+
+@pytest.mark.parametrize(("statistic", "words"), [("final", "final value"), ("mean", "time average")])
+def test_monte_carlo_names_its_statistic(statistic, words):
+    result = jp.monte_carlo(ricker(), scattered(), time=1, transient=100, statistic=statistic)
+    assert described(result).answer() == f"Over 64 members, the mean {words} is N = 1."

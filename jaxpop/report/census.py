@@ -1,7 +1,6 @@
 """A census of attractors in words, as a table and as JSON."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +10,7 @@ from jaxpop.report.tables import Table
 from jaxpop.report.words import counted, listed, percent, shown
 
 _MOST_VARIABLES = 6
+_MOST_NAMED = 4  # attractors in the sentence; the table has them all
 _FIELDS = ("kind", "fraction", "fraction_low", "fraction_high", "period", "lyapunov", "min", "max", "mean", "survives")
 _FATES = {
     -1: "diverge",
@@ -39,9 +39,9 @@ def answer(result: xr.Dataset) -> str:
     fractions = result["fraction"].values
     members = np.prod([axis["size"] for axis in json.loads(result.attrs["ensemble"])["axes"]], dtype=float)
     found = counted(len(fractions), "attractor") if len(fractions) else "no attractor"
-    ends = [f"{percent(share)} end on attractor {n} ({names[n]})" for n, share in enumerate(fractions[:4])]
-    if len(fractions) > 4:
-        ends.append(f"{percent(fractions[4:].sum())} on {counted(len(fractions) - 4, 'other')}")
+    ends = [f"{percent(share)} end on attractor {n} ({names[n]})" for n, share in enumerate(fractions[:_MOST_NAMED])]
+    if len(others := fractions[_MOST_NAMED:]):
+        ends.append(f"{percent(others.sum())} on {counted(len(others), 'other')}")
     ends += [f"{percent(share)} {_FATES[code]}" for code, share in _outcomes(result).items()]
     continuum = ", but a continuum of neutral orbits" if result["continuum"] else ""
     return f"From {counted(members, 'start')}, the census finds {found}{continuum}: {listed(ends, 10)}."
@@ -68,8 +68,8 @@ def table(result: xr.Dataset) -> Table:
     return Table("attractors", dict(zip(header, np.array(rows, object).T)))
 
 
-def summary(result: xr.Dataset) -> dict[str, Any]:
-    def described(own: xr.Dataset, name: str) -> Any:
+def summary(result: xr.Dataset) -> dict[str, object]:
+    def described(own: xr.Dataset, name: str) -> object:
         values = own[name].values.tolist()
         return dict(zip(own["variable"].values.tolist(), values)) if own[name].ndim else values
 

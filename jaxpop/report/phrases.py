@@ -2,20 +2,22 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.integration.status import OK, STATUS_NAMES
 from jaxpop.report.words import counted, listed, shown
 
+_MOST_VALUES = 6  # that fit in a sentence
 
-def settings(result: xr.Dataset) -> dict[str, Any]:
+
+def settings(result: xr.Dataset) -> dict[str, object]:
     return json.loads(result.attrs["settings"])
 
 
-def span(values: Any, digits: int = 4) -> str:
+def span(values: ArrayLike, digits: int = 4) -> str:
     """One number, or the range of those that are known."""
     numbers = np.asarray(values, float)
     known = numbers[~np.isnan(numbers)]
@@ -27,7 +29,8 @@ def span(values: Any, digits: int = 4) -> str:
 def by_name(array: xr.DataArray, dim: str = "variable") -> str:
     """Such as "N = 1.5 and P = 2 to 3"."""
     names = array[dim].values.tolist()
-    return listed([f"{name} = {span(array.isel({dim: place}))}" for place, name in enumerate(names[:6])] + names[6:])
+    valued = [f"{name} = {span(array.isel({dim: place}))}" for place, name in enumerate(names[:_MOST_VALUES])]
+    return listed(valued + names[_MOST_VALUES:], _MOST_VALUES)
 
 
 def among(array: xr.DataArray, noun: str = "member") -> str:
@@ -37,10 +40,10 @@ def among(array: xr.DataArray, noun: str = "member") -> str:
 def failures(result: xr.Dataset) -> str:
     """A further sentence, if any member failed."""
     status = result["status"].values
-    return failure_counts({name: np.count_nonzero(status == code) for code, name in STATUS_NAMES.items()})
+    return failure_counts({name: int(np.count_nonzero(status == code)) for code, name in STATUS_NAMES.items()})
 
 
-def failure_counts(counts: Mapping[str, Any]) -> str:
+def failure_counts(counts: Mapping[str, int]) -> str:
     failed = {name: count for name, count in counts.items() if count and name != STATUS_NAMES[OK]}
     fates = listed(f"{name} ({count:,})" for name, count in failed.items())
     return f" Of {counted(sum(counts.values()), 'member')}, {sum(failed.values()):,} failed: {fates}." if failed else ""

@@ -1,1 +1,0 @@
-"""The answer of each analysis, in a sentence."""

@@ -1,0 +1,187 @@
+"""Basins of attraction: their maps and stability, their change with a parameter, and their boundaries."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+import jaxpop as jp
+from jaxpop.ensembles import Ensemble
+from jaxpop.errors import InputError
+from jaxpop.execution.runner import Options
+from jaxpop.report import census
+from jaxpop.report.figures import Figure, View
+from jaxpop.report.phrases import among, by_name, span
+from jaxpop.report.words import counted, listed, percent, shown
+from jaxpop.study import options, values
+from jaxpop.study.options import Reader, by_entry
+from jaxpop.study.records.examples import both_wells, wells
+from jaxpop.study.records.record import Analysis, Function, Results
+from jaxpop.systems.model import Model
+
+# A blank map takes a byte for each initial condition. Beyond this, a trial on one is no longer quick.
+_LARGEST_TRIAL = 2**24
+
+
+def _basin_sweep_answer(result: xr.Dataset) -> str:
+    name = result.attrs["along"]
+    exists = result["kind"] != ""
+    values = result[name].values
+    ranges = [f"{n} for {name} = {span(values[exists.sel(attractor=n).values])}" for n in result["attractor"].values]
+    found = f"the census follows {counted(len(ranges), 'attractor')}" if ranges else "the census finds no attractor"
+    return f"Along {name} = {span(values)}, {found}{': ' * bool(ranges)}{listed(ranges)}."
+
+
+def _tipping_answer(result: xr.Dataset) -> str:
+    change = f"{result.attrs['along']} jumps from {shown(result.attrs['before'])} to {shown(result.attrs['after'])}"
+    shares = zip(result["source"].values, result["tipping_probability"].values)
+    tipped = listed(f"{percent(share)} of the basin of attractor {source}" for source, share in shares)
+    return f"When {change}, the starts that end elsewhere are {tipped}." if tipped else "There is no basin to tip from."
+
+
+def _basin_entropy_answer(result: xr.Dataset) -> str:
+    if result["boundary_entropy"].isnull().all():
+        return "The basin entropy is 0: no box holds a boundary."
+    verdict = "shows" if result["fractal"].all() else "in part shows" if result["fractal"].any() else "does not show"
+    entropies = f"is {span(result['entropy'])}, and that of the boundary {span(result['boundary_entropy'])}"
+    return f"The basin entropy {entropies}, which {verdict} that the boundary is fractal."
+
+
+def _uncertainty_exponent_answer(result: xr.Dataset) -> str:
+    if result["exponent"].isnull().all():
+        return "There is too little boundary to measure an uncertainty exponent."
+    exponent = f"{span(result['exponent'], 3)} ± {span(result['error'].max(), 2)}"
+    return f"The uncertainty exponent is {exponent}, so the boundary has dimension {span(result['dimension'], 3)}."
+
+
+def _minimal_shock_answer(result: xr.Dataset) -> str:
+    size = result["size"]
+    if not np.isfinite(size).any():
+        return "No shock was found that leaves the basin."
+    least = result.isel(dict(zip(size.dims, np.unravel_index(np.nanargmin(size.values), size.shape))))
+    where = among(size, "attractor" if "attractor" in size.dims else "state")
+    return f"The smallest shock found{where} has size {span(least['size'])}: a change of {by_name(least['shock'])}."
+
+
+def _middle_plane(result: xr.Dataset) -> Iterator[View]:
+    if "label" in result:
+        extra = [dim for dim, size in result["label"].sizes.items() if size > 1][2:]
+        plane = result.isel({dim: result.sizes[dim] // 2 for dim in extra})
+        yield View(plane, "".join(f", at {dim} = {shown(plane[dim])}" for dim in extra if dim in plane.coords))
+
+
+def _run_on_a_map(function: Function, model: Model, ensemble: Ensemble | None, **given: object) -> Results:
+    own = {name: given.pop(name) for name in inspect.signature(function).parameters if name in given}
+    if ensemble is None or "member" in ensemble.dims:
+        raise InputError(f"{function.__name__} needs neighbouring starts. Give them in [grid].")
+    if ensemble.size <= _LARGEST_TRIAL:  # on a blank map first, so that a wrong option does not waste the census
+        function(xr.Dataset({"label": (ensemble.dims, np.zeros(ensemble.shape, np.int8))}), **own)
+    labelled = (_SWEEP if "along" in given else _BASINS).function(model, ensemble, **given)
+    return [labelled, function(labelled, **own)]
+
+
+def _run_tipping(
+    function: Function, model: Model, ensemble: Ensemble | None, along: Mapping[str, ArrayLike], **given: object
+) -> Results:
+    changes = list(along.values())
+    if len(changes) != 1 or np.shape(changes[0]) != (2,):
+        raise InputError("along must give one parameter's value before and after, as in along = { r = [1, 2] }.")
+    sweep = _SWEEP.function(model, ensemble, along, **given)
+    return [sweep, function(sweep, *np.asarray(changes[0]).tolist())]
+
+
+def _run_shocks(
+    function: Function, model: Model, ensemble: Ensemble | None, attractors: bool = False, **given: object
+) -> Results:
+    if not attractors:
+        return [function(model, ensemble, **given)]
+    store = {"store": given.pop("store")} if "store" in given else {}
+    shared = {name: value for name, value in given.items() if name not in ("units", "trials", "seed")}
+    labelled = _BASINS.function(model, ensemble, **shared, **store)
+    return [labelled, function(model, labelled, **given)]
+
+
+def _example_sweep(**run: Unpack[Options]) -> xr.Dataset:
+    return jp.basin_sweep(wells(), both_wells(), {"k": [0.1, 0.2]}, **run)
+
+
+def _example_map(**run: Unpack[Options]) -> xr.Dataset:
+    return jp.basins(wells(), both_wells(14), **run)
+
+
+_LIMITS: dict[str, Reader] = {**options.SPAN, "tolerance": options.number, "escape": options.number}
+_ALONG: dict[str, Reader] = {"along": by_entry(values.spaced)}
+
+_BASINS = Analysis(
+    name="basins",
+    options={**_LIMITS, "attractors": options.number, "features": options.function},
+    answer=census.answer,
+    headline=census.table,
+    figures=[
+        Figure("basins", "Each start, coloured by where it ends{}.", _middle_plane),
+        Figure("attractors", "The attractors, in the same colours."),
+    ],
+    summary=census.summary,
+    example=lambda **run: jp.basins(wells(), both_wells(), **run),
+)
+_SWEEP = Analysis(
+    name="basin_sweep",
+    options={**_ALONG, **_LIMITS},
+    answer=_basin_sweep_answer,
+    headline="kind fraction period",
+    figures=[Figure("basin_sweep", "Each basin's share of the starts.")],
+    example=_example_sweep,
+)
+
+RECORDS = (
+    _BASINS,
+    replace(_BASINS, name="basin_fractions", example=lambda **run: jp.basin_fractions(wells(), both_wells(), **run)),
+    _SWEEP,
+    Analysis(
+        name="tipping",
+        options=_SWEEP.options,
+        run=_run_tipping,
+        run_needs=("along",),
+        answer=_tipping_answer,
+        headline="tipping_probability tipping_low tipping_high",
+        figures=[Figure("tipping", "Where the starts of each basin end after the change.")],
+        example=lambda **run: jp.tipping(_example_sweep(**run), 0.1, 0.2),
+    ),
+    Analysis(
+        name="basin_entropy",
+        options={"box": options.number, **_LIMITS, **_ALONG},
+        run=_run_on_a_map,
+        answer=_basin_entropy_answer,
+        headline="entropy boundary_entropy fractal",
+        figures=[Figure("basin_entropy", "How uncertain a start's end is, given only its box.")],
+        example=lambda **run: jp.basin_entropy(_example_map(**run), 2),
+    ),
+    Analysis(
+        name="uncertainty_exponent",
+        options={"boxes": options.spaced, **_LIMITS, **_ALONG},
+        run=_run_on_a_map,
+        answer=_uncertainty_exponent_answer,
+        headline="exponent error dimension",
+        figures=[Figure("uncertainty_exponent", "How the uncertainty of the end falls with that of the start.")],
+        example=lambda **run: jp.uncertainty_exponent(_example_map(**run), [2, 3, 4]),
+    ),
+    Analysis(
+        name="minimal_shock",
+        options={
+            "units": options.numbers_by_entry,
+            "trials": options.number,
+            **options.SEED,
+            "time": options.number,
+            "attractors": options.flag,
+        },
+        run=_run_shocks,
+        answer=_minimal_shock_answer,
+        headline="size origin shock",
+        figures=[Figure("minimal_shock", "The smallest shocks that were found.")],
+        example=lambda **run: jp.minimal_shock(wells(), trials=16, **run),
+    ),
+)
