@@ -3,7 +3,7 @@
 import inspect
 import json
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jaxpop.errors import JaxpopWarning
@@ -36,8 +36,12 @@ def noted(result: "xr.Dataset", doubts: Iterable[str] = (), *, also_as: str | No
         also_as: a further attribute to hold them, for the analyses that have always had one.
     """
     texts = [text for text in doubts if text]
-    attrs = {"notes": json.dumps(list(dict.fromkeys([*json.loads(result.attrs.get("notes", "[]")), *texts])))}
     if texts:
         warn(" ".join(texts))
-        attrs |= {also_as: " ".join(texts)} if also_as else {}
-    return result.assign_attrs(attrs)
+    return result.assign_attrs(notes_for(texts, also_as, json.loads(result.attrs.get("notes", "[]"))))
+
+
+def notes_for(doubts: Sequence[str], also_as: str | None = None, earlier: Sequence[str] = ()) -> dict[str, str]:
+    """The attributes that hold these doubts."""
+    attrs = {"notes": json.dumps(list(dict.fromkeys([*earlier, *doubts])))}
+    return attrs | {also_as: " ".join(doubts)} if doubts and also_as else attrs

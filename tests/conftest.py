@@ -1,10 +1,14 @@
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Otherwise the first process takes three quarters of a card, and the next finds too little.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import pytest
 from hypothesis import settings
+
+from jaxpop.compiler.emitter.machines import Machine
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -15,9 +19,19 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+@pytest.fixture(scope="session", autouse=True)
+def kernel_cache(tmp_path_factory):
+    """One for all the workers of a run, and not the user's."""
+    folder = tmp_path_factory.getbasetemp()
+    shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ.setdefault("JAXPOP_CACHE_DIR", str(shared / "kernels"))
+
+
 @pytest.fixture
-def compilations():
-    """A function that counts the programs compiled so far."""
+def compilations(monkeypatch):
+    """A function that counts the programs compiled so far, by XLA or by the emitter."""
+    compiled = Machine.compiled
+    monkeypatch.setattr(Machine, "compiled", lambda *args: _compilations.append("emitted") or compiled(*args))
     return lambda: len(_compilations)
 
 

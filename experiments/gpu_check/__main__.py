@@ -25,7 +25,7 @@ import jaxpop as jp
 from experiments.gpu_check.calls import analyses, stock_runs
 from experiments.gpu_check.launches import busiest_block
 from jaxpop.execution import kernel
-from jaxpop.execution.tuning import Target
+from jaxpop.execution.targets import Target
 from jaxpop.integration.system import System
 from jaxpop.study.records.record import Example
 

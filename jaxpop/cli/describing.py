@@ -5,15 +5,12 @@ from importlib.metadata import version
 from typing import Any
 
 import jax
-import numpy as np
 
+from jaxpop.analyses.simulate import simulate
 from jaxpop.cli.terminal import say
-from jaxpop.execution.batch import system_of
-from jaxpop.execution.kernel import call, kernel_for
+from jaxpop.compiler.emitter import cache
 from jaxpop.execution.memory import format_bytes, total_memory
 from jaxpop.execution.runner import Runner
-from jaxpop.integration.dynamics import Constants
-from jaxpop.integration.system import System
 from jaxpop.models import CATALOG
 from jaxpop.report.words import aligned, as_json, counted, shown
 from jaxpop.study.models import own_arguments, stock_description, stock_factory
@@ -48,39 +45,26 @@ def _values(entries: dict[str, object]) -> str:
     return ", ".join(f"{name} = {shown(value, 6)}" for name, value in entries.items())
 
 
-def _hundred_steps(x: Any, system: System) -> Any:
-    dynamics = system.dynamics(Constants({}))
-    return jax.lax.fori_loop(0, 100, lambda t, state: dynamics.rule(state, t), (x,))[0]
-
-
 def describe_machine(json: bool) -> None:
     """Runs a tiny map, so that what is reported is what happens."""
     runner = Runner("info")
-    starts = np.array([0.5])
-    with runner.scope().entered():
-        system = system_of(CATALOG["ricker"]())
-        precision = call(_hundred_steps, (starts,), (system,)).dtype.name
-        tuned = kernel_for(_hundred_steps, (starts,), jax.tree.map(np.asarray, (system,))).is_one_kernel
-    path = runner.targets[0].path
+    result = simulate(CATALOG["ricker"](), time=100)
+    path = result.attrs["path"]
     facts: dict[str, Any] = {
         "versions": {"python": platform.python_version(), **{n: version(n) for n in ("jaxpop", "jax", "jaxlib")}},
         "devices": [{"platform": d.platform, "kind": d.device_kind, "id": d.id} for d in jax.local_devices()],
         "threads": runner.threads,
         "memory": total_memory(),
-        "precision": precision,
-        "path": "plain" if path == "tuned" and not tuned else path,
-        "tuned": tuned,
-    }
-    paths = {
-        "tuned": "active",
-        "plain": "not active: this JAX cannot compile a loop into one kernel. Results are the same, but slower",
-        "accelerator": "not used: the accelerator path is",
+        "precision": result["final"].dtype.name,
+        "path": path,
+        "tuned": path == "tuned",
     }
     rows = [
         ("Versions", ", ".join(f"{name} {number}" for name, number in facts["versions"].items())),
         ("Devices", ", ".join(f"{device['kind']} {device['id']}" for device in facts["devices"])),
         ("Machine", f"{counted(runner.threads, 'thread')}, {format_bytes(facts['memory'])} of memory"),
-        ("Precision", f"{precision}; float32 with --float32"),
-        ("Tuned CPU path", paths[facts["path"]]),
+        ("Precision", f"{facts['precision']}; float32 with --float32"),
+        ("Tuned path", "active" if facts["tuned"] else f"not active. {result.attrs['path_reason']}"),
+        ("Kernel cache", str(cache.folder() or "off")),
     ]
     say(as_json(facts) if json else aligned(rows))

@@ -6,10 +6,12 @@ contributes nothing to the gradient. Plain automatic differentiation gives NaN t
 
 import dataclasses
 import functools
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
 
 from jaxpop.compiler import rewrite
 from jaxpop.compiler.program import Operation, Program
@@ -24,19 +26,19 @@ _SINGULAR = frozenset(
 class _Guarded:
     """Stands in for a primitive in a program's list of operations."""
 
-    primitive: Any
+    primitive: Primitive
     multiple_results = False
     name = "guarded"
 
-    def get_bind_params(self, params: Any) -> Any:
+    def get_bind_params(self, params: rewrite.Params) -> rewrite.Params:
         return params
 
-    def bind(self, *inputs: Any, **params: Any) -> Any:
-        def apply(*inputs: Any) -> Any:
+    def bind(self, *inputs: Array, **params: object) -> Array:
+        def apply(*inputs: Array) -> Array:
             return rewrite.bind(self.primitive, inputs, params)[0]
 
-        def along(place: int, tangent: Any, _: Any, *inputs: Any) -> Any:
-            def of_one(value: Any) -> Any:
+        def along(place: int, tangent: Array, _: Array, *inputs: Array) -> Array:
+            def of_one(value: Array) -> Array:
                 return apply(*inputs[:place], value, *inputs[place + 1 :])
 
             return jnp.where(tangent == 0, 0, jax.jvp(of_one, (inputs[place],), (tangent,))[1])
@@ -53,7 +55,7 @@ def guarded(program: Program) -> Program:
 
     def guard(operations: tuple[Operation, ...]) -> tuple[Operation, ...]:
         return tuple(
-            operation._replace(primitive=_Guarded(operation.primitive))
+            operation._replace(primitive=cast(Primitive, _Guarded(operation.primitive)))
             if operation.primitive.name in _SINGULAR
             else operation
             for operation in operations

@@ -1,21 +1,24 @@
-"""Replay a traced rule in the form that runs fastest.
+"""Replay a traced rule with its small arrays taken apart into scalars.
 
-Small arrays are taken apart into scalars, because stacking and indexing inside the time loop keeps the
-compiler from vectorising across members. Whatever cannot be taken apart is put together and run as it is.
+Each population's own factor can then be cancelled from its rate, and XLA fuses the arithmetic across members. Whatever
+cannot be taken apart is put together and run as it is.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import Literal
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jaxpop.compiler import vector_math
+
+Params: TypeAlias = Mapping[str, Any]  # of a primitive
+Operand: TypeAlias = Any  # a tracer, a known array or number, or an object array of scalars
 
 _LARGEST_SPLIT = 256  # scalar operations that one array operation may become
 
@@ -25,7 +28,7 @@ _ELEMENTWISE = frozenset(
     logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient
     sub tan tanh xor""".split()  # noqa: SIM905
 )
-_REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
+_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
     "reduce_max": lax.max,
@@ -47,17 +50,21 @@ _MOVES: dict[str, slice] = {
 _VECTOR_FORMS = {name: getattr(vector_math, name) for name in ("log", "sin", "cos")}
 
 
-def bind(primitive: Any, inputs: Sequence[Any], params: Any) -> list[Any]:
+def bind(primitive: Primitive, inputs: Sequence[Operand], params: Params) -> list[Operand]:
     """Apply one equation of a jaxpr."""
     result = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return list(result) if primitive.multiple_results else [result]
 
 
-def literal_value(literal: Any) -> np.ndarray:
-    return np.asarray(literal.val, literal.aval.dtype)
+def array_type(var: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, var.aval)
 
 
-def cells_of(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+def literal_value(literal: Literal) -> np.ndarray:
+    return np.asarray(literal.val, array_type(literal).dtype)
+
+
+def cells_of(values: Sequence[Operand], shape: tuple[int, ...]) -> np.ndarray:
     """Scalars arranged as an object array: the form of an array that has been taken apart."""
     cells = np.empty(len(values), object)
     for position, value in enumerate(values):
@@ -65,15 +72,15 @@ def cells_of(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
     return cells.reshape(shape)
 
 
-def _is_cells(value: Any) -> bool:
+def _is_cells(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def _is_known(value: Any) -> bool:
+def _is_known(value: object) -> bool:
     return not _is_cells(value) and not isinstance(value, jax.core.Tracer)
 
 
-def take_apart(value: Any) -> np.ndarray:
+def take_apart(value: Operand) -> np.ndarray:
     if _is_cells(value):
         return value
     shape = np.shape(value)
@@ -81,13 +88,13 @@ def take_apart(value: Any) -> np.ndarray:
     return cells_of([source[index] if shape else source for index in np.ndindex(shape)], shape)
 
 
-def put_together(value: Any) -> Any:
+def put_together(value: Operand) -> Operand:
     if not _is_cells(value):
         return value
     return jnp.stack(list(value.flat)).reshape(value.shape) if value.shape else value[()]
 
 
-def _apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+def _apply(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Operand]:
     name = equation.primitive.name
     if inputs and getattr(inputs[0], "dtype", None) in (np.float32, np.float64):
         if name in _VECTOR_FORMS:
@@ -99,23 +106,23 @@ def _apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     return bind(equation.primitive, inputs, equation.params)
 
 
-def _elementwise(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+def _elementwise(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Operand]:
     operands = np.broadcast_arrays(*map(take_apart, inputs))
     results = [_apply(equation, scalars)[0] for scalars in zip(*(operand.flat for operand in operands))]
     return [cells_of(results, operands[0].shape)]
 
 
-def _fold(combine: Callable[[Any, Any], Any], cells: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+def _fold(combine: Callable[[Array, Array], Array], cells: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     moved = np.moveaxis(cells, axes, range(-len(axes), 0))
     shape = moved.shape[: moved.ndim - len(axes)]
     return cells_of([functools.reduce(combine, row) for row in moved.reshape(math.prod(shape), -1)], shape)
 
 
-def _product(equation: Any, inputs: Sequence[Any]) -> list[Any] | None:
+def _product(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Operand] | None:
     summed, batched = equation.params["dimension_numbers"]
-    output = equation.outvars[0].aval
-    terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed[0])
-    if terms * output.size > _LARGEST_SPLIT or any(v.aval.dtype != output.dtype for v in equation.invars):
+    output = array_type(equation.outvars[0])
+    terms = math.prod(array_type(equation.invars[0]).shape[axis] for axis in summed[0])
+    if terms * output.size > _LARGEST_SPLIT or any(array_type(v).dtype != output.dtype for v in equation.invars):
         return None
     groups = math.prod(output.shape[: len(batched[0])])
     sides = []
@@ -132,12 +139,12 @@ def _product(equation: Any, inputs: Sequence[Any]) -> list[Any] | None:
     return [cells_of(sums, output.shape)]
 
 
-def _move(equation: Any, inputs: Sequence[Any]) -> list[Any] | None:
+def _move(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Operand] | None:
     """Run the operation on the elements' serial numbers, which tells where each one goes."""
     indices = range(len(inputs))[_MOVES[equation.primitive.name]]
     if not all(_is_known(inputs[position]) for position in indices):
         return None
-    pool: list[Any] = []
+    pool: list[Operand] = []
     numbered = list(inputs)
     for position, value in enumerate(inputs):
         if position not in indices:
@@ -152,9 +159,9 @@ def _move(equation: Any, inputs: Sequence[Any]) -> list[Any] | None:
     return [cells_of([pool[int(number)] for number in place.flat], place.shape) for place in places]
 
 
-def _in_scalars(equation: Any, inputs: Sequence[Any]) -> list[Any] | None:
+def _in_scalars(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Operand] | None:
     name = equation.primitive.name
-    if not all(0 < var.aval.size <= _LARGEST_SPLIT for var in (*equation.invars, *equation.outvars)):
+    if not all(0 < array_type(var).size <= _LARGEST_SPLIT for var in (*equation.invars, *equation.outvars)):
         return None
     if name in _ELEMENTWISE:
         return _elementwise(equation, inputs)
@@ -165,12 +172,12 @@ def _in_scalars(equation: Any, inputs: Sequence[Any]) -> list[Any] | None:
     return _move(equation, inputs) if name in _MOVES else None
 
 
-def replay(closed: Any, arguments: Sequence[Any], split: bool) -> list[Any]:
+def replay(closed: ClosedJaxpr, arguments: Sequence[Operand], split: bool) -> list[Operand]:
     """Evaluate a closed jaxpr. With `split`, arguments and results may be object arrays of scalars."""
     jaxpr = closed.jaxpr
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments)))
 
-    def read(var: Any) -> Any:
+    def read(var: Var | Literal) -> Operand:
         return literal_value(var) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
@@ -189,7 +196,7 @@ def replay(closed: Any, arguments: Sequence[Any], split: bool) -> list[Any]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def _gives_indices(equation: Any) -> bool:
+def _gives_indices(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     plain = name == "iota" or name in _ELEMENTWISE or name in _MOVES
-    return plain and all(var.aval.dtype in (np.int32, np.int64, np.bool_) for var in equation.outvars)
+    return plain and all(array_type(var).dtype in (np.int32, np.int64, np.bool_) for var in equation.outvars)

@@ -6,12 +6,12 @@ import hashlib
 import inspect
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxpop.compiler import rewrite
 from jaxpop.compiler.layout import Layout
@@ -21,13 +21,13 @@ from jaxpop.errors import InputError
 
 
 def trace(
-    function: Callable[..., Sequence[Any]],
+    function: Callable[..., Sequence[Array]],
     state: Layout,
     params: Sequence[jax.ShapeDtypeStruct],
     extras: Sequence[jax.ShapeDtypeStruct],
-    dtype: Any,
+    dtype: np.dtype,
     title: str,
-    written: Callable[..., Any] | None = None,
+    written: Callable[..., object] | None = None,
 ) -> Program:
     """Trace `function(parameter entries, state entries, *extras)`, which returns a list of arrays.
 
@@ -35,7 +35,7 @@ def trace(
     user's own function inside `function`.
     """
 
-    def rewritten(params: Sequence[Any], leaves: Sequence[Any], *extras: Any) -> list[Any]:
+    def rewritten(params: Sequence[Array], leaves: Sequence[Array], *extras: Array) -> list[Array]:
         remaining = iter(leaves)
         entries = [
             rewrite.cells_of([next(remaining) for _ in np.ndindex(shape)], shape) if split else next(remaining)
@@ -48,7 +48,9 @@ def trace(
         return [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
 
     split = state.split
-    with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"):
+    # A GPU would otherwise multiply float32 matrices with only three digits.
+    precision = jax.default_matmul_precision("highest" if dtype == np.float32 else None)
+    with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"), precision:
         original = _trace_as_written(function, title, list(params), arrays_of(state.shapes), *extras)
         closed = jax.make_jaxpr(rewritten)(list(params), arrays_of(state.leaf_shapes), *extras)
     if dtype == np.float64 and any(
@@ -63,15 +65,15 @@ def trace(
     return _lift(closed, len(params), shapes, dtype, title, retrace)
 
 
-def _captured(function: Any) -> list[Any]:
+def _captured(function: Callable[..., object] | None) -> list[object]:
     """What a function takes from around it. Tracing widens a float32 scalar at once, so only this shows one."""
     with contextlib.suppress(TypeError, ValueError):
-        outer = inspect.getclosurevars(function)
+        outer = inspect.getclosurevars(function)  # type: ignore[arg-type]
         return [*outer.nonlocals.values(), *outer.globals.values()]
     return []
 
 
-def _trace_as_written(function: Callable[..., Any], title: str, *arguments: Any) -> Any:
+def _trace_as_written(function: Callable[..., object], title: str, *arguments: object) -> ClosedJaxpr:
     errors = jax.errors
     try:
         return jax.make_jaxpr(function)(*arguments)
@@ -92,14 +94,21 @@ def _trace_as_written(function: Callable[..., Any], title: str, *arguments: Any)
         ) from error
 
 
-def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str, retrace: Any) -> Program:
+def _lift(
+    closed: ClosedJaxpr,
+    parameter_count: int,
+    shapes: tuple[tuple[int, ...], ...],
+    dtype: np.dtype,
+    title: str,
+    retrace: Callable[[], Program],
+) -> Program:
     jaxpr = closed.jaxpr
-    slot_of = {var: slot for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
+    slot_of: dict[object, int] = {var: slot for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
     constants = {slot_of[var]: value for var, value in zip(jaxpr.constvars, closed.consts)}
     if any(isinstance(value, jax.core.Tracer) for value in constants.values()):
         raise InputError(f"{title} closes over a traced value. Make it a parameter, and pass it to jp.core.")
 
-    def slot(var: Any) -> int:
+    def slot(var: Var | Literal) -> int:
         key = object() if isinstance(var, Literal) else var
         number = slot_of.setdefault(key, len(slot_of))
         if isinstance(var, Literal):
@@ -124,7 +133,7 @@ def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str
         if equation.effects or varying.intersection(operation.inputs):
             varying.update(operation.outputs)
             body.append(operation)
-            cost += max(var.aval.size for var in (*equation.invars, *equation.outvars))
+            cost += max(rewrite.array_type(var).size for var in (*equation.invars, *equation.outvars))
         else:
             setup.append(operation)
 
@@ -138,6 +147,8 @@ def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str
             shapes,
         )
     )
+    if dtype == np.float32:  # the precision that `trace` sets is no part of the rule
+        text = text.replace("(Precision.HIGHEST, Precision.HIGHEST)", "None")
     structure = Structure(
         digest=hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode()).hexdigest(),
         owner=object() if _is_opaque(jaxpr) else None,
@@ -155,13 +166,13 @@ def _lift(closed: Any, parameter_count: int, shapes: Any, dtype: Any, title: str
     return Program(np.array(list(scalars.values()), dtype), tuple(arrays.values()), structure)
 
 
-def _exact_text(value: Any) -> str:
+def _exact_text(value: Array) -> str:
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     return f"{value.dtype}{np.asarray(value).tolist()}"
 
 
-def _live_equations(jaxpr: Any) -> tuple[list[Any], set[Any]]:
+def _live_equations(jaxpr: Jaxpr) -> tuple[list[JaxprEqn], set[Var]]:
     """The equations that the results depend on, and the variables they read."""
     needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     live = []
@@ -172,7 +183,7 @@ def _live_equations(jaxpr: Any) -> tuple[list[Any], set[Any]]:
     return live[::-1], needed
 
 
-def _is_opaque(jaxpr: Any, nested: bool = False) -> bool:
+def _is_opaque(jaxpr: Jaxpr, nested: bool = False) -> bool:
     return (nested and bool(jaxpr.constvars)) or any(
         "custom" in equation.primitive.name
         or "callback" in equation.primitive.name

@@ -22,7 +22,7 @@ from jaxpop.integration.observers.tangent_control import TangentControl
 from jaxpop.integration.solvers.base import FixedStepSolver
 from jaxpop.integration.status import OK
 from jaxpop.integration.system import System
-from jaxpop.systems.assembly import assemble
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
 
@@ -230,7 +230,7 @@ def _solve(
         with jax.core.eval_context(), jax.enable_x64(True):
             counts = tuple(map(int, np.asarray(model.solver.plan(jnp.asarray(np.diff(stops, prepend=0)))[0])))
     observer = Observer() if of is None else Average(model.quantity(of, dtype, "of="))
-    return _run(assemble(model, dtype), observer, inputs, jnp.asarray(start, float), _Schedule(stops, counts))
+    return _run(system_of(model, dtype), observer, inputs, jnp.asarray(start, float), _Schedule(stops, counts))
 
 
 @functools.partial(jax.jit, static_argnames="schedule")

@@ -12,21 +12,21 @@ from numpy.typing import DTypeLike
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.execution import scope as scopes
-from jaxpop.execution.kernel import call
+from jaxpop.execution.kernel import call, call_on_device, fetched, placed
 from jaxpop.hints import PyTree, Swept, Times
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.loop import Integrator, Member, StepBudget
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.status import DIVERGED, OK
 from jaxpop.integration.system import System
-from jaxpop.systems.assembly import assemble
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 LEAST_TILE = 64  # members that cost as much as one
 
 _LEGS_PER_CALL = 16  # fixed, so that the number of output times compiles nothing
 _RUNAWAY_STEPS = 2048.0  # between two looks for members that run away
-_FEWEST_STEPS = 64  # in a slice, so that the host's share stays small however wide the model
+_FEWEST_STEPS = 128.0  # in a slice, so that the host's share stays small however wide the model
 
 
 class Runaway(NamedTuple):
@@ -45,11 +45,6 @@ class Slice(NamedTuple):
     members: Member
     record: PyTree  # NaN where this slice saw nothing
     over: Array
-
-
-def system_of(model: Model, dtype: DTypeLike = np.float64) -> System:
-    """The model, laid out for the device of the present scope."""
-    return assemble(model, np.dtype(dtype), scopes.current().target.pace)
 
 
 @dataclass(frozen=True)
@@ -189,20 +184,20 @@ class Batch:
 
     def _run(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
         scope = scopes.current()
-        work = self.system.step_cost * self.observer.cost() * max(len(self), LEAST_TILE)
-        steps = float(max(scope.target.operations_per_call // work, 4 * self.system.form.pace.block, _FEWEST_STEPS))
+        steps = max(scope.target.steps_per_call(self.system.step_cost * self.observer.cost(), len(self)), _FEWEST_STEPS)
         if self.runaway is not None:
             steps = _RUNAWAY_STEPS  # the same in any batch, so that a member's fate is its own
         # Only fixed steps gain from a clock that all members share.
         shares_clock = times.ndim == 1 and (kernel is not _visit or not self.system.solver.adaptive)
         own, common = (None, times) if shares_clock else (np.broadcast_to(times, (len(self), times.shape[-1])), None)
-        members = self.members
+        shared = (self.system, self.observer, common)
+        constants, members, own = placed(kernel, (self.constants, self.members, own), (*shared, StepBudget(0.0, steps)))
         done = 0.0
         record = None
         while True:
             earlier = members
-            shared = (self.system, self.observer, common, StepBudget(done, steps))
-            members, seen, over = call(kernel, (self.constants, members, own), shared)
+            members, seen, over = call_on_device(kernel, (constants, members, own), (*shared, StepBudget(done, steps)))
+            seen, over = fetched((seen, over))
             if self.runaway is not None and not over.all():
                 lost = ~over & self._running_away(earlier, members, self.runaway)
                 members = members._replace(status=np.where(lost, DIVERGED, members.status))
@@ -210,16 +205,17 @@ class Batch:
             record = seen if record is None else jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), record, seen)
             done += steps
             if self.horizon:
-                scope.report(float(np.where(members.status == OK, members.t, self.horizon).mean()) / self.horizon)
+                status, t = fetched((members.status, members.t))
+                scope.report(float(np.where(status == OK, t, self.horizon).mean()) / self.horizon)
             if over.all():
-                return dataclasses.replace(self, members=members, time=times[..., -1][()]), record
+                return dataclasses.replace(self, members=fetched(members), time=times[..., -1][()]), record
 
     def _running_away(self, earlier: Member, later: Member, runaway: Runaway) -> np.ndarray:
         before, after = (
             (np.abs(to_state(self.system, self._coordinates_of(members.y))) / runaway.size).max(axis=1)
             for members in (earlier, later)
         )
-        return (after > np.maximum(before, 1)) & (later.t - earlier.t < _RUNAWAY_STEPS * runaway.step)
+        return (after > np.maximum(before, 1)) & (np.subtract(later.t, earlier.t) < _RUNAWAY_STEPS * runaway.step)
 
 
 def to_coordinates(system: System, state: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxpop.errors import InputError
 from jaxpop.execution.scope import Cancelled, Scope
-from jaxpop.execution.tuning import Target
+from jaxpop.execution.targets import Path, Target
 from jaxpop.systems.model import Model
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Cluster:
     @classmethod
     @contextlib.contextmanager
     def running(
-        cls, client: "Client | str", work: Callable[[range], object], title: str, path: str | None
+        cls, client: "Client | str", work: Callable[[range], object], title: str, path: Path | None
     ) -> Iterator["Cluster"]:
         payload = _packed(work, path)
         with contextlib.ExitStack() as stack:
@@ -72,7 +72,8 @@ class Cluster:
             self._counted = time.monotonic()
         return min(3 * max(self._threads, 1), _MOST_TASKS)
 
-    def run(self, span: range, stopped: threading.Event) -> Any:
+    def run(self, span: range, stopped: threading.Event, paths: dict[str, Path]) -> Any:
+        """What the work returns. The paths that its kernels took are added to `paths`."""
         key = f"jaxpop-{self._title}-{uuid.uuid4().hex}"
         future = self._client.submit(_run_chunk, self._payload, span.start, span.stop, key=key)
         done = threading.Event()
@@ -81,7 +82,9 @@ class Cluster:
             if stopped.is_set():
                 future.cancel()
                 raise Cancelled
-        return future.result()
+        result, taken = future.result()
+        paths.update(taken)
+        return result
 
 
 def _connect(address: str) -> "Client":
@@ -93,7 +96,7 @@ def _connect(address: str) -> "Client":
         raise InputError(f"No Dask scheduler answers at {address!r} ({error}). Check the address.") from error
 
 
-def _packed(work: Callable[[range], object], path: str | None) -> bytes:
+def _packed(work: Callable[[range], object], path: Path | None) -> bytes:
     import cloudpickle
 
     models: list[tuple[Model, str]] = []
@@ -117,7 +120,7 @@ def _packed(work: Callable[[range], object], path: str | None) -> bytes:
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(payload: bytes) -> tuple[Callable[[range], object], str | None]:
+def _unpacked(payload: bytes) -> tuple[Callable[[range], object], Path | None]:
     unpacker = pickle.Unpickler(io.BytesIO(payload))
     job = unpacker.load()
     for model, fingerprint in unpacker.load():
@@ -133,9 +136,10 @@ _thread = threading.local()
 _turns = itertools.count()
 
 
-def _run_chunk(payload: bytes, first: int, stop: int) -> object:
+def _run_chunk(payload: bytes, first: int, stop: int) -> tuple[object, dict[str, Path]]:
     work, path = _unpacked(payload)
     if not hasattr(_thread, "device"):
         _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
-    with Scope(Target.for_device(_thread.device, path)).entered():
-        return work(range(first, stop))
+    scope = Scope(Target.for_device(_thread.device, path))
+    with scope.entered():
+        return work(range(first, stop)), scope.paths

@@ -6,17 +6,17 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxpop import __version__
 from jaxpop.compiler.program import Program
+from jaxpop.doubts import noted, notes_for
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
 from jaxpop.execution.blocks import Blocks
-from jaxpop.execution.fields import Field
+from jaxpop.execution.fields import Coords, Field
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.runner import Runner
 from jaxpop.systems.model import Model
@@ -30,8 +30,8 @@ def _versions() -> str:
 
 
 def provenance(
-    analysis: str, model: Model, ensemble: Ensemble, runner: Runner, settings: Mapping[str, Any]
-) -> dict[str, Any]:
+    analysis: str, model: Model, ensemble: Ensemble, runner: Runner, settings: Mapping[str, object]
+) -> dict[str, object]:
     """A result's `attrs`. Nested data is JSON text, which every file format can hold."""
     return {
         "analysis": analysis,
@@ -41,6 +41,7 @@ def provenance(
         "seed": ensemble.seed or 0,
         "versions": _versions(),
         "notes": "[]",
+        **runner.path_attrs(),
     }
 
 
@@ -69,19 +70,25 @@ def collect(
     runner: Runner,
     work: Callable[[range], Mapping[str, np.ndarray]],
     fields: Mapping[str, Field],
-    coords: Mapping[str, Any],
-    attrs: Mapping[str, Any],
+    coords: Coords,
+    attrs: Mapping[str, object],
     functions: Sequence[Program | Model] = (),
+    doubts: Callable[[xr.Dataset], list[str]] | None = None,
 ) -> xr.Dataset:
     """Run `work` over the ensemble. It returns each of `fields`, whose further dimensions are in `coords`.
 
     With `store=`, a resumed run must have the same `attrs` and `coords`, and the same `functions`: those of the
-    user's that `work` depends on, beside the model.
+    user's that `work` depends on, beside the model. `doubts` finds those of the whole result, which are raised, and
+    kept in its notes and its `warning`.
     """
     refuse_clashes(ensemble, (*fields, *coords))
     shapes = {name: tuple(len(coords[dim]) for dim in field.dims) for name, field in fields.items()}
     member_bytes = sum(math.prod(shapes[name]) * np.dtype(field.dtype).itemsize for name, field in fields.items())
     working_bytes = member_bytes + 128 * model.layout.size
+
+    def with_doubts(result: xr.Dataset) -> xr.Dataset:
+        return noted(result, doubts(result), also_as="warning") if doubts else result
+
     if runner.claim_store():
         from jaxpop.execution import stored  # Zarr is slow to import
 
@@ -95,8 +102,9 @@ def collect(
                 stored.require_same_arguments(store, runner, coords, kept if functions else None)
             if not store.is_complete:
                 stored.fill(store, runner, kept, working_bytes)
-                store.finish()
-            return store.result()
+                notes = notes_for(doubts(store.result()), "warning") if doubts else {}
+                store.finish({**runner.path_attrs(), **notes})
+            return with_doubts(store.result())
     require_room(
         member_bytes * ensemble.size + ensemble.coordinate_bytes(model),
         "Keep less, use fewer members, write to disk with store=, or reduce the members with jp.monte_carlo.",
@@ -113,4 +121,6 @@ def collect(
         )
         for name, field in fields.items()
     }
-    return xr.Dataset(variables, {**ensemble.coordinates(model), **coords}, attrs)
+    return with_doubts(
+        xr.Dataset(variables, {**ensemble.coordinates(model), **coords}, {**attrs, **runner.path_attrs()})
+    )

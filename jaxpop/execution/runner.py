@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 import os
@@ -11,7 +12,7 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar, Unpack
+from typing import TYPE_CHECKING, TypedDict, TypeVar, Unpack
 
 import jax
 import numpy as np
@@ -21,7 +22,8 @@ from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.execution.cluster import Cluster, checked_client
 from jaxpop.execution.progress import Progress
 from jaxpop.execution.scope import Scope
-from jaxpop.execution.tuning import PATHS, Target
+from jaxpop.execution.targets import PATHS, Target, default_devices
+from jaxpop.execution.targets import Path as KernelPath
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -38,8 +40,9 @@ class Options(TypedDict, total=False):
         dtype: "float64", the default, or "float32".
         chunk_size: members per unit of work.
         threads: CPU threads; by default one per core.
-        devices: JAX devices; by default all local ones.
-        path: "tuned", "plain" or "accelerator"; by default it follows the device.
+        devices: JAX devices; by default that of `jax.default_device`, or else all local ones.
+        path: "tuned" for the emitter's kernels, the default wherever it has them; "plain" for ordinary XLA; or
+            "accelerator" for XLA in the layout that suits a GPU.
         progress: whether to show progress; by default on a terminal or in a notebook.
         store: a folder to write the result to, as Zarr. The same call again resumes it.
         client: a Dask client, or its scheduler's address, whose workers run the chunks.
@@ -49,7 +52,7 @@ class Options(TypedDict, total=False):
     chunk_size: int | None
     threads: int | None
     devices: Sequence[jax.Device] | None
-    path: Literal["tuned", "plain", "accelerator"] | None
+    path: KernelPath | None
     progress: bool | None
     store: str | os.PathLike[str] | None
     client: "Client | str | None"
@@ -76,7 +79,7 @@ class Runner:
         self.threads = usable_cores() if threads is None else whole_number("threads", threads)
         if path is not None and path not in PATHS:
             raise unknown_name(path, PATHS, "path")
-        devices = options.get("devices") or jax.local_devices()
+        devices = options.get("devices") or default_devices()
         if not isinstance(devices, Sequence) or not all(isinstance(device, jax.Device) for device in devices):
             raise InputError(f"devices must be a list of JAX devices, such as jax.devices()[:2], not {devices!r}.")
         self.targets = [Target.for_device(device, path) for device in devices]
@@ -89,6 +92,7 @@ class Runner:
             checked_client(self.client)
             if options.get("devices"):
                 raise InputError("With client=, each worker uses its own devices. Leave devices= out.")
+        self._paths: dict[str, KernelPath] = {}
         self._store: Path | None = None
         self._store_claimed = False
         if options.get("store") is not None:
@@ -99,6 +103,12 @@ class Runner:
     def __getstate__(self) -> dict[str, object]:
         """Work that is sent to another machine may read the options, but not this machine's devices."""
         return {name: value for name, value in vars(self).items() if name not in ("targets", "client")}
+
+    def path_attrs(self) -> dict[str, str]:
+        """Which path the kernels have taken so far, and why, for a result's `attrs`."""
+        taken = sorted(self._paths.items())
+        paths = [path for path in PATHS if any(path == own for _, own in taken)]
+        return {"path": ", ".join(paths), "path_reason": " ".join(reason for reason, _ in taken)}
 
     def claim_store(self) -> Path | None:
         """The folder given as `store=`. An analysis that starts work without asking for it cannot store."""
@@ -114,7 +124,7 @@ class Runner:
     def scope(self) -> Scope:
         """For work that the calling thread drives itself. Each kernel call then spreads over the cores."""
         self._refuse_unclaimed_store()
-        return Scope(self.targets[0], self.threads if self.on_cpu else 1)
+        return Scope(self.targets[0], self.threads if self.on_cpu else 1, paths=self._paths)
 
     def spans(self, count: int, member_bytes: int = 256, most: int = 8192) -> "Spans":
         """Chunks that fit in memory and keep every worker busy to the end. On a CPU they have at `most` members."""
@@ -156,14 +166,14 @@ class Runner:
         def run_here(span: range) -> Result:
             target = free.get()
             try:
-                scope = Scope(target, 1, stopped, lambda part: partial.__setitem__(span.start, part))
-                with scope.entered():
+                report = functools.partial(partial.__setitem__, span.start)
+                with Scope(target, 1, stopped, report, len(span) == 1, self._paths).entered():
                     return work(span)
             finally:
                 free.put(target)
 
         def run(span: range) -> Result:
-            result = cluster.run(span, stopped) if cluster else run_here(span)
+            result = cluster.run(span, stopped, self._paths) if cluster else run_here(span)
             if keep:
                 keep(span, result)
             partial[span.start] = 1.0
@@ -176,7 +186,7 @@ class Runner:
                 cluster = stack.enter_context(Cluster.running(self.client, work, self.title, self.path))
             elif total == 1:
                 (span,) = spans
-                with dataclasses.replace(self.scope(), report=progress.update).entered():
+                with dataclasses.replace(self.scope(), report=progress.update, alone=len(span) == 1).entered():
                     result = work(span)
                 if keep:
                     keep(span, result)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import jax
 
-from jaxpop.execution.tuning import Target
+from jaxpop.execution.targets import Path, Target
 
 
 class Cancelled(Exception):
@@ -22,6 +22,8 @@ class Scope:
     threads: int = 1  # that one kernel call may spread over
     stopped: threading.Event = dataclasses.field(default_factory=threading.Event)
     report: Callable[[float], None] = lambda fraction: None  # how much of the present chunk is done
+    alone: bool = False  # whether the chunk has one member
+    paths: dict[str, Path] = dataclasses.field(default_factory=dict)  # that kernels have taken, by their reasons
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:

@@ -31,7 +31,7 @@ def reduced(
     depends on.
     """
     if runner.claim_store() is None:
-        return compute(None)
+        return compute(None).assign_attrs(runner.path_attrs())
     from jaxpop.execution.stored import opened_store  # Zarr is slow to import
 
     with opened_store(model, ensemble, runner, attrs, {"work": work}) as store:
@@ -40,7 +40,7 @@ def reduced(
         if not store.is_complete:
             result = compute(store)
             store.write(result)
-            store.finish(result.attrs)
+            store.finish(result.attrs | runner.path_attrs())
         return store.result()
 
 

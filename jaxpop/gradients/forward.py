@@ -14,7 +14,7 @@ from jaxpop.compiler.guarded import guarded
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import Program
 from jaxpop.ensembles.base import Inputs
-from jaxpop.execution.batch import Batch, Slice, system_of
+from jaxpop.execution.batch import Batch, Slice
 from jaxpop.execution.kernel import call
 from jaxpop.gradients.outcome import Gradients
 from jaxpop.gradients.variables import IndependentVariables, sizes_of
@@ -27,6 +27,7 @@ from jaxpop.integration.observers.base import pytree
 from jaxpop.integration.observers.outcome import Outcome
 from jaxpop.integration.observers.tangent_control import TangentControl
 from jaxpop.integration.system import System
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 _LEGS_PER_CALL = 32

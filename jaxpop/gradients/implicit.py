@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxpop.compiler.program import Program
 from jaxpop.ensembles.base import Inputs
-from jaxpop.execution.batch import system_of
 from jaxpop.execution.kernel import call
 from jaxpop.gradients.forward import Parameters, Readout, TangentBatch
 from jaxpop.gradients.variables import IndependentVariables, sizes_of
@@ -18,6 +17,7 @@ from jaxpop.integration.observers.outcome import Outcome
 from jaxpop.integration.system import System
 from jaxpop.orbits.jacobian import linearise
 from jaxpop.orbits.solutions import Orbits, cycle_noise
+from jaxpop.systems.assembly import system_of
 
 _REPEATED = 1e-7  # two eigenvalues this close are one, split by round-off
 _LEAK = 1e-5  # of a change into a repeated eigenvalue's other directions, below which it stays repeated

@@ -15,7 +15,6 @@ from jax import Array, lax
 from numpy.typing import DTypeLike
 
 from jaxpop.compiler.layout import Leaves
-from jaxpop.compiler.sharing import with_sharing
 from jaxpop.ensembles.base import Inputs
 from jaxpop.execution import scope as scopes
 from jaxpop.execution.batch import LEAST_TILE, Batch
@@ -138,8 +137,7 @@ class Reverse:
         size, most = (_ATTEMPTS, _ADAPTIVE_BLOCKS) if adaptive else (BLOCK, _BLOCKS)
         if adaptive:  # the members may all arrive soon
             most = min(most, 1 + int(place.done) // (2 * size))
-        work = _REVERSE_COST * system.step_cost * max(len(batch), LEAST_TILE) * size
-        count = int(np.clip(scope.target.operations_per_call // work, 1, most))
+        count = int(np.clip(scope.target.steps_per_call(_REVERSE_COST * system.step_cost, len(batch)) // size, 1, most))
         begin, stop = (0.0, outcome.begin, outcome.stop)[place.leg : place.leg + 2]
         plan = Plan(begin, stop, place.done, count)
         record = _record_attempts if adaptive else _record_steps
@@ -164,12 +162,7 @@ def _empty(count: int, row: Block) -> Block:
 
 
 def _put(rows: Block, values: Block, index: Array) -> Block:
-    """Set one row. Under `vmap` an indexed update is a scatter, which keeps a program from being one kernel."""
-
-    def put(whole: Array, value: Array) -> Array:
-        return jnp.where((jnp.arange(len(whole)) == index).reshape(-1, *[1] * value.ndim), value, whole)
-
-    return jax.tree.map(put, rows, values)
+    return jax.tree.map(lambda whole, value: lax.dynamic_update_index_in_dim(whole, value, index, 0), rows, values)
 
 
 def _even_steps(system: System, plan: Plan) -> tuple[Array, Array, Array]:
@@ -237,7 +230,6 @@ def _pull_back(
 ) -> Adjoint:
     """The derivative at the start of a stretch, from that at its end."""
     changed = {name: constants.swept[name] for name in adjoint.parameters}
-    system = dataclasses.replace(system, program=with_sharing(system.program))
     solver = system.solver
     blocks = plan.blocks if solver.adaptive else _even_steps(system, plan)[2]
 

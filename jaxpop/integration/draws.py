@@ -2,22 +2,23 @@
 
 import hashlib
 import math
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpop.compiler import vector_math
-from jaxpop.compiler.fusion import together
 from jaxpop.compiler.layout import Layout, Leaves
+
+Bits = TypeVar("Bits", np.ndarray, Array)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]  # to round-off within ±π/2
 
 
-def scramble(bits: Any) -> Any:
+def scramble(bits: Bits) -> Bits:
     """The output function of SplitMix64 (Steele, Lea and Flood, "Fast splittable pseudorandom number generators")."""
     bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
@@ -35,14 +36,18 @@ def member_keys(seed: int, members: range | np.ndarray) -> np.ndarray:
     return scramble(scramble(numbers.astype(np.uint64) * GOLDEN + offset) ^ mask)
 
 
-def _between_one_and_two(bits: Array) -> Array:
-    return lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF0000000000000), jnp.float64)
+def _uniform(bits: Array, dtype: np.dtype, low: float) -> Array:
+    """From `low` up to `low` + 1. Both precisions give the same number, each in its own arithmetic."""
+    if dtype == np.float64:
+        return lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF0000000000000), jnp.float64) - (1 - low)
+    first, second = (((bits >> shift) & 0xFFFFFF).astype(jnp.int32).astype(dtype) for shift in (40, 16))
+    return (first * 2.0**-24 + low) + second * 2.0**-48
 
 
-def _normal(bits: Array, dtype: Any) -> Array:
+def _normal(bits: Array, dtype: np.dtype) -> Array:
     """Box and Muller's transform. It never gives exactly 0, which stands for no noise."""
-    level = (_between_one_and_two(scramble(bits)) - (1 - 2.0**-53)).astype(dtype)
-    angle = ((_between_one_and_two(scramble(bits + GOLDEN)) - 1.5) * math.pi + 2.0**-52).astype(dtype)
+    level = _uniform(scramble(bits), dtype, 0) + 2.0**-53
+    angle = _uniform(scramble(bits + GOLDEN), dtype, -0.5) * math.pi + 2.0**-52
     square = angle * angle
     series = jnp.full_like(angle, _SINE[-1])
     for coefficient in reversed(_SINE[:-1]):
@@ -50,12 +55,11 @@ def _normal(bits: Array, dtype: Any) -> Array:
     return jnp.sqrt(1e-30 - 2 * vector_math.log(level)) * (angle * series)
 
 
-def normals(key: Array, tick: Array, layout: Layout, dtype: Any) -> Leaves:
+def normals(key: Array, tick: Array, layout: Layout, dtype: np.dtype) -> Leaves:
     """Independent standard normals, as the leaves of `layout`. `tick` is a whole number that stands for the time."""
     if not layout.names:
         return ()
     moment = scramble(tick.astype(jnp.int64).astype(jnp.uint64) * GOLDEN)
     # A stream follows its name, so that declaring more noise leaves the earlier noise as it was.
     streams = np.array([_hashed(f"{layout.title}/{name}")[0] for name in layout.variables])
-    leaves = [_normal(key ^ scramble(moment ^ stream), dtype) for stream in layout.unflatten(streams)]
-    return together(leaves, 2 * len(leaves) + 2)
+    return tuple(_normal(key ^ scramble(moment ^ stream), dtype) for stream in layout.unflatten(streams))

@@ -17,6 +17,7 @@ from jaxpop.compiler import vector_math
 from jaxpop.compiler.layout import Layout, Leaves, SomeLeaves
 from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError
+from jaxpop.hints import PyTree
 from jaxpop.integration import draws
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK
 
@@ -29,11 +30,13 @@ _FLOOR_POWER = 0.45
 
 
 class Pace(NamedTuple):
-    """How the loop is laid out: steps between two looks at its condition, and steps per iteration."""
+    """How the loop is laid out: steps between two looks at its condition, and steps per iteration.
+
+    Only XLA on an accelerator has blocks. There a loop whose length depends on data waits for the host.
+    """
 
     block: int = 1
     unroll: int = 1
-    packed: bool = False  # whether the rule's shared numbers are kept in one array
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Form:
     angle: tuple[bool, ...]
     proportional: tuple[bool, ...]  # the rule gives 0 wherever the leaf is 0, as for a closed population
     logged: tuple[bool, ...]  # carried as a logarithm
-    pace: Pace
+    pace: Pace = Pace()  # noqa: RUF009
     timed: bool = False  # the rule uses t
     noise: Layout | None = None  # of the draws that the rule takes
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
@@ -113,11 +116,11 @@ class Dynamics:
         self.absent = constants.absent
         self.diffusion = equations.diffusion
         self.params = tuple(constants.swept.get(*default) for default in zip(form.parameter_names, equations.params))
-        shared = [name not in constants.swept for name in form.parameter_names] if form.pace.packed else None
-        self._rule = equations.program.bind(self.params, shared)
-        self.reads = self._rule.reads
+        self._rule = equations.program.bind(self.params)
         self._key = constants.key
         self._held: Leaves = ()
+        # So that the stages of a step trace, differentiate and batch the rule once between them.
+        self._field = jax.jit(self._untraced_field)
         sizes = equations.declared_sizes
         self.declared_sizes = () if sizes is None else form.layout.unflatten(sizes)
         if constants.key is None and (form.noise or self.diffusion):
@@ -172,10 +175,13 @@ class Dynamics:
 
     def field(self, y: Leaves, t: Array) -> Leaves:
         """The derivative of a flow's coordinates."""
+        return self._field(y, jnp.asarray(t).astype(self.form.dtype), self._held)
+
+    def _untraced_field(self, y: Leaves, t: Array, held: Leaves) -> Leaves:
         x = self.floored(y)
         if not any(self.form.logged):
-            return self.rule(x, t)
-        changes, quotients = self._rule.with_quotients(x, jnp.asarray(t).astype(self.form.dtype), *self._held)
+            return self._rule(x, t, *held)
+        changes, quotients = self._rule.with_quotients(x, t, *held)
         rates = tuple(
             f if absent is None else f / jnp.where(absent, 1, v) if g is None else g
             for absent, f, g, v in zip(self.absent, changes, quotients, x)
@@ -202,6 +208,11 @@ class Dynamics:
         code = jnp.where(any_of(self.negative(y)), LEFT_DOMAIN, jnp.where(any_of(unbounded), DIVERGED, OK))
         # As wide as the state, so that both fill the same vector lanes.
         return code.astype(np.int64 if self.form.dtype == np.float64 else np.int32)
+
+
+def over_rows(form: Form, function: Callable[[Array], PyTree], rows: Array) -> PyTree:
+    """`function` of each row. A loop keeps a kernel's code short, but costs an accelerator a launch for each pass."""
+    return lax.map(function, rows) if form.pace.block == 1 else jax.vmap(function)(rows)
 
 
 def wrap(angle: Angle) -> Angle:

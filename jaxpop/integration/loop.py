@@ -7,20 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpop.compiler.fusion import together
 from jaxpop.compiler.layout import Leaves
 from jaxpop.hints import PyTree
+from jaxpop.integration.alarm import Alarm
 from jaxpop.integration.dynamics import Constants, Pace, to_coordinates
 from jaxpop.integration.observers import Observer
-from jaxpop.integration.solvers import AdaptiveSolver, ContinuousStep, FixedStepSolver
+from jaxpop.integration.solvers import AdaptiveSolver, FixedStepSolver
 from jaxpop.integration.solvers.adaptive import Control
 from jaxpop.integration.status import OK
 from jaxpop.integration.system import System
 
 Tree = TypeVar("Tree")
 
-# In operations. Past the second, the GPU compiler takes minutes.
-_CHEAP_STEP = 140
+# A step of fewer operations runs unchecked, in blocks of this many, since the checks would be a large share of it.
+_CHEAP_STEP = 400
+_UNCHECKED_STEPS = 128
+# In operations and stages. Past these, the GPU compiler takes minutes.
 _MOST_UNROLLED = 1300
 _MOST_UNROLLED_STAGES = 16
 
@@ -85,18 +87,20 @@ class Integrator:
 
     def fixed_step(self, member: Member, t: Array, h: Array) -> Member:
         """One step of a map or a fixed-step solver. A failed member steps on, since holding it costs more."""
+        return self._checked(self._unchecked_step(member, t, h, self.observer), t + h)
+
+    def _unchecked_step(self, member: Member, t: Array, h: Array, observer: Observer) -> Member:
         assert isinstance(self.solver, FixedStepSolver)
         dynamics = self.dynamics
         drawn = dynamics.drawn(self.solver.tick(t, h)) if dynamics.form.noise else dynamics
         step = self.solver.step(drawn, member.y, t, h, member.memory)
-        y = dynamics.wrapped(step.y_after)
+        seen = observer.update(member.seen, step)
+        return member._replace(y=dynamics.wrapped(step.y_after), memory=step.memory, seen=seen)
+
+    def _checked(self, member: Member, t: Array) -> Member:
         running = member.status == OK
-        status = jnp.where(running, dynamics.status(y), member.status)
-        if not isinstance(step, ContinuousStep) and dynamics.form.layout.split:
-            *leaves, status = together([*y, status], dynamics.reads + 4)
-            y = tuple(leaves)
-        seen = self.observer.update(member.seen, step)
-        return Member(y, jnp.where(running, t + h, member.t), status, step.memory, None, seen)
+        status = jnp.where(running, self.dynamics.status(member.y), member.status)
+        return member._replace(t=jnp.where(running, t, member.t), status=status)
 
     def adaptive_step(self, member: Member, stop: Array) -> Member:
         """One attempt at a step towards `stop`. If it is rejected, only the step control changes."""
@@ -132,10 +136,23 @@ class Integrator:
 
     def _advance_evenly(self, member: Member, begin: Array, stop: Array, budget: StepBudget) -> Progress:
         assert isinstance(self.solver, FixedStepSolver)
-        pace = self.dynamics.form.pace
         count, h = self.solver.plan(stop - begin)
         first = jnp.minimum(budget.done, count)
         last = jnp.minimum(first + budget.steps, count)
+        form = self.dynamics.form
+        if form.pace.block == 1 and self._step_cost <= _CHEAP_STEP and not any(form.logged):
+            member = lax.while_loop(
+                lambda counted: counted[0] < last,
+                lambda counted: self._block(*counted, jnp.minimum(counted[0] + _UNCHECKED_STEPS, last), begin, h),
+                (first, member),
+            )[1]
+        else:
+            member = self._checked_steps(first, member, last, begin, h)
+        left = StepBudget(budget.done - first, budget.steps - (last - first))
+        return Progress(member, left, (last == count) & (budget.done <= count) & (budget.steps > 0))
+
+    def _checked_steps(self, first: Array, member: Member, last: Array, begin: Array, h: Array) -> Member:
+        pace = self._fixed_pace()
 
         def step(index: Array, member: Member) -> Member:
             t = begin + index * h
@@ -143,10 +160,29 @@ class Integrator:
             return self.fixed_step(member, t + 0 * member.t if pace.block > 1 else t, h)
 
         counted = (first, member)
-        for size in dict.fromkeys((self._fixed_pace(), pace._replace(block=1, unroll=1))):  # blocks, then the rest
+        for size in dict.fromkeys((pace, Pace())):  # blocks, then the rest
             counted = _repeat(lambda index, _, steps: index + steps <= last, step, counted, size)
-        left = StepBudget(budget.done - first, budget.steps - (last - first))
-        return Progress(counted[1], left, (last == count) & (budget.done <= count) & (budget.steps > 0))
+        return counted[1]
+
+    def _block(self, first: Array, member: Member, last: Array, begin: Array, h: Array) -> Counted:
+        """Steps under a cheap alarm. A member that sets it off takes them again with checks, to find its failure."""
+
+        def unchecked(offset: Array, carry: tuple[Member, Alarm]) -> tuple[Member, Alarm]:
+            moved = self._unchecked_step(carry[0], begin + (first + offset.astype(first.dtype)) * h, h, self.observer)
+            return moved, carry[1].after(self.dynamics.form, moved.y)
+
+        def checked(counted: Counted) -> Counted:
+            index, member = counted
+            t = begin + index * h
+            return index + 1, self._checked(self._unchecked_step(member, t, h, Observer()), t + h)
+
+        steps = (last - first).astype(jnp.int32)
+        moved, alarm = lax.fori_loop(jnp.int32(0), steps, unchecked, (member, Alarm.silent(self.dynamics.form)))
+        again = (first, lax.stop_gradient(member._replace(seen=())))
+        until = jnp.where(alarm.rings, last, first)
+        _, replayed = lax.while_loop(lambda at: (at[0] < until) & (at[1].status == OK), checked, again)
+        moved = moved._replace(t=replayed.t, status=replayed.status)
+        return last, self._checked(moved, begin + (last - 1) * h + h)
 
     def _advance_adaptively(self, member: Member, stop: Array, budget: StepBudget) -> Progress:
         pace = self.dynamics.form.pace
@@ -166,9 +202,6 @@ class Integrator:
     def _fixed_pace(self) -> Pace:
         pace = self.dynamics.form.pace
         cost = self._step_cost * self.observer.cost()
-        if pace.block == 1:
-            # Of a pair, the second step writes where the first one read, which saves copying back.
-            return pace._replace(block=2, unroll=2) if cost <= _CHEAP_STEP else pace
         most = min(_MOST_UNROLLED / cost, _MOST_UNROLLED_STAGES / self.solver.evaluations)
         while pace.unroll > max(most, 1):
             pace = pace._replace(unroll=pace.unroll // 2)

@@ -7,14 +7,13 @@ quadrature. Probabilities follow Loader, "Fast and accurate computation of binom
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpop.compiler import vector_math
-from jaxpop.compiler.fusion import together
 
 _LARGE_MEAN = 32
 _LEAST_FOR_STIRLING = 10
@@ -36,7 +35,7 @@ def normal_tail(z: Array) -> Array:
 def _log1p_less_x(x: Array) -> Array:
     y = x / (2 + x)
     square = y * y
-    series: Any = 0.0
+    series = jnp.zeros_like(x)
     for power in range(13, 1, -2):
         series = series * square + 2 / power
     return jnp.where(jnp.abs(x) < 0.1, y * (square * series - x), vector_math.log(1 + x) - x)
@@ -122,7 +121,7 @@ def count_quantile(z: Array, mean: Array, trials: Array | None = None) -> Array:
 
 
 def _where(condition: Array, new: _Place, old: _Place) -> _Place:
-    return _Place(*together([jnp.where(condition, a, b) for a, b in zip(new, old)], 8))
+    return _Place(*(jnp.where(condition, a, b) for a, b in zip(new, old)))
 
 
 def _walk(step: Callable[[_Place], _Place], place: _Place) -> _Place:

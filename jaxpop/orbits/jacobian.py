@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.execution.batch import system_of
 from jaxpop.execution.kernel import call
 from jaxpop.hints import Swept
-from jaxpop.integration.dynamics import Constants
+from jaxpop.integration.dynamics import Constants, over_rows
 from jaxpop.integration.system import System
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 
@@ -39,11 +39,11 @@ def _linearise(
 ) -> tuple[Array, Array]:
     layout = system.form.layout
 
-    def rule(point: Array) -> tuple[Array, Array]:
+    def rule(point: Array) -> Array:
         moved = {name: swept[name] + point[-1] * direction for name, direction in directions.items()}
         dynamics = system.dynamics(Constants({**swept, **moved}))
-        value = layout.flatten(dynamics.rule(layout.unflatten(point[: layout.size]), 0.0))
-        return value, value
+        return layout.flatten(dynamics.rule(layout.unflatten(point[: layout.size]), 0.0))
 
-    jacobian, value = jax.jacfwd(rule, has_aux=True)(jnp.append(state, 0.0) if directions else state)
-    return value, jacobian
+    point = jnp.append(state, 0.0) if directions else state
+    value, linear = jax.linearize(rule, point)
+    return value, over_rows(system.form, linear, jnp.eye(len(point))).T

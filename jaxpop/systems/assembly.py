@@ -3,8 +3,9 @@
 import functools
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxpop.integration.dynamics import Form, Pace
+from jaxpop.integration.dynamics import Form
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
 from jaxpop.systems.probing import diffusion_near_zero, proportional_leaves
@@ -12,8 +13,12 @@ from jaxpop.systems.probing import diffusion_near_zero, proportional_leaves
 _UNKNOWN_SIZE = 1e30  # of a variable that starts at 0: too large to tighten any tolerance
 
 
+def system_of(model: Model, dtype: DTypeLike = np.float64) -> System:
+    return _assembled(model, np.dtype(dtype))
+
+
 @functools.lru_cache(maxsize=64)
-def assemble(model: Model, dtype: np.dtype, pace: Pace = Pace()) -> System:  # noqa: B008
+def _assembled(model: Model, dtype: np.dtype) -> System:
     layout = model.layout
     positive = layout.leaves_in(model.positive)
     # Only flows need the probe in order to run, and it costs a small compilation.
@@ -31,7 +36,6 @@ def assemble(model: Model, dtype: np.dtype, pace: Pace = Pace()) -> System:  # n
         angle=layout.leaves_in(model.angles),
         proportional=proportional,
         logged=tuple(a and b for a, b in zip(positive, proportional)),
-        pace=pace,
         timed=model.uses_time,
         noise=model.noise_layout,
         stopped=stopped,

@@ -1,13 +1,18 @@
 """Learn how a rule behaves where a population is 0, by trying it at random states, parameters and times."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxpop.compiler.emitter.cpu import ONE_MEMBER, CpuKernel
+from jaxpop.compiler.emitter.emission import Spec, emit, trace
+from jaxpop.compiler.emitter.ir import Unsupported
 from jaxpop.compiler.layout import Layout, Leaves
 from jaxpop.compiler.program import Program
+from jaxpop.hints import PyTree
 from jaxpop.systems.model import Model
 
 _PROBES = 96
@@ -70,10 +75,22 @@ def _probe(model: Model, program: Program, noise: Layout | None, floor: float) -
         t = _LATEST * draw(())
         normals = [random.normal(size=(_PROBES, *shape)) for shape in (noise.leaf_shapes if noise else ())]
         with jax.core.eval_context(), jax.enable_x64(True):
-            _probed[key] = _Probes(state, jax.device_get(_evaluate(program, params, state, t, *normals)))
+            _probed[key] = _Probes(state, _evaluate(program, (params, state, t, *normals)))
     return _probed[key]
 
 
-@jax.jit
-def _evaluate(program: Program, params: list[Array], state: Leaves, *extras: Array) -> Leaves:
-    return lax.map(lambda probe: program.bind(probe[0])(*probe[1:]), (params, state, *extras))
+def _evaluate(program: Program, probes: PyTree) -> list[np.ndarray]:
+    own, structure = jax.tree.flatten(probes)
+    numbers, form = jax.tree.flatten(program)
+
+    def one(probe: Sequence[Array], numbers: Sequence[Array]) -> Leaves:
+        params, *arguments = jax.tree.unflatten(structure, probe)
+        return jax.tree.unflatten(form, numbers).bind(params)(*arguments)
+
+    try:
+        members = [Spec(array.shape[1:], array.dtype) for array in own]
+        return CpuKernel(emit(trace(one, members, [Spec(x.shape, x.dtype) for x in numbers])[0]), ONE_MEMBER)(
+            own, numbers
+        )
+    except Unsupported:
+        return jax.device_get(jax.jit(jax.vmap(one, (0, None)))(own, numbers))

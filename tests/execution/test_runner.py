@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import jaxpop as jp
-from jaxpop.execution import kernel, progress
-from jaxpop.execution.tuning import Target
+from jaxpop.execution import progress
+from jaxpop.execution.targets import Target
 from tests import published
 
 CHAOS = [
@@ -28,7 +28,7 @@ def test_a_member_is_bit_for_bit_the_same_however_the_work_is_cut(model, ensembl
     xr.testing.assert_equal(run(chunk_size=37, threads=3), whole)
     alone = run(jp.table({name: whole[name][77:78] for name in ensemble.names}), threads=1)
     xr.testing.assert_equal(alone, whole.isel(member=[77]))
-    monkeypatch.setattr(Target, "operations_per_call", 1)
+    monkeypatch.setattr(Target, "steps_per_call", lambda *_: 1)
     xr.testing.assert_equal(run(), whole)
 
 
@@ -39,12 +39,7 @@ def test_every_path_gives_the_tuned_paths_results(model, time, path):
     starts = jp.sample(70, {model.layout.names[0]: (0.5, 150)})
     tuned, other = (jp.simulate(model, starts, time=time, path=p) for p in ("tuned", path))
     xr.testing.assert_allclose(other, tuned, rtol=1e-9, atol=0)
-
-
-def test_an_ordinary_rule_with_small_arrays_runs_as_one_kernel(monkeypatch):
-    monkeypatch.setattr(kernel, "_kernels", type(kernel._kernels)())
-    jp.simulate(published.four_competitors().with_solver(jp.RK4(0.1)), time=1)
-    assert [k.is_one_kernel for k in kernel._kernels.values()] == [True, True]
+    assert tuned.attrs["path"] == "tuned" and other.attrs["path_reason"] == f'path="{path}" was asked for.'
 
 
 def test_new_numbers_sizes_tolerances_and_closures_compile_nothing(compilations):
@@ -52,7 +47,9 @@ def test_new_numbers_sizes_tolerances_and_closures_compile_nothing(compilations)
         model = jp.Flow(lambda s, p, t: p.a - k * s.x, {"x": 0}, {"a": k}, solver=jp.Tsit5(rtol))
         return jp.simulate(model, jp.sample(size, x=(0, 1e-12)), time=k).final.mean()
 
-    run(1.0, 10, 1e-6)
+    # A lone member has a kernel of its own, and a card has one for each of a few sizes.
+    for size in (1, 10, 50_000):
+        run(1.0, size, 1e-6)
     before = compilations()
     for k, size, rtol in ((2.0, 1, 1e-9), (0.5, 40_000, 1e-10)):
         assert run(k, size, rtol) == pytest.approx(1 - np.exp(-k * k))

@@ -22,7 +22,6 @@ from jaxpop.analyses.basins.summary import LABELS, VARIABLES, Ranking, count_lab
 from jaxpop.compiler.program import Program
 from jaxpop.doubts import noted, notes_in
 from jaxpop.ensembles import Ensemble
-from jaxpop.execution.batch import system_of
 from jaxpop.execution.kernel import call
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance, refuse_clashes
@@ -32,6 +31,7 @@ from jaxpop.hints import StateFunction
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.system import System
 from jaxpop.orbits.census.census import Census, Limits
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 if TYPE_CHECKING:
@@ -190,7 +190,7 @@ class _BasinAnalysis:
 
     def _summary(self, census: Census, counts: Mapping[int, int]) -> tuple[Ranking, xr.Dataset]:
         ranking = Ranking(census, counts, None if self.features is None else _averages(census, self.features))
-        return ranking, ranking.dataset(is_random(self.ensemble)).assign_attrs(self.attrs)
+        return ranking, ranking.dataset(is_random(self.ensemble)).assign_attrs(self.attrs | self.runner.path_attrs())
 
     def map(self) -> xr.Dataset:
         ensemble = self.ensemble

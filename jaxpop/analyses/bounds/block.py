@@ -10,11 +10,11 @@ from jaxpop.analyses.bounds.community import RATE_DIGITS, VERDICT_FIELDS, checke
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
-from jaxpop.execution.batch import system_of
-from jaxpop.execution.fields import Field
+from jaxpop.execution.fields import Coords, Field
 from jaxpop.execution.kernel import call
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 _FAR = 2.0**24  # slopes are read off this far out, where the intercept's round-off is negligible
@@ -109,7 +109,7 @@ def block_bounds(
         "least_gamma": Field("what the predator's crowding must exceed"),
         **VERDICT_FIELDS,
     }
-    coords = {
+    coords: Coords = {
         "variable": list(model.layout.variables),
         "iteration": np.arange(1, iterations + 1),
         "condition": ["linear", "signs", "alpha", "gamma"],

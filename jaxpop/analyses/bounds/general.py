@@ -13,12 +13,12 @@ from jaxpop.analyses.bounds.monotony import monotony, probes
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
-from jaxpop.execution.batch import system_of
-from jaxpop.execution.fields import Field
+from jaxpop.execution.fields import Coords, Field
 from jaxpop.execution.kernel import call
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.system import System
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 _LARGEST_ERROR = 0.01  # relative; beyond it the phases do not resolve the season
@@ -117,7 +117,7 @@ def kolmogorov_bounds(
         "error": Field("an estimate of the bounds' relative error from the spacing of the phases"),
         **VERDICT_FIELDS,
     }
-    coords = {
+    coords: Coords = {
         "variable": list(model.layout.variables),
         "phase": np.arange(phases) / phases,
         "iteration": np.arange(1, iterations + 1),

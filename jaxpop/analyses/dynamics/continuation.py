@@ -112,10 +112,11 @@ def continuation(
         return {**results, "continuum": continuum}
 
     spans = groups.spans(runner, len(places) * (groups.starts if groups.has_starts else _SCATTERED))
+    parts = [part for _, part in runner.map(work, spans)]
     settings = {"parameter": parameter, "between": [low, high], "steps": steps}
     attrs = {**provenance("continuation", model, groups.ensemble, runner, settings), "parameter": parameter}
     coords = {"variable": list(model.layout.variables), "end": ["first", "last"]}
-    result = groups.dataset([part for _, part in runner.map(work, spans)], _FIELDS, coords, attrs)
+    result = groups.dataset(parts, _FIELDS, coords, attrs)
     doubt = "A continuum of equilibria is not a branch, so it is left out. Eliminate what is conserved."
     return noted(result, [doubt] if result["continuum"].any() else [])
 

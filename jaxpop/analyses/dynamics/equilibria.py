@@ -67,6 +67,7 @@ def equilibria(model: Model, ensemble: Ensemble | None = None, **options: Unpack
         }
 
     spans = groups.spans(runner, groups.starts if groups.has_starts else _SCATTERED)
+    parts = [part for _, part in runner.map(work, spans)]
     attrs = provenance("equilibria", model, groups.ensemble, runner, {})
     coords = {"variable": list(model.layout.variables)}
-    return groups.dataset([part for _, part in runner.map(work, spans)], _FIELDS, coords, attrs)
+    return groups.dataset(parts, _FIELDS, coords, attrs)

@@ -98,6 +98,7 @@ def periodic_orbits(
         }
 
     spans = groups.spans(runner, len(SNAPSHOTS) * (groups.starts if groups.has_starts else scattered))
+    parts = [part for _, part in runner.map(work, spans)]
     attrs = provenance("periodic_orbits", model, groups.ensemble, runner, {"longest": longest, "period": period})
     coords = {"variable": list(model.layout.variables)}
-    return groups.dataset([part for _, part in runner.map(work, spans)], _FIELDS, coords, attrs)
+    return groups.dataset(parts, _FIELDS, coords, attrs)

@@ -5,7 +5,6 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.execution.fields import STATUS_FIELDS, Field
@@ -163,8 +162,7 @@ def attractor_sensitivity(
 
     attrs = provenance("attractor_sensitivity", model, ensemble, runner, {"of": name_of(of), "transient": transient})
     coords = {"wrt": list(variables.names), "variable": list(model.layout.variables)}
-    result = collect(model, ensemble, runner, work, _FIELDS, coords, attrs, [quantity])
-    return noted(result, _doubts(result), also_as="warning")
+    return collect(model, ensemble, runner, work, _FIELDS, coords, attrs, [quantity], _doubts)
 
 
 def _doubts(result: xr.Dataset) -> list[str]:

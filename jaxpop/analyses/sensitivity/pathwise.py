@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.words import Statistic
-from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, unknown_name
@@ -115,14 +114,11 @@ def sensitivity(
         return {**run._asdict(), "elasticity": elasticity, "reliable": reason == "ok", "reason": reason}
 
     attrs = provenance("sensitivity", model, ensemble, runner, {**settings_of(outcome, of), "mode": mode})
-    result = collect(
-        model,
-        ensemble,
-        runner,
-        work,
-        {**_FIELDS, **STATUS_FIELDS},
-        {"wrt": list(variables.names)},
-        attrs,
-        [outcome.quantity],
+    fields = {**_FIELDS, **STATUS_FIELDS}
+    return collect(
+        model, ensemble, runner, work, fields, {"wrt": list(variables.names)}, attrs, [outcome.quantity], _doubts
     )
-    return noted(result, explanations(count_values(result["reason"])), also_as="warning")
+
+
+def _doubts(result: xr.Dataset) -> list[str]:
+    return explanations(count_values(result["reason"]))

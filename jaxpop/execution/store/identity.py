@@ -16,7 +16,7 @@ _MOST_MEMBERS_COMPARED = 2**18
 _MEMBERS_AT_ONCE = 4096
 
 _MOST_DIFFERENCES = 6  # in one message
-_NOT_COMPARED = ("versions", "complete", "format_version", "notes")
+_NOT_COMPARED = ("versions", "complete", "format_version", "notes", "path", "path_reason")
 _MEANINGS = {
     "rule": "the rule differs",
     "diffusion": "the diffusion differs",

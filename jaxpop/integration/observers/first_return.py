@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.compiler.fusion import together
 from jaxpop.compiler.layout import Leaves, dot
 from jaxpop.integration.dynamics import Dynamics, to_coordinates
 from jaxpop.integration.observers.base import Observer, pytree
@@ -57,7 +56,7 @@ class FirstReturn(Observer):
         x = step.at(fraction) if isinstance(step, ContinuousStep) else step.after
         offsets = step.dynamics.wrapped(tuple(a - b for a, b in zip(x, seen.anchor)))
         scaled = tuple(offset * w for offset, w in zip(offsets, seen.weights))
-        (square,) = together([dot(scaled, scaled)], 1)
+        square = dot(scaled, scaled)
         times = tuple(
             jnp.where(due & (square < tolerance**2) & (elapsed < time), elapsed, time)
             for tolerance, time in zip(TOLERANCES, seen.times)
@@ -78,7 +77,6 @@ def _crossing(seen: ReturnTimes, step: ContinuousStep) -> tuple[Array, Array]:
 
     below = dot(step.dynamics.wrapped(tuple(a - b for a, b in zip(step.y_before, point))), normal)
     powers = [dot(coefficients, normal) for coefficients in list(zip(*step.polynomials))[1:]]
-    below, *powers = together([below, *powers], 12 * len(point))
     rise = sum(powers)
     # The first step starts on the section, give or take round-off.
     crosses = (below < 0) & (below + rise >= 0) & (step.t > seen.start)
@@ -89,4 +87,4 @@ def _crossing(seen: ReturnTimes, step: ContinuousStep) -> tuple[Array, Array]:
         for coefficient in reversed([below, *powers[:-1]]):
             height, slope = height * fraction + coefficient, slope * fraction + height
         fraction -= height / slope
-    return crosses, together([jnp.clip(fraction, 0, 1)], 1)[0]
+    return crosses, jnp.clip(fraction, 0, 1)

@@ -7,15 +7,13 @@ import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.compiler.fusion import together
 from jaxpop.compiler.layout import Leaves, dot
 from jaxpop.hints import PyTree
-from jaxpop.integration.dynamics import Dynamics
+from jaxpop.integration.dynamics import Dynamics, over_rows
 from jaxpop.integration.observers.base import Observer, pytree
 from jaxpop.integration.solvers import Step
 from jaxpop.integration.solvers.adaptive import OBSERVER_LENIENCY
@@ -79,6 +77,10 @@ class Tangent(Observer):
             error = _times(error, seen.per_scale)
             return moved, dot(error, error) / (dot(moved, moved) + _tiny(seen.error))
 
+        def move_row(row: Array) -> tuple[Array, Array]:
+            moved, error = move(layout.unflatten(row))
+            return layout.flatten(moved), error
+
         vectors: PyTree
         doublings: PyTree
         if self._unrolled(step.dynamics):
@@ -86,8 +88,8 @@ class Tangent(Observer):
             vectors, powers = self._orthogonalise(rows, seen.vectors)
             doublings = [total + power.astype(total.dtype) for total, power in zip(seen.doublings, powers)]
         else:
-            leaves, stacked = jax.vmap(move)(layout.unflatten(seen.vectors))
-            vectors, power = self._orthogonalise_rows(layout.flatten(leaves), seen.vectors)
+            moved, stacked = over_rows(step.dynamics.form, move_row, seen.vectors)
+            vectors, power = self._orthogonalise_rows(moved, seen.vectors)
             errors = (stacked.sum(),)
             powers = [power]
             doublings = seen.doublings + power.astype(seen.doublings.dtype)
@@ -103,7 +105,7 @@ class Tangent(Observer):
     def _shrink(self, vector: Leaves, old: Leaves) -> tuple[Leaves, Array, Array]:
         """The vector at a length between 1 and 2, that length squared, and the power of two taken out."""
         # A trace of the old vector stands in for one that a singular step has crushed.
-        vector = together([new + _tiny(new) ** 0.5 * before for new, before in zip(vector, old)], 8 * len(old))
+        vector = tuple(new + _tiny(new) ** 0.5 * before for new, before in zip(vector, old))
         square = jnp.where(self.orthonormal, dot(vector, vector), 1)
         info = jnp.finfo(square.dtype)
         bias = info.maxexp - 1

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.compiler.fusion import together
 from jaxpop.compiler.layout import Leaves, SomeLeaves
 from jaxpop.errors import positive_number, whole_number
 from jaxpop.hints import PyTree
@@ -143,8 +142,6 @@ class AdaptiveSolver(Solver):
         # A step that was cut short to land on an output time says little about the next one.
         cut_short = good & (h < (2 - _STRETCH) * control.h) & (factor >= 1)
         next_h = jnp.where(cut_short, control.h, h * factor)
-        taken, next_h, strikes, status = together([accepted.astype(h.dtype), next_h, strikes, status], 20)
-        accepted = taken > 0
         peak = tuple(a if a is None or b is None else jnp.where(accepted, a, b) for a, b in zip(peak, control.peak))
         return Verdict(accepted, y_kept, Control(next_h, peak, attempts, strikes), status)
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.compiler.fusion import together
 from jaxpop.compiler.layout import Leaves
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics
@@ -73,4 +72,4 @@ class EulerMaruyama(EvenSteps):
                 jnp.where((value + change < 0) & (value >= 0), 0, value + change) if stopped else value + change
                 for value, change, stopped in zip(moved, changes, dynamics.form.stopped)
             )
-        return EulerStep(dynamics, t, h, y, together(moved, dynamics.reads + 3 * len(y)))
+        return EulerStep(dynamics, t, h, y, moved)

@@ -6,10 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.compiler.fusion import OLD_EMITTER, together
 from jaxpop.compiler.layout import Leaves
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.solvers.steps import ContinuousStep, Polynomial, Pushforward
@@ -25,10 +23,16 @@ class Tableau(NamedTuple):
     interpolant: Sequence[Weights]  # of the first power of the step's fraction onwards
 
 
+@functools.partial(jax.jit, static_argnums=0, inline=False)
+def _weighted(weights: tuple[float, ...], slopes: Sequence[Array], h: Array) -> Array:
+    """Traced once for all leaves and all kernels."""
+    return h * functools.reduce(operator.add, map(operator.mul, weights, slopes))
+
+
 def _combine(weights: Weights, slopes: Sequence[Leaves], h: Array) -> Leaves:
-    return tuple(
-        h * functools.reduce(operator.add, [w * slope for w, slope in zip(weights, leaf) if w]) for leaf in zip(*slopes)
-    )
+    used = [(weight, slope) for weight, slope in zip(weights, slopes) if weight]
+    factors, terms = zip(*used)
+    return tuple(_weighted(factors, leaf, h) for leaf in zip(*terms))
 
 
 def _add(y: Leaves, change: Leaves) -> Leaves:
@@ -41,20 +45,13 @@ def _run_stages(
     y: Leaves,
     first: Leaves | None,
     h: Array,
-    reads: int,
 ) -> tuple[list[Leaves], list[Leaves], Leaves]:
     """The stages' points, their slopes, and the solution."""
     points = [y]
-    slopes = [together(slope_at(0, y), reads) if first is None else first]
+    slopes = [slope_at(0, y) if first is None else first]
     for stage, weights in enumerate(tableau.stages, start=1):
-        point = _add(y, _combine(weights, slopes, h))
-        inputs = len(y) * sum(map(bool, weights))
-        # The old emitter only vectorises loops with few inputs, and a wide rule reads each element many times.
-        if OLD_EMITTER or any(map(jnp.ndim, y)):
-            point = together(point, len(y) + inputs + 1)
-            inputs = 0
-        points.append(point)
-        slopes.append(together(slope_at(stage, point), reads + inputs + 1))
+        points.append(_add(y, _combine(weights, slopes, h)))
+        slopes.append(slope_at(stage, points[-1]))
     return points, slopes, _add(y, _combine(tableau.solution, slopes, h)) if tableau.solution else points[-1]
 
 
@@ -73,7 +70,6 @@ class RungeKuttaStep(ContinuousStep):
             y,
             slope,
             self._length,
-            dynamics.reads + sum(dynamics.form.logged) * 2,
         )
         super().__init__(dynamics, t, h, y, y_after, () if slope is None else self._slopes[-1])
 
@@ -98,8 +94,7 @@ class RungeKuttaStep(ContinuousStep):
         ]
 
         def push(vector: Leaves) -> tuple[Leaves, Leaves | None]:
-            reads = dynamics.reads + 5 * len(vector)
-            _, slopes, end = _run_stages(self._tableau, lambda i, v: linear[i](v), vector, None, self._length, reads)
+            _, slopes, end = _run_stages(self._tableau, lambda i, v: linear[i](v), vector, None, self._length)
             weights = self._tableau.error
             return end, _combine(weights, slopes, self._length) if weights else None
 

@@ -6,14 +6,12 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpop.errors import InputError
 from jaxpop.execution.batch import Batch, Runaway
 from jaxpop.execution.progress import waiting_for
 from jaxpop.execution.runner import Runner, Spans
-from jaxpop.execution.tuning import Target
 from jaxpop.integration.status import NOT_ATTRACTING, UNRESOLVED
 from jaxpop.orbits.census.assignment import Assignment
 from jaxpop.orbits.census.schedule import Schedule, first_ticks
@@ -99,8 +97,7 @@ class Census:
     def scouting(self) -> Iterator[None]:
         """Scouts are few and their verdicts delicate, so they run on the CPU in float64 whatever the bulk does."""
         scope = self.runner.scope()
-        target = scope.target if self.runner.on_cpu else Target.for_device(jax.devices("cpu")[0])
-        scope = dataclasses.replace(scope, target=target, threads=self.runner.threads)
+        scope = dataclasses.replace(scope, target=scope.target.host(), threads=self.runner.threads)
         with waiting_for(f"{self.runner.title}: scouting", self.runner.progress), scope.entered():
             yield
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxpop.execution.batch import Batch, system_of, to_coordinates
+from jaxpop.execution.batch import Batch, to_coordinates
 from jaxpop.integration.observers.tangent import Tangent
 from jaxpop.integration.status import NOT_ATTRACTING, OK, UNRESOLVED
 from jaxpop.orbits.fates import thresholds
@@ -13,6 +13,7 @@ from jaxpop.orbits.fates.trajectories import Trajectories, rows_in
 from jaxpop.orbits.fates.verdicts import CHAOS, CONFIRMED, SUSPECTED, TORUS, Fates, Findings
 from jaxpop.orbits.spectrum import measure_spectrum, tangent_metric
 from jaxpop.orbits.timescale import sampling_period, whole_steps
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 _EXPONENTS = 4  # enough to tell a 3-torus of a flow from a conservative one

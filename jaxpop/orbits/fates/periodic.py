@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxpop.ensembles.base import rows_of
-from jaxpop.execution.batch import system_of, to_coordinates
+from jaxpop.execution.batch import to_coordinates
 from jaxpop.integration.status import NOT_ATTRACTING
 from jaxpop.orbits.cycles import first_returns, least_cycles
 from jaxpop.orbits.fates import thresholds
@@ -26,6 +26,7 @@ from jaxpop.orbits.newton import unit
 from jaxpop.orbits.solutions import Orbits, polish_cycles, polish_equilibria, sorted_spectrum
 from jaxpop.orbits.stability import eigenvalue_error, growth_rates, multiplier_error
 from jaxpop.orbits.timescale import whole_periods
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model, with_step_limit
 
 _ROUNDS_PER_SEARCH = 2  # a search for returns lasts this many rounds, so that it grows with them

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.execution.batch import system_of
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.cloud import Cloud
 from jaxpop.orbits.fates.scales import MOST_TICKS, Scales
 from jaxpop.orbits.fates.snapshots import look
 from jaxpop.orbits.fates.thresholds import COPIES
 from jaxpop.orbits.newton import unit
+from jaxpop.systems.assembly import system_of
 
 _LOOKS = 16  # in a stage; their median is robust to the gaps in a cloud
 _STAGE_GROWTH = 4

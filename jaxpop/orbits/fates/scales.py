@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxpop.execution.batch import Batch, Runaway, system_of, to_coordinates
+from jaxpop.execution.batch import Batch, Runaway, to_coordinates
 from jaxpop.integration.observers.tangent import Tangent
 from jaxpop.orbits.fates.snapshots import summarising, summary_in, uneven_times
 from jaxpop.orbits.fates.verdicts import Summary
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.timescale import sampling_period, whole_periods
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 MOST_EXPONENTS = 8  # that describe an attractor; each costs about three runs

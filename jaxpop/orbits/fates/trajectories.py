@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpop.ensembles.base import Inputs
-from jaxpop.execution.batch import Batch, Runaway, system_of, to_state
+from jaxpop.execution.batch import Batch, Runaway, to_state
 from jaxpop.hints import Times
 from jaxpop.integration.status import DIVERGED, OK
 from jaxpop.orbits.fates import thresholds
@@ -17,6 +17,7 @@ from jaxpop.orbits.fates.verdicts import Summary, absent
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.spectrum import tangent_metric
 from jaxpop.orbits.timescale import mean_step, sampling_period, whole_periods, whole_steps
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 Rows = TypeVar("Rows")

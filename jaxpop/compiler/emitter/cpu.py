@@ -1,0 +1,147 @@
+"""Run an emitted kernel on this machine's CPU, with members in the lanes of its vectors."""
+
+import ctypes
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from jaxpop.compiler.emitter import driver
+from jaxpop.compiler.emitter.emission import Emission
+from jaxpop.compiler.emitter.ir import Buffer
+from jaxpop.compiler.emitter.liveness import ALIGNMENT, bytes_of
+from jaxpop.compiler.emitter.machines import Machine, host
+from jaxpop.compiler.emitter.printer import Printer, Tile
+
+ONE_MEMBER = Tile(1)
+
+# Operations inside loops, up to which a tile has this many vectors. A short step waits on its own results, so
+# several vectors fill the gaps; a long one has gaps filled already, would spill registers, and is slow to compile.
+_COPIES = ((300, 4), (900, 2))
+_LARGEST_WORKSPACE = 2**27  # bytes per thread, beyond which members run singly
+
+_Run = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 5)
+
+
+class Library:
+    """Machine code in memory, which lives as long as this does."""
+
+    def __init__(self, text: str, machine: Machine) -> None:
+        empty = llvm.parse_assembly("", llvm.create_context())
+        empty.triple = machine.triple
+        self._engine = llvm.create_mcjit_compiler(empty, machine.target())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(machine.compiled(text)))
+        self._engine.finalize_object()
+
+    def address(self, function: str) -> int:
+        return self._engine.get_function_address(function)
+
+
+@functools.cache
+def _driver() -> tuple[Callable[..., None], Library]:
+    library = Library(driver.source(host()), host())
+    return _Run(library.address("run")), library
+
+
+def tile_for(emission: Emission, machine: Machine) -> Tile:
+    live = emission.live
+    floats = [value.dtype.itemsize for value in live.uses if value.varying and value.dtype.kind == "f"]
+    single = 2 * floats.count(4) > len(floats)
+    width = machine.vector_bytes // (4 if single else 8)
+    if Source(emission, Tile(width)).workspace > _LARGEST_WORKSPACE:
+        return ONE_MEMBER
+    work = live.work_in_loops()
+    return Tile(width, next((copies for most, copies in _COPIES if 0 < work <= most), 1))
+
+
+class Source:
+    """A kernel laid out for a tile. Its workspace holds the shared inputs, then the members' own, then the rest."""
+
+    def __init__(self, emission: Emission, tile: Tile) -> None:
+        self.emission = emission
+        self.tile = tile
+        # The widest first, so that each lies on a multiple of its size with no gaps between them.
+        needed = [n for n, argument in enumerate(emission.shared) if argument.buffer in emission.live.buffers]
+        self.shared_order = sorted(needed, key=lambda n: -emission.shared[n].buffer.dtype.itemsize)
+        shared = [emission.shared[n].buffer for n in self.shared_order]
+        *offsets, end = itertools.accumulate((buffer.size * buffer.dtype.itemsize for buffer in shared), initial=0)
+        self.places: dict[Buffer, int] = dict(zip(shared, offsets))
+        end = -(-end // ALIGNMENT) * ALIGNMENT
+        for argument in (*emission.members, *emission.results):
+            if argument.buffer in emission.live.buffers:
+                self.places[argument.buffer] = end
+                end += bytes_of(argument.buffer, tile.lanes)
+        self.temporaries, self.workspace = emission.live.offsets(tile.lanes, end)
+
+    def text(self) -> str:
+        declarations, body = Printer(self.emission.live, self.tile, self.temporaries).text()
+        pointers = (f"{buffer.address} = getelementptr i8, ptr %work, i64 {at}" for buffer, at in self.places.items())
+        # Without the attributes, LLVM halves the widest vectors on some processors, and Windows misses its guard page.
+        attributes = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" "probe-stack"="inline-asm"'
+        head = f"define void @kernel(ptr noalias align {ALIGNMENT} %work) {attributes} {{\nentry:"
+        return "\n".join([declarations, head, *pointers, body, "ret void\n}"])
+
+
+class CpuKernel:
+    def __init__(self, emission: Emission, tile: Tile | None = None, machine: Machine | None = None) -> None:
+        machine = machine or host()
+        source = Source(emission, tile or tile_for(emission, machine))
+        self.lanes = source.tile.lanes
+        self.has_loops = bool(emission.live.owners)
+        self._library = Library(source.text(), machine)
+        self._entry = self._library.address("kernel")
+        self._workspace = source.workspace
+        self._shared_order = source.shared_order
+        self._needed = [n for n, argument in enumerate(emission.members) if argument.buffer in source.places]
+        self._results = [(result.shape, result.buffer.dtype) for result in emission.results]
+        buffers = [*(emission.members[n].buffer for n in self._needed), *(r.buffer for r in emission.results)]
+        rows = [(0, 0, 0, buffer.size, buffer.dtype.itemsize, source.places[buffer]) for buffer in buffers]
+        self._rows = np.array(rows, np.int64).reshape(-1, len(driver.COLUMNS))
+
+    def prepare(
+        self, members: Sequence[np.ndarray], shared: Sequence[np.ndarray]
+    ) -> tuple[list[np.ndarray], Callable[[int, int], None]]:
+        """Room for the results, and a function that fills it for a range of members, without holding the GIL.
+
+        Members are on the first axis. In the results they lie side by side, as the next kernel reads them fastest.
+        """
+        count = len(members[0])
+        inputs = [members[n] if members[n].ndim < 3 else members[n].reshape(count, -1) for n in self._needed]
+        rows = self._rows.copy()
+        given = len(inputs)
+        if inputs:
+            rows[:given, :3] = [(x.__array_interface__["data"][0], x.strides[0], x.strides[-1]) for x in inputs]
+        elements, sizes = rows[given:, 3:5].T
+        lengths = (elements * sizes * count + 7) // 8 * 8
+        offsets = np.cumsum(lengths) - lengths
+        room = np.empty(lengths.sum(), np.uint8)
+        rows[given:, :3] = np.transpose([room.ctypes.data + offsets, sizes, sizes * count])
+        results = [
+            np.ndarray((count, *shape), dtype, room, offset, _members_adjacent(shape, dtype.itemsize, count))
+            for (shape, dtype), offset in zip(self._results, offsets.tolist())
+        ]
+        constants = b"".join([shared[n].tobytes() for n in self._shared_order])
+
+        def run(first: int, last: int, _alive: object = (inputs, room)) -> None:
+            workspace = np.empty(self._workspace + ALIGNMENT, np.uint8)
+            address = -(-workspace.ctypes.data // ALIGNMENT) * ALIGNMENT
+            ctypes.memmove(address, constants, len(constants))
+            _driver()[0](self._entry, address, rows.ctypes.data, given, len(results), first, last, self.lanes)
+
+        return results, run
+
+    def __call__(self, members: Sequence[np.ndarray], shared: Sequence[np.ndarray]) -> list[np.ndarray]:
+        results, run = self.prepare(members, shared)
+        run(0, len(members[0]))
+        return results
+
+
+@functools.lru_cache(maxsize=4096)
+def _members_adjacent(shape: tuple[int, ...], size: int, count: int) -> tuple[int, ...]:
+    """The strides of an array whose first axis varies fastest, and whose others are in row-major order."""
+    strides = [size * count] if shape else []
+    for length in reversed(shape[1:]):
+        strides.append(strides[-1] * length)
+    return (size, *reversed(strides))

@@ -1,0 +1,73 @@
+"""What every kernel is made from, and what it offers."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxpop.compiler.emitter.emission import Emission, Spec, emit, trace
+from jaxpop.execution.scope import Scope
+from jaxpop.execution.targets import Path
+from jaxpop.hints import PyTree
+
+Arguments = tuple[PyTree, ...]
+Signature = tuple[tuple[tuple[int, ...], np.dtype], ...]  # each array's shape and type
+
+
+class OnDevice:
+    """Members that stay on an accelerator, padded as the kernel left them, until the host reads them."""
+
+    def __init__(self, padded: Array, count: int) -> None:
+        self.padded = padded
+        self.shape = (count, *padded.shape[1:])
+        self.dtype = padded.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.padded, dtype)[: len(self)]
+
+
+Column = np.ndarray | OnDevice  # with members on the first axis
+
+
+@dataclass(frozen=True)
+class Request:
+    """A function, and the structure of its arguments. Equal requests share a kernel."""
+
+    function: Callable[..., PyTree]
+    structure: PyTreeDef  # of (the member's own arguments, the shared ones)
+    members: Signature  # of one member
+    shared: Signature
+
+    def specs(self) -> tuple[list[Spec], list[Spec]]:
+        return [Spec(*array) for array in self.members], [Spec(*array) for array in self.shared]
+
+    def apply(self, member: Sequence[Array], shared: Sequence[Array]) -> PyTree:
+        own, common = self.structure.unflatten([*member, *shared])
+        return self.function(*own, *common)
+
+
+@functools.lru_cache(maxsize=4)
+def emitted(request: Request) -> tuple[Emission, PyTreeDef]:
+    """The kernel in the emitter's form, and the structure of its results. Devices that ask in turn share it."""
+    traced, results = trace(request.apply, *request.specs())
+    return emit(traced), results
+
+
+class Kernel(ABC):
+    path: Path
+    reason: str  # why it takes that path
+    results: PyTreeDef
+
+    @abstractmethod
+    def run(self, members: Sequence[Column], shared: Sequence[np.ndarray], scope: Scope) -> Sequence[Column]: ...
+
+    def place(self, members: Sequence[Column]) -> Sequence[Column]:
+        """The same members, where this kernel reads them fastest."""
+        return members

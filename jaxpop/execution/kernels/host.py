@@ -1,0 +1,37 @@
+"""An emitted kernel on the CPU's cores."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import numpy as np
+
+from jaxpop.compiler.emitter.cpu import ONE_MEMBER, CpuKernel
+from jaxpop.execution.kernels.base import Column, Kernel, Request, emitted
+from jaxpop.execution.scope import Scope
+
+_FEWEST_WITHOUT_LOOPS = 2**14  # members for which a kernel of a few operations is worth waking a thread
+
+_helpers = ThreadPoolExecutor(thread_name_prefix="jaxpop-kernel")
+
+
+class HostKernel(Kernel):
+    path = "tuned"
+    reason = "The emitter compiled it as one kernel for the CPU."
+
+    def __init__(self, request: Request, alone: bool) -> None:
+        """A kernel for a member that is `alone` has one lane. It gives the same bits, sooner."""
+        emission, self.results = emitted(request)
+        self._code = CpuKernel(emission, ONE_MEMBER if alone else None)
+
+    def run(self, members: Sequence[Column], shared: Sequence[np.ndarray], scope: Scope) -> list[np.ndarray]:
+        count = len(members[0])
+        results, fill = self._code.prepare([np.asarray(column) for column in members], shared)
+        threads = scope.threads if self._code.has_loops or count >= _FEWEST_WITHOUT_LOOPS else 1
+        size = self._code.lanes * max(math.ceil(count / (self._code.lanes * threads)), 1)
+        others = [_helpers.submit(fill, first, min(first + size, count)) for first in range(size, count, size)]
+        if count:
+            fill(0, min(size, count))
+        for done in wait(others).done if others else ():
+            done.result()
+        return results

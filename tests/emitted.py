@@ -1,0 +1,39 @@
+"""Run a function of one member through the emitter and through XLA."""
+
+import jax
+import numpy as np
+
+from jaxpop.compiler.emitter.cpu import CpuKernel
+from jaxpop.compiler.emitter.emission import emit, trace
+
+
+def flat(function):
+    return lambda members, shared: jax.tree.leaves(function(*members, *shared))
+
+
+def emission(function, members, shared=()):
+    own = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in members]
+    with jax.enable_x64(True):
+        return emit(trace(flat(function), own, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared])[0])
+
+
+def emitted(function, members, shared=(), **options):
+    return CpuKernel(emission(function, members, shared), **options)(members, shared)
+
+
+def by_xla(function, members, shared=()):
+    with jax.enable_x64(True):
+        return jax.device_get(jax.jit(jax.vmap(flat(function), (0, None)))(list(members), list(shared)))
+
+
+def assert_same_as_xla(function, members, shared=(), rtol=1e-13, atol=1e-13):
+    ours = emitted(function, members, shared)
+    theirs = by_xla(function, members, shared)
+    assert len(ours) == len(theirs)
+    for number, (a, b) in enumerate(zip(ours, theirs)):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        if a.dtype.kind == "f":
+            np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, err_msg=f"result {number}")
+        else:
+            np.testing.assert_array_equal(a, b, err_msg=f"result {number}")
+    return ours
