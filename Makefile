@@ -23,7 +23,7 @@ gpu-check: .venv-gpu/ready
 
 .venv-demo/ready: EXTRAS =
 .venv-bench/ready: EXTRAS = [bench]
-.venv-gpu/ready: MORE = "jax[cuda13-local]"
+.venv-gpu/ready: MORE = "jax[cuda13-local]" nvidia-cuda-nvcc
 .venv-test/ready: EXTRAS = [test,lint]
 
 .venv-%/ready: pyproject.toml

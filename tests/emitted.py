@@ -1,10 +1,14 @@
 """Run a function of one member through the emitter and through XLA."""
 
+import ctypes
+
 import jax
 import numpy as np
 
-from jaxpop.compiler.emitter.cpu import CpuKernel
+from jaxpop.compiler.emitter import ptx
+from jaxpop.compiler.emitter.cpu import CpuKernel, Library
 from jaxpop.compiler.emitter.emission import emit, trace
+from jaxpop.compiler.emitter.machines import host
 
 
 def flat(function):
@@ -19,6 +23,25 @@ def emission(function, members, shared=()):
 
 def emitted(function, members, shared=(), **options):
     return CpuKernel(emission(function, members, shared), **options)(members, shared)
+
+
+def card_on_the_cpu(text):
+    """A card's kernel as a function of its arrays, which runs the threads of its grid one after another."""
+    for name, call in ptx.REGISTERS.items():
+        text = text.replace(f"declare {call}", "").replace(f"call {call}", f"add i32 0, %{name}.given")
+    given = "".join(f"i32 %{name}.given, " for name in ptx.REGISTERS)
+    library = Library(text.replace(f"ptx_kernel void @{ptx.NAME}(", f"void @{ptx.NAME}({given}"), host())
+
+    def launch(inputs, results):
+        arrays = [*(np.array(array, order="C") for array in inputs), *results]
+        thread = ctypes.CFUNCTYPE(None, *[ctypes.c_int32] * 3, *[ctypes.c_void_p] * len(arrays))
+        run = thread(library.address(ptx.NAME))
+        pointers = [array.ctypes.data for array in arrays]
+        for block, number in np.ndindex(-(-len(results[0]) // ptx.THREADS), ptx.THREADS):
+            run(block, ptx.THREADS, number, *pointers)
+        return results
+
+    return launch
 
 
 def by_xla(function, members, shared=()):

@@ -48,7 +48,7 @@ def test_the_docstring_describes_every_argument_and_the_result(name):
     docstring = inspect.cleandoc(member.__doc__)
     is_exception = inspect.isclass(member) and issubclass(member, Exception)
     assert described_arguments(docstring) == set(() if is_exception else inspect.signature(member).parameters)
-    if inspect.isfunction(member):
+    if inspect.isfunction(member) and inspect.signature(member).return_annotation is not None:
         assert section(docstring, "Returns").strip()
 
 

@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import importlib
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -11,7 +12,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from experiments.benchmarks.peers import MODULES
-from experiments.benchmarks.works import Work
+from experiments.benchmarks.works import COLD_KINDS, Work
+
+_CALIBRATED = ("diffrax", "plain JAX")
+
+# Otherwise the first tool's process takes three quarters of a card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 _run: Any = None  # in a tool's process, its prepared work
 
@@ -21,11 +27,12 @@ def _module(tool: str) -> Any:
 
 
 def _calibrate(tool: str, work: Work) -> dict[str, Any]:
-    return getattr(_module(tool), "calibrate", lambda work: {})(work)
+    return _module(tool).calibrate(work)
 
 
 def _cold(tool: str, work: Work, settings: dict[str, Any]) -> tuple[Any, float]:
     global _run
+    os.environ["JAXPOP_CACHE_DIR"] = ""
     began = time.perf_counter()
     with contextlib.redirect_stdout(sys.stderr):
         _run = _module(tool).prepare(work, **settings)
@@ -57,7 +64,7 @@ def measure(work: Work, repeats: int) -> Iterator[str]:
             process = stack.enter_context(fresh_process())
             try:
                 with fresh_process() as scratch:
-                    settings = scratch.submit(_calibrate, tool, work).result() if tool == "diffrax" else {}
+                    settings = scratch.submit(_calibrate, tool, work).result() if tool in _CALIBRATED else {}
                 answers[tool], cold[tool] = process.submit(_cold, tool, work, settings).result()
             except (ModuleNotFoundError, FileNotFoundError) as error:
                 missing.append(f"| {work.title} | {tool} | missing: {error} | | | | |")
@@ -68,12 +75,12 @@ def measure(work: Work, repeats: int) -> Iterator[str]:
             if not gap <= work.tolerance:
                 raise SystemExit(f"{work.title}: {tool} differs from jaxpop by {gap:.2g}, so nothing was timed.")
         best = dict(cold)
-        for _ in range(0 if work.kind == "basins" else repeats):  # a basin map is judged cold, from end to end
+        for _ in range(0 if work.kind in COLD_KINDS else repeats):
             for tool, process in processes.items():
                 time.sleep(0.05)  # the last tool's threads spin for a while before they sleep
                 best[tool] = min(best[tool], process.submit(_warm).result())
         for tool, process in processes.items():
-            warm = "" if work.kind == "basins" else f"{best[tool]:.4f}"
+            warm = "" if work.kind in COLD_KINDS else f"{best[tool]:.4f}"
             peak = process.submit(peak_mib).result()
             ratio = best[tool] / best["jaxpop"]
             yield f"| {work.title} | {tool} | {cold[tool]:.1f} | {warm} | {ratio:.2f} | {peak:.0f} | {gaps[tool]:.0e} |"

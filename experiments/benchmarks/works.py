@@ -8,6 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 PENDULUM_BOX = ((math.pi / 6 - math.pi, math.pi / 6 + math.pi), (-10.0, 10.0))
+_STARTS = {
+    "conflict": (math.nan, 5.0, 7.0, 10.0),  # the first is swept
+    "defense": (10.0, 0.6),
+    "reduced": (0.03, 2.5, 0.15, 0.075, 0.0045, 0.375, 0.0225),
+    "food_chain": (0.8, 0.2, 9.0),
+    "parasitoid": (10.0, 2.0),
+}
+COLD_KINDS = ("basins", "census")  # judged from end to end, with an empty cache
 
 
 class Work(NamedTuple):
@@ -23,17 +31,18 @@ class Work(NamedTuple):
     kind: str = "final"
     dt: float = 0.1
     tolerance: float = 1e-7
+    by_hand: str = ""  # the name of its function in the tools whose equations are written out
 
     def values(self) -> np.ndarray:
         return np.linspace(*self.span, self.members)
 
-    def kernel(self) -> tuple[str, int, int]:
-        """For the tools whose equations are written out by hand: the function's name, its variables and steps."""
-        name, width, step = {"P1": ("conflict", 4, 1), "g": ("defense", 2, 1), "T": ("reduced", 7, self.dt)}[self.swept]
-        return name, width, round(self.time / step)
+    def kernel(self) -> tuple[str, tuple[float, ...], int]:
+        """For the tools whose equations are written out by hand: the function's name, its start and its steps."""
+        step = self.dt if self.by_hand in ("reduced", "food_chain") else 1
+        return self.by_hand, _STARTS[self.by_hand], round(self.time / step)
 
     def disagreement(self, ours: np.ndarray, theirs: np.ndarray) -> float:
-        if self.kind == "basins":
+        if self.kind in COLD_KINDS:
             return float(np.mean(ours != theirs))
         if self.kind == "lyapunov":  # chaos parts the two orbits, so only the averages can agree
             return float(np.nanmedian(np.abs(ours - theirs)))
@@ -48,7 +57,7 @@ def _reduced(jp: Any) -> Any:
     return jp.models.adaptive_competition_reduced().with_solver(jp.RK4(0.1))
 
 
-def _without_logarithms(build: Callable[[Any], Any], jp: Any) -> Any:
+def without_logarithms(build: Callable[[Any], Any], jp: Any) -> Any:
     """The model without `positive=`, so that jaxpop does the same arithmetic as its peers."""
     model = build(jp)
     return jp.Flow(model.rule, model.state, model.params, solver=model.solver)
@@ -83,8 +92,34 @@ def _reflexive(jp: Any) -> Any:
     return jp.models.reflexive_migration(parameter_set=5, strategy=2)
 
 
-def _fifty_species(jp: Any) -> Any:
-    return jp.models.generalised_lotka_volterra(50).with_solver(jp.RK4(0.1))
+def _food_chain(jp: Any, **declared: Any) -> Any:
+    """Hastings and Powell, "Chaos in a three-species food chain"."""
+
+    def rule(s: Any, p: Any, t: Any) -> Any:
+        grazed = 5 * s.x * s.y / (1 + p.b * s.x)
+        hunted = 0.1 * s.y * s.z / (1 + 2 * s.y)
+        return s.x * (1 - s.x) - grazed, grazed - hunted - 0.4 * s.y, hunted - 0.01 * s.z
+
+    return jp.Flow(rule, dict(zip("xyz", _STARTS["food_chain"])), {"b": 3.0}, **declared)
+
+
+def _stepped_food_chain(jp: Any, **declared: Any) -> Any:
+    return _food_chain(jp, solver=jp.RK4(0.1), **declared)
+
+
+def _parasitoid(jp: Any) -> Any:
+    """A Ricker host, whose parasitoids attack it in clumps."""
+    import jax.numpy as jnp
+
+    def rule(s: Any, p: Any, t: Any) -> Any:
+        escape = (1 + 0.3 * s.P / p.k) ** -p.k
+        return s.H * jnp.exp(1 - s.H / 20) * escape, s.H * (1 - escape)
+
+    return jp.Map(rule, dict(zip("HP", _STARTS["parasitoid"])), {"k": 0.7})
+
+
+def _species(count: int, jp: Any) -> Any:
+    return jp.models.generalised_lotka_volterra(count).with_solver(jp.RK4(0.1))
 
 
 def _ten_adaptive(jp: Any) -> Any:
@@ -93,31 +128,49 @@ def _ten_adaptive(jp: Any) -> Any:
 
 _COMPILED = ("plain JAX", "Numba", "C")
 _PLAIN = ("plain JAX",)
-_CONFLICT = Work("Conflict map", _conflict, "P1", (3, 4), 65_536, 2_000, _COMPILED)
+_CONFLICT = Work("Conflict map", _conflict, "P1", (3, 4), 65_536, 2_000, _COMPILED, by_hand="conflict")
 _RK4 = Work(
-    "Adaptive reduced, RK4", partial(_without_logarithms, _reduced), "T", (26, 33), 16_384, 100, (*_COMPILED, "diffrax")
+    "Adaptive reduced, RK4",
+    partial(without_logarithms, _reduced),
+    *("T", (26, 33), 16_384, 100, (*_COMPILED, "diffrax")),
+    by_hand="reduced",
 )
-_FIFTY = Work("50 species, RK4", partial(_without_logarithms, _fifty_species), "x[0]", (0.1, 1), 4_096, 20, _PLAIN)
+_CHAIN = Work("Food chain, RK4", _stepped_food_chain, "b", (2, 3), 16_384, 100, _COMPILED, by_hand="food_chain")
+
+
+def _lotka_volterra(count: int) -> Work:
+    model = partial(without_logarithms, partial(_species, count))
+    return Work(f"{count} species, RK4", model, "x[0]", (0.1, 1), 4_096, 20, _PLAIN)
+
+
+def _positive(work: Work, model: Callable[[Any], Any]) -> Work:
+    """The same steps in other coordinates, so the answers differ by the method's error."""
+    peers = ("without positive=", "plain JAX")
+    return work._replace(title=f"{work.title}, with `positive=`", model=model, peers=peers, tolerance=1e-3)
+
 
 WORKS = {
     "conflict": _CONFLICT,
-    "defense": Work("Defense map", _defense, "g", (0.01, 7), 65_536, 2_000, _COMPILED),
+    "defense": Work("Defense map", _defense, "g", (0.01, 7), 65_536, 2_000, _COMPILED, by_hand="defense"),
+    "powers": Work("Parasitoid map", _parasitoid, "k", (0.4, 0.9), 16_384, 1_000, _COMPILED, by_hand="parasitoid"),
     "rk4": _RK4,
-    # The same steps in other coordinates, so the answers differ by the method's error.
-    "rk4-positive": _RK4._replace(title="The same, with `positive=`", model=_reduced, tolerance=1e-5),
+    "rk4-positive": _positive(_RK4, _reduced),
+    "divisions": _CHAIN,
+    "divisions-positive": _positive(_CHAIN, partial(_stepped_food_chain, positive=("x", "y", "z"))),
     "lorenz": Work("Lorenz, adaptive", _lorenz, "rho", (10, 40), 16_384, 5, ("diffrax",), tolerance=1e-4),
     "lyapunov": Work("Hénon spectra", _henon, "a", (1, 1.4), 10_000, 10_000, ("pynamicalsys",), "lyapunov", 1, 0.01),
     "pendulum": Work(
         "Pendulum basins", _pendulum, "", (0, 0), 100_000, 1_000, ("pyBasin", "pynamicalsys"), "basins", 1, 2e-3
     ),
     "reflexive": Work("Reflexive map", _reflexive, "N", (1000, 1001), 65_536, 500, _PLAIN),
-    "lotka-volterra": _FIFTY,
-    "lotka-volterra-positive": _FIFTY._replace(
-        title="The same, with `positive=`", model=_fifty_species, tolerance=1e-5
+    "census": Work(
+        "Food chain census", partial(_food_chain, positive=("x", "y", "z")), "", (0, 0), 500, 0, (), "census"
     ),
+    **{f"species-{count}": _lotka_volterra(count) for count in (10, 30, 50)},
+    "species-50-positive": _positive(_lotka_volterra(50), partial(_species, 50)),
     "adaptive": Work("Adaptive, n = 10, RK4", _ten_adaptive, "T", (26, 33), 4_096, 10, _PLAIN, tolerance=1e-3),
     "members": _CONFLICT._replace(title="Conflict, 10x the members", members=655_360, peers=()),
     "steps": _CONFLICT._replace(title="Conflict, 10x the steps", time=20_000, peers=()),
-    "one": _CONFLICT._replace(title="Conflict, 1 member", members=1, peers=_PLAIN),
+    "one": _CONFLICT._replace(title="Conflict, 1 member, 1e6 steps", members=1, time=10**6, peers=_PLAIN),
     "hundred": _CONFLICT._replace(title="Conflict, 100 members", members=100, peers=_PLAIN),
 }

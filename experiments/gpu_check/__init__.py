@@ -1,1 +1,1 @@
-"""Compile every analysis for an A100, on a machine that need not have one."""
+"""Compile every analysis for NVIDIA cards, on a machine that need not have one."""

@@ -147,3 +147,12 @@ def info(json: Json = False) -> None:
         from jaxpop.cli.describing import describe_machine
 
         describe_machine(json)
+
+
+@app.command()
+def check(json: Json = False) -> None:
+    """Verify this machine's results against ordinary XLA on the CPU, and time them. It takes about a minute."""
+    with reporting_errors() as raised:
+        from jaxpop.cli.checking import check_machine
+
+        check_machine(raised, json)

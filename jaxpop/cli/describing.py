@@ -64,7 +64,7 @@ def describe_machine(json: bool) -> None:
         ("Devices", ", ".join(f"{device['kind']} {device['id']}" for device in facts["devices"])),
         ("Machine", f"{counted(runner.threads, 'thread')}, {format_bytes(facts['memory'])} of memory"),
         ("Precision", f"{facts['precision']}; float32 with --float32"),
-        ("Tuned path", "active" if facts["tuned"] else f"not active. {result.attrs['path_reason']}"),
+        ("Tuned CPU path", "active" if facts["tuned"] else f"not active. {result.attrs['path_reason']}"),
         ("Kernel cache", str(cache.folder() or "off")),
     ]
     say(as_json(facts) if json else aligned(rows))

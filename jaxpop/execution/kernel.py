@@ -13,7 +13,7 @@ from jaxpop.execution.kernels.base import Arguments, Column, Kernel, OnDevice, R
 from jaxpop.execution.kernels.card import ProvenKernel
 from jaxpop.execution.kernels.host import HostKernel
 from jaxpop.execution.kernels.xla import XlaKernel
-from jaxpop.execution.targets import Target, architecture_of
+from jaxpop.execution.targets import Target
 from jaxpop.hints import PyTree
 
 _MOST_REQUESTS = 256  # whose kernels are kept
@@ -39,7 +39,7 @@ kernels_of = functools.lru_cache(maxsize=_MOST_REQUESTS)(_Kernels)
 
 
 def _compile(request: Request, target: Target, alone: bool) -> Kernel:
-    if not target.on_host and architecture_of(target.device) is None:
+    if not target.on_host and target.architecture is None:
         return XlaKernel(request, target, "The emitter has no kernels for this kind of device.")
     if target.path != "tuned":
         return XlaKernel(request, target, f'path="{target.path}" was asked for.')

@@ -27,13 +27,16 @@ class Target:
     path: Path
     memory: int  # bytes that kernels may use on the device
     on_host: bool  # whether emitted kernels run on the CPU, which needs no device of JAX's
+    architecture: str | None = None  # of an NVIDIA card, such as "sm_80"
 
     @classmethod
     def for_device(cls, device: jax.Device, path: Path | None = None) -> "Target":
         if device.platform == "cpu":
             return cls(device, path or "tuned", _CPU_MEMORY, True)
         memory = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-        return cls(device, path or ("tuned" if architecture_of(device) else "accelerator"), memory, False)
+        major, _, minor = str(getattr(device, "compute_capability", "")).partition(".")
+        architecture = f"sm_{major}{minor}" if major.isdigit() and minor.isdigit() else None
+        return cls(device, path or ("tuned" if architecture else "accelerator"), memory, False, architecture)
 
     def host(self) -> "Target":
         """The CPU. If JAX was started without one, what the emitter lacks still runs on this target's device."""
@@ -56,12 +59,6 @@ class Target:
     def placement(self) -> jax.sharding.Sharding:
         make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
         return make(self.device)
-
-
-def architecture_of(device: jax.Device) -> str | None:
-    """Of an NVIDIA card, such as "sm_80"; None for any other device."""
-    major, _, minor = str(getattr(device, "compute_capability", "")).partition(".")
-    return f"sm_{major}{minor}" if major.isdigit() and minor.isdigit() else None
 
 
 def default_devices() -> Sequence[jax.Device]:

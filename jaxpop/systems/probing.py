@@ -1,11 +1,13 @@
 """Learn how a rule behaves where a population is 0, by trying it at random states, parameters and times."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxpop.compiler.emitter.cpu import ONE_MEMBER, CpuKernel
 from jaxpop.compiler.emitter.emission import Spec, emit, trace
@@ -82,15 +84,22 @@ def _probe(model: Model, program: Program, noise: Layout | None, floor: float) -
 def _evaluate(program: Program, probes: PyTree) -> list[np.ndarray]:
     own, structure = jax.tree.flatten(probes)
     numbers, form = jax.tree.flatten(program)
+    members = tuple(Spec(array.shape[1:], array.dtype) for array in own)
+    shared = tuple(Spec(array.shape, array.dtype) for array in numbers)
+    return jax.device_get(_compiled(structure, form, members, shared)(own, numbers))
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(
+    structure: PyTreeDef, form: PyTreeDef, members: tuple[Spec, ...], shared: tuple[Spec, ...]
+) -> Callable[..., list[np.ndarray]]:
+    """Programs that differ only in their numbers share it."""
 
     def one(probe: Sequence[Array], numbers: Sequence[Array]) -> Leaves:
         params, *arguments = jax.tree.unflatten(structure, probe)
         return jax.tree.unflatten(form, numbers).bind(params)(*arguments)
 
     try:
-        members = [Spec(array.shape[1:], array.dtype) for array in own]
-        return CpuKernel(emit(trace(one, members, [Spec(x.shape, x.dtype) for x in numbers])[0]), ONE_MEMBER)(
-            own, numbers
-        )
+        return CpuKernel(emit(trace(one, members, shared)[0]), ONE_MEMBER)
     except Unsupported:
-        return jax.device_get(jax.jit(jax.vmap(one, (0, None)))(own, numbers))
+        return jax.jit(jax.vmap(one, (0, None)))

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.cli import checking
 from jaxpop.study.run import all_warnings
 from tests.command import WELLS, jaxpop, run_study
 
@@ -207,8 +208,23 @@ def test_models_are_listed_and_described():
 
 def test_info():
     facts = jaxpop("info", "--json").json
-    assert facts["precision"] == "float64" and facts["tuned"] == (facts["devices"][0]["platform"] == "cpu")
+    assert facts["precision"] == "float64" and facts["tuned"]
     assert "Tuned CPU path" in jaxpop("info").out
+
+
+def test_check_verifies_the_machine_and_fails_on_a_wrong_result(monkeypatch):
+    cases = checking._cases()
+    monkeypatch.setattr(checking, "_cases", lambda: {"map": cases["map"]})
+    outcome = jaxpop("check", "--json")
+    assert outcome.code == 0 and [case["path"] for case in outcome.json["cases"]] == ["tuned"] * 2
+
+    def faulty(model, starts, **options):
+        result = cases["map"].analysis(model, starts, **options)
+        return result.assign(final=result.final * (1 if "path" in options else 1.001))
+
+    monkeypatch.setattr(checking, "_cases", lambda: {"map": cases["map"]._replace(analysis=faulty)})
+    outcome = jaxpop("check")
+    assert outcome.code == 1 and outcome.out.count("WRONG") == 1
 
 
 def test_each_doubt_is_printed_once():

@@ -87,11 +87,14 @@ def test_every_local_device_is_used_and_gives_the_same_members(tmp_path):
 import sys, jax
 jax.config.update("jax_num_cpu_devices", 3)
 import jaxpop as jp
-from jaxpop.execution import kernel
+from jaxpop.execution import scope
+used = set()
+entered = scope.Scope.entered
+scope.Scope.entered = lambda self: used.add(self.target.device) or entered(self)
 model = jp.Map(lambda s, p, t, w: p.a * s.x + w.e, {"x": 0}, {"a": 0}, noise="e")
 starts = jp.grid(a=[0.2, 0.9]) * jp.sample(3000, x=(-1, 1), seed=5)
 jp.monte_carlo(model, starts, time=9, chunk_size=500, store=sys.argv[1])
-print(len({key[1].device for key in kernel._kernels}))
+print(len(used))
 """
     command = [sys.executable, "-c", script, str(tmp_path)]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=300, cwd=Path(__file__).parents[2])

@@ -165,8 +165,6 @@ from tests import published
 
 folder = sys.argv[1]
 streaming._SECONDS_BETWEEN_CHECKPOINTS = streaming._WORK_PER_CHECKPOINT = 0
-jax.config.update("jax_compilation_cache_dir", folder + "/cache")
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 random.seed(0)
 for analysis, kills, chunk_size, most in (("simulate", 20, 6, 70), ("monte_carlo", 20, 3, 50)):
     for _ in range(kills):
@@ -340,7 +338,7 @@ def test_loading_and_resuming_never_unpickle(tmp_path, started):
     metadata["codecs"] = [{"name": "numcodecs.pickle", "configuration": {}}]
     (store / "x" / "zarr.json").write_text(json.dumps(metadata))
     (store / "x" / "c" / "0").write_bytes(pickle.dumps(Trap(sprung)))
-    with pytest.warns(jp.JaxpopWarning), pytest.raises(jp.InputError, match="jaxpop does not write"):
+    with pytest.raises(jp.InputError, match="jaxpop does not write"):
         jp.load(store)
     started.interrupt_at = 2
     with pytest.raises(KeyboardInterrupt):

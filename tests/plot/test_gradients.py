@@ -8,7 +8,8 @@ SETTINGS = {"of": "x", "wrt": ["r", "x"], "time": 300, "transient": 100, "mode":
 
 
 def test_elasticities_are_ranked_and_leave_out_the_unreliable():
-    result = jp.sensitivity(published.logistic(), jp.grid(r=[2.0, 3.9]), **{**SETTINGS, "wrt": ["x", "r"]})
+    with pytest.warns(jp.JaxpopWarning, match="unreliable"):
+        result = jp.sensitivity(published.logistic(), jp.grid(r=[2.0, 3.9]), **{**SETTINGS, "wrt": ["x", "r"]})
     ax = jp.plot.elasticities(result)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["r", "x"]
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [1, 0], atol=1e-9)
@@ -16,7 +17,8 @@ def test_elasticities_are_ranked_and_leave_out_the_unreliable():
 
 
 def test_a_field_hides_what_is_unreliable():
-    result = jp.sensitivity(published.logistic(), jp.grid(r=[3.9, 2.0, 2.5], x=[0.2, 0.3]), **SETTINGS)
+    with pytest.warns(jp.JaxpopWarning, match="unreliable"):
+        result = jp.sensitivity(published.logistic(), jp.grid(r=[3.9, 2.0, 2.5], x=[0.2, 0.3]), **SETTINGS)
     shown = jp.plot.sensitivity_field(result, show="gradient").collections[0].get_array()
     np.testing.assert_allclose(shown.filled(np.nan), [[0.25, 0.16, np.nan]] * 2)
     with pytest.raises(jp.InputError, match="two names"):

@@ -2,6 +2,7 @@
 
 MODULES = {
     "jaxpop": "own",
+    "without positive=": "own_unlogged",
     "plain JAX": "plain_jax",
     "diffrax": "with_diffrax",
     "Numba": "with_numba",

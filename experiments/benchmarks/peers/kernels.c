@@ -69,3 +69,44 @@ void reduced(const double *values, long count, long steps, double (*out)[7]) {
         for (int i = 0; i < TILE; i++) for (int j = 0; j < 7; j++) out[first + i][j] = x[j][i];
     }
 }
+
+void parasitoid(const double *values, long count, long steps, double (*out)[2]) {
+    TILES(first) {
+        double H[TILE], P[TILE];
+        LANES(i) { H[i] = 10; P[i] = 2; }
+        for (long step = 0; step < steps; step++) LANES(i) {
+            double k = values[first + i], escape = pow(1 + 0.3 * P[i] / k, -k);
+            P[i] = H[i] * (1 - escape);
+            H[i] *= exp(1 - H[i] / 20) * escape;
+        }
+        for (int i = 0; i < TILE; i++) { out[first + i][0] = H[i]; out[first + i][1] = P[i]; }
+    }
+}
+
+typedef struct { double x, y, z; } Chain;
+
+static inline Chain chain_field(Chain s, double b) {
+    double grazed = 5 * s.x * s.y / (1 + b * s.x), hunted = 0.1 * s.y * s.z / (1 + 2 * s.y);
+    return (Chain){s.x * (1 - s.x) - grazed, grazed - hunted - 0.4 * s.y, hunted - 0.01 * s.z};
+}
+
+static inline Chain chain_moved(Chain s, Chain k, double h) {
+    return (Chain){s.x + h * k.x, s.y + h * k.y, s.z + h * k.z};
+}
+
+void food_chain(const double *values, long count, long steps, double (*out)[3]) {
+    const double h = 0.1;
+    TILES(first) {
+        double x[3][TILE];
+        LANES(i) { x[0][i] = 0.8; x[1][i] = 0.2; x[2][i] = 9; }
+        for (long step = 0; step < steps; step++) for (int i = 0; i < TILE; i++) {
+            double b = values[first + i];
+            Chain s = {x[0][i], x[1][i], x[2][i]};
+            Chain k1 = chain_field(s, b), k2 = chain_field(chain_moved(s, k1, h / 2), b);
+            Chain k3 = chain_field(chain_moved(s, k2, h / 2), b), k4 = chain_field(chain_moved(s, k3, h), b);
+            s = chain_moved(s, chain_moved(chain_moved(k1, k4, 1), chain_moved(k2, k3, 1), 2), h / 6);
+            x[0][i] = s.x; x[1][i] = s.y; x[2][i] = s.z;
+        }
+        for (int i = 0; i < TILE; i++) for (int j = 0; j < 3; j++) out[first + i][j] = x[j][i];
+    }
+}

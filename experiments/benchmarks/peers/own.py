@@ -18,6 +18,9 @@ def prepare(work: Work) -> Callable[[], np.ndarray]:
             return np.isin(result.label.values, np.flatnonzero(result.kind.values == "cycle"))
 
         return rotates
+    if work.kind == "census":
+        box = {name: (0.5 * value, 1.2 * value) for name, value in model.state.items()}
+        return lambda: jp.basins(model, jp.sample(work.members, box), progress=False).label.values
     grid = jp.grid({work.swept: work.values()})
     if work.kind == "lyapunov":
         return lambda: jp.lyapunov(model, grid, time=work.time, transient=0, progress=False).exponents.values

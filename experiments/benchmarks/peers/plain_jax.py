@@ -1,5 +1,6 @@
-"""`jit(vmap(scan))` over a state vector, with the model's own rule."""
+"""`jit(vmap(scan))` with the model's own rule, on the faster of a stacked state and a tuple."""
 
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -13,32 +14,50 @@ from experiments.benchmarks.works import Work
 jax.config.update("jax_enable_x64", True)
 
 
-def on_vectors(work: Work) -> tuple[Callable[[Any, Any], Any], Any, Any]:
-    """The rule as a function of (state vector, swept parameters), and both of those for every member."""
+def prepared_rule(work: Work, stacked: bool = False) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+    """The rule as a function of (state, swept parameters), and both of those for every member."""
     model = work.model(jp)
-    layout = model.layout
     ends = np.cumsum([value.size for value in model.state.values()])
 
+    def entries(x: Any) -> tuple[Any, ...]:
+        sizes = zip(ends, model.state.values())
+        return tuple(x[..., end - value.size : end] if value.shape else x[..., end - 1] for end, value in sizes)
+
     def rule(x: Any, swept: dict[str, Any]) -> Any:
-        entries = [x[end - v.size : end] if v.shape else x[end - 1] for end, v in zip(ends, model.state.values())]
-        params = [swept.get(name, value) for name, value in model.params.items()]
-        results = model.rule(layout.record(entries), model.parameter_layout.record(params), 0)
-        return jnp.hstack(results) if isinstance(results, tuple) else results
+        params = model.parameter_layout.record([swept.get(name, value) for name, value in model.params.items()])
+        results = model.rule(model.layout.record(entries(x) if stacked else x), params, 0)
+        results = results if isinstance(results, tuple) else (results,)
+        return jnp.hstack(results) if stacked else tuple(results)
 
     state, swept = jp.grid({work.swept: work.values()}).inputs(model, range(work.members))
-    return rule, *jax.device_put((np.ascontiguousarray(state), swept))
+    return rule, *jax.device_put(jax.tree.map(np.ascontiguousarray, (state if stacked else entries(state), swept)))
 
 
-def prepare(work: Work) -> Callable[[], np.ndarray]:
-    rule, state, swept = on_vectors(work)
+def as_table(state: Any) -> np.ndarray:
+    return np.column_stack(jax.device_get(jax.tree.leaves(state)))
+
+
+def calibrate(work: Work) -> dict[str, bool]:
+    def seconds(stacked: bool) -> float:
+        return min(timeit.repeat(prepare(work, stacked), number=1, repeat=2))
+
+    return {"stacked": min((True, False), key=seconds)}
+
+
+def prepare(work: Work, stacked: bool) -> Callable[[], np.ndarray]:
+    rule, state, swept = prepared_rule(work, stacked)
     is_map = work.model(jp).kind == "map"
     h = work.dt
 
+    def moved(x: Any, slope: Any, by: float) -> Any:
+        return jax.tree.map(lambda a, b: a + by * b, x, slope)
+
     def rk4(x: Any, p: Any) -> Any:
         k1 = rule(x, p)
-        k2 = rule(x + h / 2 * k1, p)
-        k3 = rule(x + h / 2 * k2, p)
-        return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rule(x + h * k3, p))
+        k2 = rule(moved(x, k1, h / 2), p)
+        k3 = rule(moved(x, k2, h / 2), p)
+        k4 = rule(moved(x, k3, h), p)
+        return moved(x, moved(moved(k1, k4, 1), moved(k2, k3, 1), 2), h / 6)
 
     step, steps = (rule, work.time) if is_map else (rk4, round(work.time / h))
 
@@ -47,4 +66,4 @@ def prepare(work: Work) -> Callable[[], np.ndarray]:
     def run(x: Any, p: Any) -> Any:
         return jax.lax.scan(lambda x, _: (step(x, p), None), x, length=steps)[0]
 
-    return lambda: np.asarray(run(state, swept))
+    return lambda: as_table(run(state, swept))

@@ -17,7 +17,7 @@ _WIDE = ["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []
 
 
 def prepare(work: Work) -> Callable[[], np.ndarray]:
-    name, width, steps = work.kernel()
+    name, start, steps = work.kernel()
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "kernels.so"
         subprocess.run(["cc", *_FLAGS, *_WIDE, Path(__file__).with_name("kernels.c"), "-o", library, "-lm"], check=True)
@@ -26,7 +26,7 @@ def prepare(work: Work) -> Callable[[], np.ndarray]:
     values = np.resize(work.values(), -(-work.members // 32) * 32)
 
     def run() -> np.ndarray:
-        out = np.empty((len(values), width))
+        out = np.empty((len(values), len(start)))
         function(values.ctypes.data, len(values), steps, out.ctypes.data)
         return out[: work.members]
 

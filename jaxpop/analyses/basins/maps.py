@@ -190,7 +190,8 @@ class _BasinAnalysis:
 
     def _summary(self, census: Census, counts: Mapping[int, int]) -> tuple[Ranking, xr.Dataset]:
         ranking = Ranking(census, counts, None if self.features is None else _averages(census, self.features))
-        return ranking, ranking.dataset(is_random(self.ensemble)).assign_attrs(self.attrs | self.runner.path_attrs())
+        summary = ranking.dataset(is_random(self.ensemble))
+        return ranking, summary.assign_attrs(self.attrs | summary.attrs | self.runner.path_attrs())
 
     def map(self) -> xr.Dataset:
         ensemble = self.ensemble

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxpop.analyses.basins.arguments import checked_attractors, checked_limits, checked_starts
 from jaxpop.analyses.basins.summary import description_of
 from jaxpop.compiler.layout import element_name
+from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.memory import require_room
@@ -103,7 +104,10 @@ def minimal_shock(
     }
     settings = {"units": units and dict(units), "trials": trials, "time": limits.time, "attractors": whole_attractors}
     attrs = {**provenance("minimal_shock", model, ensemble, runner, settings), "seed": seed}
-    return xr.Dataset(variables, {**coords, "variable": list(model.layout.variables)}, attrs)
+    result = xr.Dataset(variables, {**coords, "variable": list(model.layout.variables)}, attrs)
+    lost = int((search.unshocked_label == UNRESOLVED).sum())
+    doubt = f"{lost:,} of the states are unresolved before any shock, so their size is NaN. A longer time= may help."
+    return noted(result, [doubt] if lost else [])
 
 
 def _checked_units(model: Model, units: Mapping[str, float] | None) -> np.ndarray:

@@ -91,6 +91,7 @@ class CpuKernel:
         self.lanes = source.tile.lanes
         self.has_loops = bool(emission.live.owners)
         self._library = Library(source.text(), machine)
+        self._run, self._driver = _driver()  # kept, since threads that ask at once may each get their own
         self._entry = self._library.address("kernel")
         self._workspace = source.workspace
         self._shared_order = source.shared_order
@@ -128,7 +129,7 @@ class CpuKernel:
             workspace = np.empty(self._workspace + ALIGNMENT, np.uint8)
             address = -(-workspace.ctypes.data // ALIGNMENT) * ALIGNMENT
             ctypes.memmove(address, constants, len(constants))
-            _driver()[0](self._entry, address, rows.ctypes.data, given, len(results), first, last, self.lanes)
+            self._run(self._entry, address, rows.ctypes.data, given, len(results), first, last, self.lanes)
 
         return results, run
 

@@ -19,7 +19,7 @@ from jaxpop.execution.kernels.host import HostKernel
 from jaxpop.execution.kernels.padded import PaddedKernel, Program
 from jaxpop.execution.kernels.xla import XlaKernel
 from jaxpop.execution.scope import Cancelled, Scope
-from jaxpop.execution.targets import Target, architecture_of
+from jaxpop.execution.targets import Target
 
 _LAUNCHER = "__gpu$xla.gpu.ptx"
 _PROOF_MEMBERS = 8  # of the first call, spread from its first member to its last
@@ -35,7 +35,8 @@ class PtxKernel(PaddedKernel):
         emission, self.results = emitted(request)
         self._specs = [Spec(result.shape, result.buffer.dtype) for result in emission.results]
         self.text = ptx.kernel_text(emission)
-        self._machine = ptx.machine_for(architecture_of(target.device) or "sm_0")
+        assert target.architecture is not None
+        self._machine = ptx.machine_for(target.architecture)
         super().__init__(request, self._specs, target)
 
     @functools.cached_property

@@ -60,7 +60,7 @@ class PaddedKernel(Kernel):
 
     def place(self, members: Sequence[Column]) -> Sequence[Column]:
         count = len(members[0])
-        if self.target.device.platform == "cpu" or count > self.most:
+        if self.target.on_host or count > self.most:
             return members
         padded = [_padded(column, self.capacity_for(count)) for column in members]
         return [OnDevice(array, count) for array in jax.device_put(padded, self.target.device)]

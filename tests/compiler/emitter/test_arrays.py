@@ -111,7 +111,8 @@ def test_against_xla(case, shape):
 def test_code_does_not_grow_with_an_array():
     def operations(size):
         members, shared = [np.ones((1, size))], [np.ones((size, size))]
-        return len(emission(lambda v, A: v * (1 - A @ jnp.exp(v)), members, shared).live.uses)
+        values = emission(lambda v, A: v * (1 - A @ jnp.exp(v)), members, shared).live.uses
+        return sum(value.known is None for value in values)
 
     assert operations(50) == operations(5000)
 

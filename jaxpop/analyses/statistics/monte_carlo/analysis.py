@@ -13,7 +13,7 @@ from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
 from jaxpop.analyses.statistics.monte_carlo.spread import ROW
 from jaxpop.analyses.statistics.monte_carlo.summary import Summary
 from jaxpop.analyses.statistics.monte_carlo.tally import Tally, sketch_bins
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, notes_for
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
@@ -166,13 +166,15 @@ def monte_carlo(
         renamed = dict(zip(kept.dims, dims))
         coords = {name: (renamed[dim], values) for name, (dim, values) in kept.coordinates(model).items()}
         missed = ", ".join(f"{name!r} is known to ±{width:.3g}" for name, width in shortfalls(tally).items())
-        return xr.Dataset(variables, coords | summary.coords(), attrs | ({"imprecise": missed} if missed else {}))
+        doubted = {"imprecise": missed, **notes_for(_doubts(missed))} if missed else {}
+        return xr.Dataset(variables, coords | summary.coords(), attrs | doubted)
 
     result = reduced(model, ensemble, runner, attrs, measures.identity, compute)
-    missed = result.attrs.get("imprecise")
-    return noted(
-        result, [f"The members ran out before precision= was reached: {missed}. Sample more."] if missed else []
-    )
+    return noted(result, _doubts(result.attrs.get("imprecise", "")))
+
+
+def _doubts(missed: str) -> list[str]:
+    return [f"The members ran out before precision= was reached: {missed}. Sample more."] if missed else []
 
 
 def _checked_levels(quantiles: ArrayLike) -> np.ndarray:
