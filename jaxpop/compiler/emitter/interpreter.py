@@ -49,7 +49,10 @@ class Interpreter:
             equation = Equation(
                 self.builder, source.primitive.name, source.params, [*map(read, source.invars)], results
             )
-            bind(source.outvars, self._emit(equation))
+            try:
+                bind(source.outvars, self._emit(equation))
+            except KeyError as error:  # JAX renames its primitives' parameters now and then
+                raise Unsupported(f"{equation.name} as this version of JAX writes it") from error
         return [*map(read, jaxpr.outvars)]
 
     def _constant(self, value: object, var: Var | Literal) -> Tensor:
@@ -81,7 +84,7 @@ class Interpreter:
                 equation, self._function(params["cond_jaxpr"]), self._function(params["body_jaxpr"])
             )
         if name == "scan":
-            return control.scan(equation, self._function(params["jaxpr"]), params["num_consts"], params["num_carry"])
+            return control.scan(equation, self._function(params["jaxpr"]))
         if name == "cond":
             return control.switch(equation, [*map(self._function, params["branches"])])
         if name == "platform_index":  # the branches are the same function, so the general one serves every device

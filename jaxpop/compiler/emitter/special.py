@@ -161,4 +161,5 @@ def digamma(x: Value) -> Value:
     inverse_square = 1 / (shifted * shifted)
     series = [number / (2 * n + 2) for n, number in enumerate(_BERNOULLI)]
     value = log(shifted) - 0.5 / shifted - inverse_square * polynomial(inverse_square, series) - small.select(steps, 0)
-    return below.select(angle.equals(0).select(math.nan, value - math.pi * cos(angle) / sin(angle)), value)
+    reflected = angle.equals(0).select(math.nan, value - math.pi * cos(angle) / sin(angle))
+    return x.equals(0).select(-1 / x, below.select(reflected, value))
