@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxpop.integration.status import STATUS_NAMES
 
-Coords: TypeAlias = Mapping[str, np.ndarray | list[str]]
+Coords: TypeAlias = dict[str, np.ndarray | list[str]]
 """The labels along each of a result's own dimensions."""
 
 

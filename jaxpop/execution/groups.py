@@ -1,7 +1,7 @@
 """An ensemble as groups of initial conditions, one for each parameter value, and the distinct results in a group."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,7 +71,7 @@ class Groups:
 
     def dataset(
         self,
-        parts: list[Mapping[str, np.ndarray]],
+        parts: Sequence[Mapping[str, np.ndarray]],
         fields: Mapping[str, Field],
         coords: Mapping[str, object],
         attrs: Mapping[str, object],

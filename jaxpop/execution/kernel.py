@@ -84,7 +84,7 @@ def placed(function: Callable[..., PyTree], members: Arguments, shared: Argument
     if scopes.current().target.on_host:
         return members
     kernel, own, _ = _prepared(function, members, shared)
-    return jax.tree.structure(members).unflatten(kernel.place(own))
+    return jax.tree.unflatten(jax.tree.structure(members), kernel.place(own))
 
 
 def fetched(tree: PyTree) -> PyTree:

@@ -284,7 +284,7 @@ class Model:
 
         params = [jax.ShapeDtypeStruct(value.shape, dtype) for value in self.params.values()]
         extras = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), *(noise.leaf_shapes if noise else ()))]
-        return trace(with_names, self.layout, params, extras, dtype, title, written or self.rule)
+        return trace(with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule)
 
     def _checked_rule(self, *arguments: object) -> list[Array]:
         title = f"The rule of {self.name!r}"

@@ -98,12 +98,13 @@ def test_a_flow_carries_its_populations_in_logarithms(name):
 
 
 def test_models_import_only_the_model_type_and_its_checks():
+    allowed = {"jaxpop.systems.model", "jaxpop.systems.entries", "jaxpop.errors", "jaxpop.hints"}
     for path in Path(jp.models.__file__).parent.glob("*.py"):
         imported = {
             node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
         }
         outside = {name for name in imported if name.startswith("jaxpop") and not name.startswith("jaxpop.models")}
-        assert outside <= {"jaxpop.systems.model", "jaxpop.errors", "jaxpop.systems.entries"}, path.name
+        assert outside <= allowed, path.name
 
 
 @pytest.mark.parametrize(

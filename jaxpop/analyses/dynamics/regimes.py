@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble, rows_of
-from jaxpop.execution.fields import Field, describe_codes
+from jaxpop.execution.fields import Coords, Field, describe_codes
 from jaxpop.execution.groups import Groups, leaders
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, exact_runner
@@ -96,7 +96,7 @@ def regimes(
         return _summary(model, inputs, classify(model, inputs, budget, generic=True, group=groups.starts), len(span))
 
     attrs = provenance("regimes", model, groups.ensemble, runner, {"time": budget.time, "transient": begin})
-    coords = {"variable": list(model.layout.variables), "outcome": list(FATE_NAMES.values())}
+    coords: Coords = {"variable": list(model.layout.variables), "outcome": list(FATE_NAMES.values())}
     return collect(model, groups.parameters, runner, work, _FIELDS, coords, attrs)
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
-from jaxpop.execution.fields import STATUS_FIELDS, Field
+from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
 from jaxpop.execution.results import collect, count_values, provenance
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.gradients.implicit import Movement, cycle_movement, equilibrium_movement, is_degenerate
@@ -161,7 +161,7 @@ def attractor_sensitivity(
         }
 
     attrs = provenance("attractor_sensitivity", model, ensemble, runner, {"of": name_of(of), "transient": transient})
-    coords = {"wrt": list(variables.names), "variable": list(model.layout.variables)}
+    coords: Coords = {"wrt": list(variables.names), "variable": list(model.layout.variables)}
     return collect(model, ensemble, runner, work, _FIELDS, coords, attrs, [quantity], _doubts)
 
 

@@ -115,6 +115,8 @@ def test_special_values(dtype):
     for name, ours, theirs in zip(
         [*names, "even", -3, 0, 5], emitted(function, [x]), by_xla(function, [x]), strict=True
     ):
+        if name == "digamma":  # at its pole XLA has NaN in JAX 0.10, and SciPy's answer later
+            theirs = np.where(x == 0, np.copysign(np.inf, -x), theirs)
         np.testing.assert_allclose(
             ours,
             theirs,

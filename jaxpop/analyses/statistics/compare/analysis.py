@@ -15,7 +15,7 @@ from jaxpop.compiler.program import Program
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name
-from jaxpop.execution.fields import STATUS_FIELDS, Field, describe_codes, described
+from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field, describe_codes, described
 from jaxpop.execution.members import checked_seed, start_members
 from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner, exact_runner
@@ -109,7 +109,7 @@ def compare(
         "winner": Field(f"a position in variant; {TIE} tie, {NOT_COMPARED} not compared", ("quantity",), np.int32),
         "status": STATUS_FIELDS["status"]._replace(dims=("variant",)),
     }
-    coords = {"quantity": list(payoffs), "variant": names}
+    coords: Coords = {"quantity": list(payoffs), "variant": names}
     refuse_clashes(ensemble, (*fields, *coords, *STATISTICS, "group", "membership", "compared", "failed"))
     labels = None if by is None or by_regime else _checked_labels(by, ensemble)
     if by_regime:
