@@ -129,6 +129,8 @@ class BoundProgram(NamedTuple):
                 parts = [None if place is None else parts[n] if n == place else slots[inputs[n]] for n in range(2)]
             if any(part is None for part in parts):
                 return None
+            if name == "div":  # predator and prey then share one division
+                return parts[0] * (1 / slots[inputs[1]])
             return rewrite.bind(makers[slot].primitive, parts, makers[slot].params)[0]
 
         outputs = self.structure.outputs

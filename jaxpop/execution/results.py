@@ -22,6 +22,7 @@ from jaxpop.execution.runner import Runner
 from jaxpop.systems.model import Model
 
 _COUNTED_AT_ONCE = 2**20
+_LARGEST_CHUNK = 2**14  # members: each chunk costs the host a millisecond, and a larger one leaves the cache
 
 
 @functools.cache
@@ -110,7 +111,7 @@ def collect(
         "Keep less, use fewer members, write to disk with store=, or reduce the members with jp.monte_carlo.",
     )
     arrays = {name: np.empty((ensemble.size, *shapes[name]), field.dtype) for name, field in fields.items()}
-    for span, results in runner.map(work, runner.spans(ensemble.size, working_bytes)):
+    for span, results in runner.map(work, runner.spans(ensemble.size, working_bytes, _LARGEST_CHUNK)):
         for name, array in arrays.items():
             array[span.start : span.stop] = results[name]
     variables = {

@@ -18,11 +18,11 @@ class Alarm(NamedTuple):
     def silent(cls, form: Form) -> "Alarm":
         return cls(jnp.zeros((), form.dtype), jnp.zeros((), form.dtype))
 
-    def after(self, form: Form, y: Leaves) -> "Alarm":
-        y = lax.stop_gradient(y)
-        lows = [leaf.min() for leaf, positive in zip(y, form.positive) if positive]
+    def after(self, form: Form, x: Leaves) -> "Alarm":
+        x = lax.stop_gradient(x)
+        lows = [leaf.min() for leaf, positive in zip(x, form.positive) if positive]
         least = functools.reduce(lambda a, b: jnp.where(a < b, a, b), [*lows, self.least])
-        sums = [leaf.sum() for leaf in y]
+        sums = [leaf.sum() for leaf in x]
         products = [a * b for a, b in zip(sums[::2], sums[1::2])]
         return Alarm(least, functools.reduce(jnp.add, [*products, *sums[2 * len(products) :]], self.total))
 

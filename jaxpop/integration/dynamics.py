@@ -120,7 +120,8 @@ class Dynamics:
         self._key = constants.key
         self._held: Leaves = ()
         # So that the stages of a step trace, differentiate and batch the rule once between them.
-        self._field = jax.jit(self._untraced_field)
+        self._field = jax.jit(lambda y, t, held: self._untraced_slopes(self.floored(y), t, held)[1])
+        self._slopes = jax.jit(self._untraced_slopes)
         sizes = equations.declared_sizes
         self.declared_sizes = () if sizes is None else form.layout.unflatten(sizes)
         if constants.key is None and (form.noise or self.diffusion):
@@ -177,16 +178,22 @@ class Dynamics:
         """The derivative of a flow's coordinates."""
         return self._field(y, jnp.asarray(t).astype(self.form.dtype), self._held)
 
-    def _untraced_field(self, y: Leaves, t: Array, held: Leaves) -> Leaves:
-        x = self.floored(y)
+    def slopes(self, x: Leaves, t: Array) -> tuple[Leaves, Leaves]:
+        """At a `floored` state, its own derivative and that of the coordinates."""
+        return self._slopes(x, jnp.asarray(t).astype(self.form.dtype), self._held)
+
+    def _untraced_slopes(self, x: Leaves, t: Array, held: Leaves) -> tuple[Leaves, Leaves]:
         if not any(self.form.logged):
-            return self._rule(x, t, *held)
+            return (self._rule(x, t, *held),) * 2
         changes, quotients = self._rule.with_quotients(x, t, *held)
+        changes = tuple(
+            f if absent is None or g is None else v * g for absent, f, g, v in zip(self.absent, changes, quotients, x)
+        )
         rates = tuple(
             f if absent is None else f / jnp.where(absent, 1, v) if g is None else g
             for absent, f, g, v in zip(self.absent, changes, quotients, x)
         )
-        return self.on_logged(lambda _, rate: rate, changes, rates)
+        return changes, self.on_logged(lambda _, rate: rate, changes, rates)
 
     def wrapped(self, y: Leaves) -> Leaves:
         return tuple(wrap(value) if angle else value for value, angle in zip(y, self.form.angle))

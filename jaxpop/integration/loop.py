@@ -139,8 +139,7 @@ class Integrator:
         count, h = self.solver.plan(stop - begin)
         first = jnp.minimum(budget.done, count)
         last = jnp.minimum(first + budget.steps, count)
-        form = self.dynamics.form
-        if form.pace.block == 1 and self._step_cost <= _CHEAP_STEP and not any(form.logged):
+        if self.dynamics.form.pace.block == 1 and self._step_cost <= _CHEAP_STEP:
             member = lax.while_loop(
                 lambda counted: counted[0] < last,
                 lambda counted: self._block(*counted, jnp.minimum(counted[0] + _UNCHECKED_STEPS, last), begin, h),
@@ -169,7 +168,7 @@ class Integrator:
 
         def unchecked(offset: Array, carry: tuple[Member, Alarm]) -> tuple[Member, Alarm]:
             moved = self._unchecked_step(carry[0], begin + (first + offset.astype(first.dtype)) * h, h, self.observer)
-            return moved, carry[1].after(self.dynamics.form, moved.y)
+            return moved, carry[1].after(self.dynamics.form, self.dynamics.floored(carry[0].y))
 
         def checked(counted: Counted) -> Counted:
             index, member = counted

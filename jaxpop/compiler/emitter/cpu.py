@@ -17,9 +17,11 @@ from jaxpop.compiler.emitter.printer import Printer, Tile
 
 ONE_MEMBER = Tile(1)
 
-# Operations inside loops, up to which a tile has this many vectors. A short step waits on its own results, so
-# several vectors fill the gaps; a long one has gaps filled already, would spill registers, and is slow to compile.
-_COPIES = ((300, 4), (900, 2))
+# A short step waits on its own results, so several vectors fill the gaps. A long one has fewer gaps and would spill
+# registers; its arrays would leave the first cache; and each copy takes time to compile.
+_SHORT_STEP = 200  # operations, up to which a tile has four vectors and not two
+_SMALL_WORKSPACE = 2**13  # bytes per vector, for the same
+_MOST_COPIED = 1200  # operations in all loops, beyond which a tile is one vector
 _LARGEST_WORKSPACE = 2**27  # bytes per thread, beyond which members run singly
 
 _Run = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 5)
@@ -50,10 +52,13 @@ def tile_for(emission: Emission, machine: Machine) -> Tile:
     floats = [value.dtype.itemsize for value in live.uses if value.varying and value.dtype.kind == "f"]
     single = 2 * floats.count(4) > len(floats)
     width = machine.vector_bytes // (4 if single else 8)
-    if Source(emission, Tile(width)).workspace > _LARGEST_WORKSPACE:
+    workspace = Source(emission, Tile(width)).workspace
+    if workspace > _LARGEST_WORKSPACE:
         return ONE_MEMBER
     work = live.work_in_loops()
-    return Tile(width, next((copies for most, copies in _COPIES if 0 < work <= most), 1))
+    if not 0 < work.total() <= _MOST_COPIED:
+        return Tile(width)
+    return Tile(width, 4 if max(work.values()) <= _SHORT_STEP and workspace <= _SMALL_WORKSPACE else 2)
 
 
 class Source:

@@ -40,7 +40,8 @@ def trace(function: Flat, members: Sequence[Spec], shared: Sequence[Spec]) -> tu
         raise Unsupported("a callback or a print")
     many = [Spec((MEMBERS, *spec.shape), spec.dtype) for spec in members]
     batched = jax.vmap(jaxpr_as_fun(single), in_axes=[0] * len(members) + [None] * len(shared))
-    return jax.make_jaxpr(batched)(*many, *shared), jax.tree.structure(results)
+    # In JAX's low-level form, which has its composite primitives, such as searchsorted, written out.
+    return jax.jit(batched).trace(*many, *shared).lojax.jaxpr, jax.tree.structure(results)
 
 
 def emit(traced: ClosedJaxpr) -> Emission:

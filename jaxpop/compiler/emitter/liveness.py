@@ -60,9 +60,9 @@ class Liveness:
             ):
                 yield statement
 
-    def work_in_loops(self) -> int:
-        """The varying operations that stand inside a loop."""
-        return sum(value.varying and value.region.depth > 0 for value in self.uses)
+    def work_in_loops(self) -> Counter[Region]:
+        """The varying operations of each loop's body, without those of the loops inside it."""
+        return Counter(value.region for value in self.uses if value.varying and value.region.depth > 0)
 
     def offsets(self, lanes: int, first: int) -> tuple[dict[Buffer, int], int]:
         """Where in the workspace each temporary buffer lies, from `first` on; and the workspace's size.

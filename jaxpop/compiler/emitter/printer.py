@@ -1,5 +1,6 @@
 """Write a kernel out as LLVM text, for a given number of lanes."""
 
+import itertools
 import struct
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -10,6 +11,9 @@ from jaxpop.compiler.emitter.ir import BOOL, COMPARISONS, Branch, Buffer, Loop, 
 from jaxpop.compiler.emitter.liveness import Liveness
 
 _COPY = "\0"  # stands for the number of the copy in a line that is written once for each
+# Operations of one copy that stand together. With fewer, all copies need their registers at once; with many more, the
+# processor no longer sees the next copy while this one waits.
+_RUN = 12
 _INTRINSICS = {
     **{name: name for name in ("sqrt", "floor", "ceil", "trunc", "roundeven", "fma", "copysign", "ctpop")},
     "abs": "fabs",
@@ -71,7 +75,15 @@ class Printer:
         for offset in sorted(set(self.offsets.values())):
             self.lines.append(f"%work{offset} = getelementptr i8, ptr %work, i64 {offset}")
         self._region(self.live.root)
-        return Text("\n".join(self.declarations), "\n".join(self.lines))
+        return Text("\n".join(self.declarations), "\n".join(self._with_copies()))
+
+    def _with_copies(self) -> Iterator[str]:
+        """A block's phis stay ahead of its other lines."""
+        for (varying, _), group in itertools.groupby(self.lines, lambda line: (_COPY in line, "= phi " in line)):
+            lines = list(group)
+            for first in range(0, len(lines), _RUN):
+                text = "\n".join(lines[first : first + _RUN])
+                yield from (text.replace(_COPY, str(copy)) for copy in range(self.tile.copies if varying else 1))
 
     def _spread_args(self, value: Value) -> Iterator[Value]:
         if value.op in ("load", "store"):
@@ -100,12 +112,6 @@ class Printer:
 
     def _typed(self, value: Value, varying: bool) -> str:
         return f"{self._type(value.dtype, varying)} {self._name(value, varying)}"
-
-    def _put(self, line: str) -> None:
-        if _COPY in line:
-            self.lines += [line.replace(_COPY, str(copy)) for copy in range(self.tile.copies)]
-        else:
-            self.lines.append(line)
 
     def _begin(self, block: str) -> None:
         self.lines.append(f"{block}:")
@@ -138,7 +144,7 @@ class Printer:
             if phi in self.live.uses:
                 a, b = (self._name(arg, phi.varying) for arg in phi.args)
                 kind = self._type(phi.dtype, phi.varying)
-                self._put(f"{self._name(phi, False)} = phi {kind} [{a}, %{first}], [{b}, %{second}]")
+                self.lines.append(f"{self._name(phi, False)} = phi {kind} [{a}, %{first}], [{b}, %{second}]")
         for phi in owner.phis:
             self._defined(phi)
 
@@ -176,7 +182,7 @@ class Printer:
         elif value in self.live.fused:
             self._fused(value, name)
         else:
-            self._put(f"{name} = {self._expression(value)}")
+            self.lines.append(f"{name} = {self._expression(value)}")
 
     def _expression(self, value: Value) -> str:
         op = value.op
@@ -217,9 +223,9 @@ class Printer:
         args = [self._name(arg, value.varying) for arg in (*value.args[place].args, value.args[1 - place])]
         if value.op == "sub":
             negated = 0 if place == 1 else 2
-            self._put(f"{name}.minus = fneg {self._type(value.dtype, value.varying)} {args[negated]}")
+            self.lines.append(f"{name}.minus = fneg {self._type(value.dtype, value.varying)} {args[negated]}")
             args[negated] = f"{name}.minus"
-        self._put(f"{name} = {self._call('fma', value, args)}")
+        self.lines.append(f"{name} = {self._call('fma', value, args)}")
 
     def _any(self, value: Value, name: str) -> None:
         width, copies = self.tile
@@ -250,7 +256,7 @@ class Printer:
         if value.op == "store":
             raw = raw if is_bool else self._name(value.args[1], value.varying)
             if is_bool:
-                self._put(f"{raw} = zext {self._typed(value.args[1], value.varying)} to {held}")
+                self.lines.append(f"{raw} = zext {self._typed(value.args[1], value.varying)} to {held}")
 
         for copy in range(copies if value.varying else 1):
             own, data, index = (text.replace(_COPY, str(copy)) for text in (name, raw, self._name(place, False)))
@@ -274,7 +280,7 @@ class Printer:
                     self.lines.append(f"{target} = insertelement {held} {gathered}, {stored} {part}.one, i32 {lane}")
                     gathered = target
         if is_bool and value.op == "load":
-            self._put(f"{name} = icmp ne {held} {raw}, zeroinitializer")
+            self.lines.append(f"{name} = icmp ne {held} {raw}, zeroinitializer")
 
 
 def _source(value: Value) -> Value:

@@ -8,7 +8,7 @@ from jaxpop.compiler.layout import Leaves
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.solvers.base import EvenSteps, register_solver
-from jaxpop.integration.solvers.runge_kutta import RungeKuttaStep, Tableau
+from jaxpop.integration.solvers.runge_kutta import PerCapitaStep, RungeKuttaStep, Tableau
 
 _TABLEAU = Tableau(
     nodes=(0, 0.5, 0.5, 1),
@@ -32,4 +32,4 @@ class RK4(EvenSteps):
     evaluations = 4
 
     def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: PyTree) -> RungeKuttaStep:
-        return RungeKuttaStep(_TABLEAU, dynamics, y, t, h)
+        return (PerCapitaStep if any(dynamics.form.logged) else RungeKuttaStep)(_TABLEAU, dynamics, y, t, h)

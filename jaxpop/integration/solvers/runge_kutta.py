@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.compiler.layout import Leaves
@@ -13,6 +14,10 @@ from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.solvers.steps import ContinuousStep, Polynomial, Pushforward
 
 Weights = Sequence[float]
+Stages = tuple[list[Leaves], list[Leaves], Leaves]  # their points, their slopes, and the solution
+
+# Of a population, the share that a stage leaves at least. Only a step far too long for its decline comes near it.
+_LEAST_SHARE = 1 / 16
 
 
 class Tableau(NamedTuple):
@@ -25,8 +30,9 @@ class Tableau(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0, inline=False)
 def _weighted(weights: tuple[float, ...], slopes: Sequence[Array], h: Array) -> Array:
-    """Traced once for all leaves and all kernels."""
-    return h * functools.reduce(operator.add, map(operator.mul, weights, slopes))
+    """Traced once for all leaves and all kernels. The first weight goes with `h`, where the leaves share it."""
+    terms = (weight / weights[0] * slope for weight, slope in zip(weights[1:], slopes[1:]))
+    return (weights[0] * h) * sum(terms, slopes[0])
 
 
 def _combine(weights: Weights, slopes: Sequence[Leaves], h: Array) -> Leaves:
@@ -45,8 +51,7 @@ def _run_stages(
     y: Leaves,
     first: Leaves | None,
     h: Array,
-) -> tuple[list[Leaves], list[Leaves], Leaves]:
-    """The stages' points, their slopes, and the solution."""
+) -> Stages:
     points = [y]
     slopes = [slope_at(0, y) if first is None else first]
     for stage, weights in enumerate(tableau.stages, start=1):
@@ -64,14 +69,11 @@ class RungeKuttaStep(ContinuousStep):
         self._tableau = tableau
         self._length = h.astype(dynamics.form.dtype)
         self._times = [t + node * h if node else t for node in tableau.nodes]
-        self._points, self._slopes, y_after = _run_stages(
-            tableau,
-            lambda stage, point: dynamics.field(point, self._times[stage]),
-            y,
-            slope,
-            self._length,
-        )
+        self._points, self._slopes, y_after = self._stages(dynamics, y, slope)
         super().__init__(dynamics, t, h, y, y_after, () if slope is None else self._slopes[-1])
+
+    def _stages(self, dynamics: Dynamics, y: Leaves, slope: Leaves | None) -> Stages:
+        return _run_stages(self._tableau, lambda i, point: dynamics.field(point, self._times[i]), y, slope, self._length)
 
     @property
     def slope_before(self) -> Leaves:
@@ -99,3 +101,34 @@ class RungeKuttaStep(ContinuousStep):
             return end, _combine(weights, slopes, self._length) if weights else None
 
         return push
+
+
+class PerCapitaStep(RungeKuttaStep):
+    """A step whose stages move the populations themselves, while their logarithms sum up the per-capita rates.
+
+    That takes one exponential for a population, and not one for each stage. The order is the tableau's, since this is
+    its step for both together. A population that is too rare to change any rate gains no error from the stages.
+    """
+
+    def _stages(self, dynamics: Dynamics, y: Leaves, slope: Leaves | None) -> Stages:
+        assert slope is None and self._tableau.solution
+        x = dynamics.floored(y)
+        least = [
+            None if absent is None else jnp.where(absent, -jnp.inf, _LEAST_SHARE * value)
+            for value, absent in zip(x, dynamics.absent)
+        ]
+        slopes = []
+
+        def change_at(stage: int, point: Leaves) -> Leaves:
+            if stage:
+                point = tuple(a if b is None else jnp.where(a < b, b, a) for a, b in zip(point, least))
+            change, rates = dynamics.slopes(point, self._times[stage])
+            slopes.append(rates)
+            return change
+
+        points = _run_stages(self._tableau, change_at, x, None, self._length)[0]
+        return points, slopes, _add(y, _combine(self._tableau.solution, slopes, self._length))
+
+    def linearised(self) -> Pushforward:
+        linear = jax.linearize(lambda y: self._stages(self.dynamics, y, None)[2], self.y_before)[1]
+        return lambda vector: (linear(vector), None)
