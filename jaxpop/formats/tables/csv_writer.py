@@ -11,6 +11,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 def _cell(value: object) -> str | float:
+    if type(value) is int or (type(value) is float and not math.isnan(value)):  # most cells, quickly
+        return value
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if value is None or (isinstance(value, float) and math.isnan(value)):

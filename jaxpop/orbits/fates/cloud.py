@@ -49,7 +49,7 @@ class Cloud:
 
     @functools.cached_property
     def _tree(self) -> cKDTree:
-        return cKDTree(self.points, balanced_tree=False)
+        return cKDTree(self.points, leafsize=32)
 
     @functools.cached_property
     def _longest_segment(self) -> float:

@@ -62,8 +62,8 @@ class InvariantSet:
         """Each member's mean distance as a share of the radius; infinite unless it has settled here."""
         closeness = np.full(len(seen.states), np.inf)
         radius = max(self.radius, LEAST_RADIUS * float(np.finfo(seen.states.dtype).eps))
-        near = np.isfinite(self.cloud.distance(seen.states[:, -1], radius)) & (seen.duration >= self.dwell)
-        rows = np.flatnonzero(near)
+        last = self.cloud.distance(seen.states[:, -1], radius)
+        rows = np.flatnonzero(np.isfinite(last) & (seen.duration >= self.dwell))
         seen = seen.take(rows)
         proportional = self.cloud.space.proportional
         # A cycle may graze a saddle or an axis. To sit there is not to be on the cycle.
@@ -72,5 +72,11 @@ class InvariantSet:
         settled &= ~seen.states[:, :, self.cut].any(axis=(1, 2))
         if self.strict:
             settled &= seen.stay_absent(~self.survives, proportional)
-        closeness[rows[settled]] = self.cloud.distance(seen.states[settled], radius).mean(axis=1) / radius
+        total = np.where(settled, last[rows], np.inf)
+        for states in seen.states.swapaxes(0, 1)[:-1]:  # the earliest first, which rules out most
+            left = np.isfinite(total)
+            if not left.any():
+                break
+            total[left] += self.cloud.distance(states[left], radius)
+        closeness[rows] = total / (seen.states.shape[1] * radius)
         return closeness
