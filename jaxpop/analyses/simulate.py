@@ -18,6 +18,7 @@ from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.observers.summary import KEEP, checked_keep, summary_observer
+from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
 
@@ -72,6 +73,7 @@ def simulate(
     """
     begin, stop = checked_span(model, time, transient)
     ensemble = checked_ensemble(model, ensemble)
+    model = held_on_planes(model, ensemble)
     kept = checked_keep(keep)
     runner = Runner("simulate", **options)
     coords: Coords = {"variable": list(model.layout.variables)}

@@ -14,7 +14,8 @@ from jax import Array
 from jax.extend.core import Primitive
 
 from jaxpop.compiler import rewrite
-from jaxpop.compiler.program import Operation, Program
+from jaxpop.compiler.operations import Operation
+from jaxpop.compiler.program import Program
 
 # Elementwise operations whose derivative can be infinite or undefined while the rule's value is not.
 _SINGULAR = frozenset(

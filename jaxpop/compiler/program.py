@@ -18,6 +18,9 @@ from jax.extend.core import Primitive, jaxprs_in_params
 
 from jaxpop.compiler import rewrite
 from jaxpop.compiler.layout import Leaves, SomeLeaves
+from jaxpop.compiler.one_sided import from_inside
+from jaxpop.compiler.operations import Evaluation, Operation, Sides, Slots, run
+from jaxpop.compiler.switches import Switch, find_switches
 from jaxpop.hints import PyTree
 
 # Operations whose result jumps, and those in which only its slope does.
@@ -25,15 +28,7 @@ JUMPS = frozenset(
     ("eq", "ne", "lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "is_finite", "argmax", "argmin")
 )
 _KINKS = frozenset(("max", "min", "clamp", "abs", "rem", "reduce_max", "reduce_min", "sort"))
-
-
-class Operation(NamedTuple):
-    """One primitive, reading and writing numbered slots."""
-
-    primitive: Primitive
-    params: rewrite.Params
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
+_NOT_EVERYWHERE = frozenset("acos acosh asin atanh cbrt log log1p pow rsqrt sqrt".split())  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -50,6 +45,8 @@ class Structure:
     scalar_slots: tuple[int, ...] = field(compare=False, repr=False)
     array_slots: tuple[int, ...] = field(compare=False, repr=False)
     outputs: tuple[int, ...] = field(compare=False, repr=False)
+    state: range = field(compare=False, repr=False)  # its slots. The time and the noise come next.
+    arguments: int = field(compare=False, repr=False)
     unused: frozenset[int] = field(compare=False, repr=False)  # positions after the parameters
     cost: int = field(compare=False)  # arithmetic operations per call, roughly
     retrace: Callable[[], "Program"] = field(compare=False, repr=False)
@@ -57,16 +54,38 @@ class Structure:
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         """The names of the operations that depend on the state or the time, at any depth."""
+        return frozenset().union(*(_primitives_in(operation.primitive, operation.params) for operation in self.body))
 
-        def names(primitive: Primitive, params: rewrite.Params) -> set[str]:
-            inner = (equation for jaxpr in jaxprs_in_params(params) for equation in jaxpr.eqns)
-            return {primitive.name}.union(*(names(equation.primitive, equation.params) for equation in inner))
+    @functools.cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        time = self.state.stop
+        return find_switches(self.body, (*self.state, *range(time + 1, self.arguments)), time)
 
-        return frozenset().union(*(names(operation.primitive, operation.params) for operation in self.body))
+    @functools.cached_property
+    def has_bounded_domain(self) -> bool:
+        """Whether it takes a root or a logarithm, say, which a condition may be there to guard."""
+        return any(operation.name in _NOT_EVERYWHERE for operation in self.body)
+
+    @functools.cached_property
+    def kinks(self) -> tuple[Switch, ...]:
+        """The switches that may have a different slope on the inside of the domain. A guarded root has none."""
+        return tuple(s for s in self.switches if s.in_state and not (s.jumps and self.has_bounded_domain))
 
     @property
-    def may_jump(self) -> bool:
-        return not self.primitives.isdisjoint(JUMPS)
+    def comparisons_in_time(self) -> tuple[Switch, ...]:
+        comparisons = {op.outputs[0] for op in self.body if op.name in ("lt", "le", "gt", "ge")}
+        return tuple(s for s in self.switches if not s.in_state and s.slot in comparisons)
+
+    @property
+    def uses_time(self) -> bool:
+        return len(self.state) not in self.unused
+
+    @property
+    def hides_jumps(self) -> bool:
+        """Whether it may jump in a way that is none of its `switches`: inside a loop or a branch, or by `argmax`."""
+        inner = (e for op in self.body for jaxpr in jaxprs_in_params(op.params) for e in jaxpr.eqns)
+        hidden = set().union(*(_primitives_in(equation.primitive, equation.params) for equation in inner))
+        return not hidden.isdisjoint(JUMPS) or not self.primitives.isdisjoint(("argmax", "argmin", "call_hi_primitive"))
 
     @property
     def is_smooth(self) -> bool:
@@ -74,6 +93,11 @@ class Structure:
 
     def __reduce__(self) -> tuple[object, ...]:
         return _retraced, (self.retrace,)  # JAX's primitives do not pickle
+
+
+def _primitives_in(primitive: Primitive, params: rewrite.Params) -> set[str]:
+    inner = (equation for jaxpr in jaxprs_in_params(params) for equation in jaxpr.eqns)
+    return {primitive.name}.union(*(_primitives_in(equation.primitive, equation.params) for equation in inner))
 
 
 def _retraced(retrace: Callable[[], "Program"]) -> Structure:
@@ -93,8 +117,8 @@ class Program:
         known: dict[int, PyTree] = {**structure.fixed, **dict(enumerate(params))}
         known.update(zip(structure.array_slots, self.arrays))
         known.update(zip(structure.scalar_slots, jnp.unstack(self.scalars) if structure.scalar_slots else ()))
-        _run(structure.setup, known)
-        return BoundProgram(structure, known, len(params))
+        run(structure.setup, known)
+        return BoundProgram(structure, known)
 
     def fingerprint(self) -> str:
         """Changes when the operations or the numbers do."""
@@ -104,45 +128,48 @@ class Program:
 
 class BoundProgram(NamedTuple):
     structure: Structure
-    known: dict[int, Array]
-    first_input: int
+    known: Slots
 
     def __call__(self, state: Leaves, *extras: Array) -> Leaves:
-        slots = self._slots(state, extras)
-        return tuple(jnp.asarray(slots[slot]) for slot in self.structure.outputs)
+        return self.evaluate(state, extras).results
 
-    def with_quotients(self, state: Leaves, *extras: Array) -> tuple[Leaves, SomeLeaves]:
-        """The results, and each over its own state leaf where that leaf cancels by algebra; otherwise None."""
-        slots = self._slots(state, extras)
-        makers = {operation.outputs[0]: operation for operation in self.structure.body}
+    def evaluate(
+        self, state: Leaves, extras: Sequence[Array], sides: Sides | None = None, quotients: bool = False
+    ) -> Evaluation:
+        structure = self.structure
+        inputs = {**self.known, **dict(enumerate((*state, *extras), start=structure.state.start))}
 
-        @functools.cache
-        def quotient(slot: int, divisor: int) -> Array | None:
-            if slot == divisor:
-                return jnp.ones_like(slots[slot])
-            name, inputs = (makers[slot].primitive.name, makers[slot].inputs) if slot in makers else ("", ())
-            if name not in ("mul", "div", "add", "sub", "neg"):
-                return None
-            parts = [quotient(part, divisor) for part in inputs]
-            if name in ("mul", "div"):
-                place = next((n for n in range(2 if name == "mul" else 1) if parts[n] is not None), None)
-                parts = [None if place is None else parts[n] if n == place else slots[inputs[n]] for n in range(2)]
-            if any(part is None for part in parts):
-                return None
-            if name == "div":  # predator and prey then share one division
-                return parts[0] * (1 / slots[inputs[1]])
-            return rewrite.bind(makers[slot].primitive, parts, makers[slot].params)[0]
+        def evaluated(inputs: Slots, sides: Sides) -> Evaluation:
+            slots = dict(inputs)
+            readings = run(structure.body, slots, sides)
+            results = tuple(jnp.asarray(slots[slot]) for slot in structure.outputs)
+            return Evaluation(results, readings, _quotients(structure, slots) if quotients else ())
 
-        outputs = self.structure.outputs
-        quotients = tuple(quotient(slot, self.first_input + leaf) for leaf, slot in enumerate(outputs))
-        return tuple(jnp.asarray(slots[slot]) for slot in outputs), quotients
-
-    def _slots(self, state: Leaves, extras: Sequence[Array]) -> dict[int, Array]:
-        slots = {**self.known, **dict(enumerate((*state, *extras), start=self.first_input))}
-        _run(self.structure.body, slots)
-        return slots
+        if not structure.kinks:
+            return evaluated(inputs, sides or {})
+        read = {*structure.state, *structure.outputs, *(slot for op in structure.body for slot in op.inputs)}
+        inputs = {slot: value for slot, value in inputs.items() if slot in read}
+        return from_inside(evaluated, inputs, sides or {}, structure.state, structure.kinks)
 
 
-def _run(operations: Sequence[Operation], slots: dict[int, Array]) -> None:
-    for primitive, params, inputs, outputs in operations:
-        slots.update(zip(outputs, rewrite.bind(primitive, [slots[slot] for slot in inputs], params)))
+def _quotients(structure: Structure, slots: Slots) -> SomeLeaves:
+    makers = {operation.outputs[0]: operation for operation in structure.body if operation.outputs}
+
+    @functools.cache
+    def quotient(slot: int, divisor: int) -> Array | None:
+        if slot == divisor:
+            return jnp.ones_like(slots[slot])
+        name, inputs = (makers[slot].primitive.name, makers[slot].inputs) if slot in makers else ("", ())
+        if name not in ("mul", "div", "add", "sub", "neg"):
+            return None
+        parts = [quotient(part, divisor) for part in inputs]
+        if name in ("mul", "div"):
+            place = next((n for n in range(2 if name == "mul" else 1) if parts[n] is not None), None)
+            parts = [None if place is None else parts[n] if n == place else slots[inputs[n]] for n in range(2)]
+        known = [part for part in parts if part is not None]
+        if len(known) < len(parts):
+            return None
+        # Predator and prey then share one division.
+        return known[0] * (1 / known[1]) if name == "div" else makers[slot](*known)[0]
+
+    return tuple(map(quotient, structure.outputs, structure.state))

@@ -15,7 +15,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_i
 
 from jaxpop.compiler import rewrite
 from jaxpop.compiler.layout import Layout
-from jaxpop.compiler.program import Operation, Program, Structure
+from jaxpop.compiler.operations import Operation
+from jaxpop.compiler.program import Program, Structure
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError
 
@@ -62,7 +63,7 @@ def trace(
         )
     shapes = tuple(aval.shape for aval in original.out_avals)
     retrace = functools.partial(trace, function, state, params, extras, dtype, title, written)
-    return _lift(closed, len(params), shapes, dtype, title, retrace)
+    return _lift(closed, range(len(params), len(params) + len(state.leaf_shapes)), shapes, dtype, title, retrace)
 
 
 def _captured(function: Callable[..., object] | None) -> list[object]:
@@ -96,7 +97,7 @@ def _trace_as_written(function: Callable[..., object], title: str, *arguments: o
 
 def _lift(
     closed: ClosedJaxpr,
-    parameter_count: int,
+    state: range,
     shapes: tuple[tuple[int, ...], ...],
     dtype: np.dtype,
     title: str,
@@ -125,14 +126,15 @@ def _lift(
     arrays = {n: value for n, value in floats.items() if n not in scalars}
     fixed = {n: value for n, value in constants.items() if n not in floats}
 
-    varying = set(range(parameter_count, len(jaxpr.invars)))
+    varying = set(range(state.start, len(jaxpr.invars)))
     setup = []
     body = []
     cost = 0
     for operation, equation in zip(operations, equations):
         if equation.effects or varying.intersection(operation.inputs):
+            result = rewrite.array_type(equation.outvars[0]) if equation.outvars else None
+            body.append(operation._replace(result=result, constant=tuple(n not in varying for n in operation.inputs)))
             varying.update(operation.outputs)
-            body.append(operation)
             cost += max(rewrite.array_type(var).size for var in (*equation.invars, *equation.outvars))
         else:
             setup.append(operation)
@@ -159,7 +161,9 @@ def _lift(
         scalar_slots=tuple(scalars),
         array_slots=tuple(arrays),
         outputs=outputs,
-        unused=frozenset(n for n, var in enumerate(jaxpr.invars[parameter_count:]) if var not in needed),
+        state=state,
+        arguments=len(jaxpr.invars),
+        unused=frozenset(n for n, var in enumerate(jaxpr.invars[state.start :]) if var not in needed),
         cost=max(cost, 1),
         retrace=retrace,
     )

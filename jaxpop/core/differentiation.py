@@ -7,14 +7,13 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxpop.compiler.one_sided import Function, restricted, with_derivative
+from jaxpop.compiler.rarely import select
 from jaxpop.hints import PyTree
-from jaxpop.integration.loop import select
 
 Carry = TypeVar("Carry")
-Function = Callable[..., PyTree]
 
 _SHORT_RUN = 64  # steps whose states are simply all kept
 
@@ -41,26 +40,6 @@ def repeat(step: Callable[[Carry, Array], Carry], carry: Carry, count: int, want
     return lax.scan(jax.checkpoint(block, prevent_cse=False), carry, jnp.arange(0, count, size))[0]
 
 
-def _with_derivative(function: Function, rule: Function) -> Function:
-    """`function` of arrays, differentiated by `rule(inputs, places of those that vary, their tangents)`."""
-
-    def derivative(inputs: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
-        places = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-        return rule(inputs, places, [tangents[place] for place in places])
-
-    wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(derivative, symbolic_zeros=True)
-    return wrapped
-
-
-def _restricted(function: Function, inputs: Sequence[Array], places: list[int]) -> Callable[[list[Array]], PyTree]:
-    def of_some(values: list[Array]) -> PyTree:
-        changed = dict(zip(places, values))
-        return function(*(changed.get(place, value) for place, value in enumerate(inputs)))
-
-    return of_some
-
-
 def by_columns(function: Function) -> Function:
     """The same function of arrays, differentiated one input element at a time, in forward mode.
 
@@ -71,7 +50,7 @@ def by_columns(function: Function) -> Function:
     def rule(inputs: Sequence[Array], places: list[int], tangents: list[Array]) -> PyTree:
         def with_jacobian(*inputs: Array) -> PyTree:
             point, unravel = ravel_pytree([inputs[place] for place in places])
-            of_some = _restricted(function, inputs, places)
+            of_some = restricted(function, inputs, places)
             sizes = lax.stop_gradient(jnp.where(point == 0, 1, jnp.abs(point)))
             values, columns = jax.vmap(lambda row: jax.jvp(of_some, (unravel(point),), (unravel(row),)))(
                 jnp.diag(sizes)
@@ -83,7 +62,7 @@ def by_columns(function: Function) -> Function:
         change = ravel_pytree(tangents)[0]
         return values, jax.tree.map(lambda rows: (rows * change).sum(axis=-1), jacobian)
 
-    return _with_derivative(function, rule)
+    return with_derivative(function, rule)
 
 
 def constant_on_failure(function: Function) -> Function:
@@ -95,6 +74,6 @@ def constant_on_failure(function: Function) -> Function:
     def rule(inputs: Sequence[Array], places: list[int], tangents: list[Array]) -> PyTree:
         ok = function(*lax.stop_gradient(inputs))[-1] > 0
         masked = [jnp.where(ok, tangent, 0) for tangent in tangents]
-        return jax.jvp(_restricted(function, inputs, places), ([inputs[place] for place in places],), (masked,))
+        return jax.jvp(restricted(function, inputs, places), ([inputs[place] for place in places],), (masked,))
 
-    return _with_derivative(function, rule)
+    return with_derivative(function, rule)

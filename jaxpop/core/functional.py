@@ -15,7 +15,8 @@ from jaxpop.core.differentiation import by_columns, constant_on_failure, repeat
 from jaxpop.errors import InputError
 from jaxpop.hints import Quantity
 from jaxpop.integration import loop
-from jaxpop.integration.loop import Integrator, Member, StepBudget
+from jaxpop.integration.loop import Integrator, StepBudget
+from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.moments import Average
 from jaxpop.integration.observers.tangent_control import TangentControl
@@ -267,7 +268,9 @@ def _visit(
         if group:
             watcher = Several(dict(parts))
             member = member._replace(seen=watcher.init(dynamics, dynamics.natural(member.y), member.t, None))
-            member, states = _through(Integrator(system, constants, watcher), member, start, np.array(group))
+            systems = [each for each in (system, system.when_stiff()) if each]
+            integrators = [Integrator(each, constants, watcher, not each.solver.adaptive) for each in systems]
+            member, states = _through(integrators, member, start, np.array(group))
             rows.append(states)
     ok = member.status == OK
     mean = None
@@ -276,8 +279,12 @@ def _visit(
     return jnp.concatenate(rows), mean, ok.astype(dtype)
 
 
-def _through(integrator: Integrator, member: Member, start: Array, legs: np.ndarray) -> tuple[Member, Array]:
-    """The member after these legs, each a (begin, stop, count of fixed steps), and its state after each."""
+def _through(integrators: Sequence[Integrator], member: Member, start: Array, legs: np.ndarray) -> tuple[Member, Array]:
+    """The member after these legs, each a (begin, stop, count of fixed steps), and its state after each.
+
+    A second integrator takes over if the first finds the member stiff.
+    """
+    integrator = integrators[0]
     dynamics = integrator.dynamics
     most = int(legs[:, 2].max())
     even = np.ptp(legs[:, 2]) == 0
@@ -292,7 +299,8 @@ def _through(integrator: Integrator, member: Member, start: Array, legs: np.ndar
             return integrator.fixed_step(member, begin + index.astype(h.dtype) * h, h)
 
         if integrator.solver.adaptive:
-            member = integrator.advance(member, begin, stop, StepBudget(0.0, jnp.inf)).member
+            for each in integrators:
+                member = each.advance(member, begin, stop, StepBudget(0.0, jnp.inf)).member
         elif most:
             member = repeat(one, member, most, None if even else count)
         return member, jnp.where(member.status == OK, dynamics.form.layout.flatten(dynamics.natural(member.y)), jnp.nan)

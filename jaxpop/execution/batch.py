@@ -15,7 +15,8 @@ from jaxpop.execution import scope as scopes
 from jaxpop.execution.kernel import call, call_on_device, fetched, placed
 from jaxpop.hints import PyTree, Swept, Times
 from jaxpop.integration.dynamics import Constants
-from jaxpop.integration.loop import Integrator, Member, StepBudget
+from jaxpop.integration.loop import Integrator, StepBudget
+from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.status import DIVERGED, OK
 from jaxpop.integration.system import System
@@ -81,6 +82,7 @@ class Batch:
 
         A noisy model needs `keys`, from `draws.member_keys`.
         """
+        model.check_parameters(swept)
         system = system_of(model, dtype)
         return cls(system, *_started(system, to_coordinates(system, state), swept, keys), horizon=horizon)
 
@@ -182,7 +184,32 @@ class Batch:
         batch, record = self._run(kernel, times)
         return batch, jax.tree.map(lambda rows: rows[:, :legs], record)
 
+    @property
+    def stiff(self) -> np.ndarray:
+        """Which members the solver has handed over to its implicit method."""
+        control = self.members.control
+        hands_over = control is not None and self.system.solver.when_stiff() is not None
+        return np.asarray(control.stiff & (self.status == OK)) if control and hands_over else np.zeros(len(self), bool)
+
     def _run(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
+        """Stiff members have a kernel of their own, which most models never need to compile."""
+        batch, record = self._run_slices(kernel, times)
+        rows = np.flatnonzero(batch.stiff)
+        implicit = self.system.when_stiff()
+        if implicit is None or not len(rows):
+            return batch, record
+        part = dataclasses.replace(batch.take(rows), system=implicit)
+        part, rest = part._run_slices(kernel, times if times.ndim == 1 else times[rows])
+
+        def joined(whole: np.ndarray, own: np.ndarray) -> np.ndarray:
+            whole = np.array(whole)
+            whole[rows] = own
+            return whole
+
+        record = jax.tree.map(lambda whole, own: joined(whole, _first_seen(whole[rows], own)), record, rest)
+        return dataclasses.replace(batch, members=jax.tree.map(joined, batch.members, part.members)), record
+
+    def _run_slices(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
         scope = scopes.current()
         steps = max(scope.target.steps_per_call(self.system.step_cost * self.observer.cost(), len(self)), _FEWEST_STEPS)
         if self.runaway is not None:
@@ -202,7 +229,7 @@ class Batch:
                 lost = ~over & self._running_away(earlier, members, self.runaway)
                 members = members._replace(status=np.where(lost, DIVERGED, members.status))
                 over = over | lost
-            record = seen if record is None else jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), record, seen)
+            record = seen if record is None else jax.tree.map(_first_seen, record, seen)
             done += steps
             if self.horizon:
                 status, t = fetched((members.status, members.t))
@@ -216,6 +243,10 @@ class Batch:
             for members in (earlier, later)
         )
         return (after > np.maximum(before, 1)) & (np.subtract(later.t, earlier.t) < _RUNAWAY_STEPS * runaway.step)
+
+
+def _first_seen(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(earlier), later, earlier)
 
 
 def to_coordinates(system: System, state: np.ndarray) -> np.ndarray:
@@ -283,5 +314,6 @@ def _advance(
     budget: StepBudget,
 ) -> Slice:
     begin, stop = times
-    moved, _, arrived = Integrator(system, constants, observer).advance(member, begin, stop, budget)
-    return Slice(moved, (), arrived | (moved.status != OK))
+    integrator = Integrator(system, constants, observer)
+    moved, _, arrived = integrator.advance(member, begin, stop, budget)
+    return Slice(moved, (), arrived | integrator.has_stopped(moved))

@@ -42,8 +42,13 @@ def provenance(
         "seed": ensemble.seed or 0,
         "versions": _versions(),
         "notes": "[]",
+        **provenance_of_totals(model),
         **runner.path_attrs(),
     }
+
+
+def provenance_of_totals(model: Model) -> dict[str, str]:
+    return {"conserved": json.dumps(model.conserved.names)} if model.conserved else {}
 
 
 def count_values(array: xr.DataArray) -> Counter[str | bool]:

@@ -21,7 +21,8 @@ from jaxpop.gradients.variables import IndependentVariables, sizes_of
 from jaxpop.hints import PyTree
 from jaxpop.integration import loop
 from jaxpop.integration.dynamics import Constants, Dynamics
-from jaxpop.integration.loop import Integrator, Member, StepBudget
+from jaxpop.integration.loop import Integrator, StepBudget
+from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.base import pytree
 from jaxpop.integration.observers.outcome import Outcome

@@ -14,6 +14,7 @@ from jaxpop.gradients.forward import Parameters, Readout, TangentBatch
 from jaxpop.gradients.variables import IndependentVariables, sizes_of
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.observers.outcome import Outcome
+from jaxpop.integration.switching.dynamics import ON_SURFACE
 from jaxpop.integration.system import System
 from jaxpop.orbits.jacobian import linearise
 from jaxpop.orbits.solutions import Orbits, cycle_noise
@@ -83,7 +84,9 @@ def _expand(
     def evaluate(state: Array, changed: Parameters) -> tuple[Array, Array]:
         dynamics = system.dynamics(Constants({**swept, **changed}))
         x = layout.unflatten(state)
-        return layout.flatten(dynamics.rule(x, 0.0)), dynamics.measure(quantity)(x, 0.0)[0].reshape(())
+        return layout.flatten(dynamics.resting_rule(x, ON_SURFACE)[0]), dynamics.measure(quantity)(x, 0.0)[0].reshape(
+            ()
+        )
 
     def slopes(state: Array, changed: Parameters) -> tuple[Array, tuple[Array, Array]]:
         (_, value), (rule, gradient) = jax.jvp(evaluate, (state, changed), tuple(first))

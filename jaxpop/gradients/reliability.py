@@ -21,7 +21,7 @@ REASONS = {
     f"explodes and says nothing of the long-run response. {_RESPONSE}",
     "transient": "The run passes through chaos or close to a basin boundary before it settles, and that passage "
     "swamps the gradient. Discard more with transient=, or use jp.attractor_sensitivity.",
-    "not smooth": "The value has a jump or a kink here, as when a flow crosses a threshold in its rule, and the "
+    "not smooth": "The value has a jump or a kink here, as when a run just touches a threshold, and the "
     f"gradient misses it. {_RESPONSE}",
     "step function": f"of= only counts or compares, so its gradient along one run is 0. {_RESPONSE}",
     "undefined": "The quantity or its derivative is infinite or NaN on this run, as that of log(x) is at 0.",
@@ -95,16 +95,18 @@ def reasons(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> np.nda
     early, late, observed = growth = np.zeros((3, len(verdict)))
     batch = Batch.start(model, *inputs.take(doubtful), dtype=method.dtype).watch(Stretch(outcome.begin, outcome.stop))
     growth[:, doubtful] = batch.advance(outcome.stop).report()
+    # A jump that the gradient does not follow is seen by the first test alone: no step notices a smaller change.
+    structures = (model.program(np.float64).structure, outcome.quantity.structure)
+    may_retry = model.kind == "map" or not any(structure.hides_jumps for structure in structures)
     amplified = np.maximum(early, late) > _AMPLIFIED
     # A chaotic transient that has been forgotten leaves the attractor's own gradient, though the moved run may
     # have landed on another phase of a cycle.
-    verdict[doubtful & finite & amplified & (observed < _AMPLIFIED)] = "ok"
+    verdict[doubtful & finite & amplified & (observed < _AMPLIFIED) & may_retry] = "ok"
     verdict[(verdict == "") & (late - early > _EXPONENTIAL)] = "chaos"
     verdict[(verdict == "") & amplified & (late - early < -_EXPONENTIAL)] = "transient"
     # On a cycle the phase drifts in proportion to the time, so a longer run needs a smaller change. The
     # solver's error gets no allowance here, or any gradient would pass.
-    # A change that no step of the solver notices would hide a flow's jump.
-    for rung in _RUNGS[:1] if model.kind == "flow" and model.program(np.float64).structure.may_jump else _RUNGS:
+    for rung in _RUNGS if may_retry else ():
         if nudge / rung > _FINEST_NUDGE * np.finfo(method.dtype).eps:
             clear((rung <= run.steps) | ~amplified & (rung <= _RUNGS[1]), nudge / rung, 0.0)
     rest = np.where(

@@ -6,7 +6,8 @@ steps that were taken. Trip counts are traced, so a new `time` compiles nothing.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax import Array, lax
 from numpy.typing import DTypeLike
 
 from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.rarely import select
 from jaxpop.ensembles.base import Inputs
 from jaxpop.execution import scope as scopes
 from jaxpop.execution.batch import LEAST_TILE, Batch
@@ -26,11 +28,16 @@ from jaxpop.gradients.variables import IndependentVariables, sizes_of, uneven
 from jaxpop.hints import PyTree
 from jaxpop.integration import loop
 from jaxpop.integration.dynamics import Constants
-from jaxpop.integration.loop import Integrator, Member, StepBudget
+from jaxpop.integration.loop import Integrator, StepBudget
+from jaxpop.integration.member import Member
 from jaxpop.integration.observers.outcome import Outcome, Tally
 from jaxpop.integration.solvers import FixedStepSolver
 from jaxpop.integration.status import OK
+from jaxpop.integration.switching.modes import Modes
 from jaxpop.integration.system import System
+from jaxpop.systems.model import Flow
+
+Result = TypeVar("Result")
 
 BLOCK = 128  # steps whose states are held at once on the way back
 
@@ -71,7 +78,21 @@ class Checkpoint(NamedTuple):
 
 class Block(NamedTuple):
     start: Checkpoint
-    times: Array | None  # of an adaptive solver, before and after each attempt
+    t: Array
+    modes: Modes | None
+    times: Array | None  # of an adaptive solver, after each attempt
+
+    @classmethod
+    def of(cls, member: Member, times: Array | None = None) -> "Block":
+        return cls(Checkpoint(member.y, member.memory), member.t, member.modes, times)
+
+
+class Spans(NamedTuple):
+    """Of the steps of a block."""
+
+    t: Array
+    h: Array  # 0 for an attempt that was rejected, and beyond the end
+    end: Array
 
 
 class Adjoint(NamedTuple):
@@ -90,11 +111,28 @@ class Reverse:
         batch, place = self._start(inputs)
         while place.leg != _ENDED:
             place = self._stretch(batch, place)[0]
-        return self._end(batch, place)[0].value
+        value = self._end(batch, place)[0].value
+        return self._again_if_stiff(Reverse.values, inputs, batch, place, value)
+
+    def _again_if_stiff(
+        self, work: Callable[["Reverse", Inputs], Result], inputs: Inputs, batch: Batch, end: Place, result: Result
+    ) -> Result:
+        """The way back repeats the steps of one method, so stiff members take the implicit one from the start."""
+        rows = np.flatnonzero(dataclasses.replace(batch, members=end.members).stiff)
+        model = self.wrt.model
+        if not len(rows) or not isinstance(model, Flow):
+            return result
+        wrt = dataclasses.replace(self.wrt, model=model.when_stiff())
+        again = work(dataclasses.replace(self, wrt=wrt), inputs.take(rows))
+        result = jax.tree.map(np.array, result)
+        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again)):
+            whole[rows] = part
+        return result
 
     def run(self, inputs: Inputs) -> Gradients:
         batch, start = self._start(inputs)
         system = batch.system
+        state = inputs.state.astype(self.dtype)
 
         def stretch(place: Place) -> tuple[Place, tuple[Block, Plan]]:
             place, blocks, plan = self._stretch(batch, place)
@@ -104,19 +142,13 @@ class Reverse:
 
         budget = min(max(len(batch), LEAST_TILE) * _MEMBER_BYTES, _CHUNK_BYTES)
         records = backwards(stretch, start, lambda place: place.leg == _ENDED, budget)
-        run, adjoint = self._end(batch, next(records))
+        end = next(records)
+        run, adjoint = self._end(batch, end)
         for blocks, plan in records:
             adjoint = call(_pull_back, (batch.constants, blocks, adjoint), (system, self.outcome, plan))
-        if jax.tree.leaves(adjoint.state.memory):
-            adjoint = call(_through_preparation, (batch.constants, start.members.y, adjoint), (system,))
-
-        (to_y, _), to_parameters = jax.device_get(adjoint)
-        layout = system.form.layout
-        logged = layout.per_variable(system.form.logged) & (inputs.state > 0)
-        with np.errstate(over="ignore"):
-            to_state = layout.flatten(to_y) / np.where(logged, inputs.state, 1)
-        gradient = self.wrt.read(Inputs(to_state, to_parameters))
-        return run._replace(gradient=np.where(np.isnan(run.value)[:, None], np.nan, gradient))
+        gradient = self.wrt.read(Inputs(*call(_through_start, (batch.constants, state, adjoint), (system,))))
+        run = run._replace(gradient=np.where(np.isnan(run.value)[:, None], np.nan, gradient))
+        return self._again_if_stiff(Reverse.run, inputs, batch, end, run)
 
     def _start(self, inputs: Inputs) -> tuple[Batch, Place]:
         model = self.wrt.model
@@ -175,16 +207,16 @@ def _even_steps(system: System, plan: Plan) -> tuple[Array, Array, Array]:
 def _record_steps(
     constants: Constants, member: Member, system: System, outcome: Outcome, plan: Plan
 ) -> tuple[Member, Block, Array]:
-    integrator = Integrator(system, constants, outcome.watcher(system.solver))
+    integrator = Integrator(system, constants, outcome.watcher(system.solver), reversible=True)
     count, _, blocks = _even_steps(system, plan)
 
     def block(index: Array, carry: tuple[Member, Block]) -> tuple[Member, Block]:
         member, rows = carry
         budget = StepBudget(plan.done + index.astype(float) * BLOCK, float(BLOCK))
         moved = integrator.advance(member, jnp.asarray(plan.begin), jnp.asarray(plan.stop), budget).member
-        return moved, _put(rows, Block(Checkpoint(member.y, member.memory), None), index)
+        return moved, _put(rows, Block.of(member), index)
 
-    empty = _empty(_BLOCKS, Block(Checkpoint(member.y, member.memory), None))
+    empty = _empty(_BLOCKS, Block.of(member))
     moved, rows = lax.fori_loop(0, blocks, block, (member, empty))
     return moved, rows, plan.done + blocks.astype(float) * BLOCK >= count
 
@@ -198,21 +230,21 @@ def _record_attempts(
         integrator = Integrator(system, constants, Readout(outcome).watcher(system))
 
         def attempt(before: Member, _: None) -> tuple[Member, Array]:
-            moved = loop.select(loop.under_way(before, stop), integrator.adaptive_step(before, stop), before)
+            moved = select(integrator.under_way(before, stop), integrator.adaptive_step(before, stop), before)
             return moved, moved.t
 
         def block(index: Array, carry: tuple[Member, Block]) -> tuple[Member, Block]:
             before, rows = carry
             moved, times = lax.scan(attempt, before, length=_ATTEMPTS)
-            row = Block(Checkpoint(before.y, before.memory), jnp.append(before.t, times))
+            row = Block.of(before, times)
             return moved, _put(rows, lax.stop_gradient(row), index)
 
-        empty = _empty(_ADAPTIVE_BLOCKS, Block(Checkpoint(member.y, member.memory), jnp.zeros(_ATTEMPTS + 1)))
+        empty = _empty(_ADAPTIVE_BLOCKS, Block.of(member, jnp.zeros(_ATTEMPTS)))
         moved, rows = lax.fori_loop(0, plan.blocks, block, (member, empty))
         return moved, (), rows
 
     moved, _, _, rows = differentiated(move, constants, member)
-    return moved, rows, ~loop.under_way(moved, stop)
+    return moved, rows, ~Integrator(system, constants).under_way(moved, stop)
 
 
 def _conclude(
@@ -233,45 +265,62 @@ def _pull_back(
     solver = system.solver
     blocks = plan.blocks if solver.adaptive else _even_steps(system, plan)[2]
 
-    def replay(start: Checkpoint, changed: Parameters, times: Array, lengths: Array) -> tuple[Checkpoint, Array]:
+    def replay(start: Checkpoint, changed: Parameters, row: Block, spans: Spans) -> tuple[Checkpoint, Array]:
         dynamics = system.dynamics(constants.with_parameters(changed))
 
-        def one(carry: tuple[Checkpoint, Array], span: tuple[Array, Array]) -> tuple[tuple[Checkpoint, Array], None]:
+        def one(carry: tuple[Checkpoint, Array], span: Spans) -> tuple[tuple[Checkpoint, Array], None]:
             (y, memory), total = carry
-            t, h = span
+            t, h, _ = span
             step = solver.step(dynamics, y, t, h, memory)
             moved = dynamics.wrapped(step.y_after)
             if solver.degree == 0:  # a flow's step of no length leaves the state as it is anyway
-                moved = loop.select(h > 0, moved, y)
-            end = Checkpoint(moved, loop.select(h > 0, step.memory, memory))
+                moved = select(h > 0, moved, y)
+            end = Checkpoint(moved, select(h > 0, step.memory, memory))
             return (end, outcome.update(Tally(total, total), step).total), None
 
-        return lax.scan(jax.checkpoint(one, prevent_cse=False), (start, jnp.zeros(())), (times, lengths))[0]
+        return lax.scan(jax.checkpoint(one, prevent_cse=False), (start, jnp.zeros(())), spans)[0]
+
+    def replay_switched(start: Checkpoint, changed: Parameters, row: Block, spans: Spans) -> tuple[Checkpoint, Array]:
+        steps = Integrator(system, constants.with_parameters(changed), outcome, reversible=True).switched
+        assert steps is not None
+
+        def one(member: Member, span: Spans) -> tuple[Member, None]:
+            if solver.adaptive:
+                return steps.retrace(member, span.end), None
+            return select(span.h > 0, steps.fixed_step(member, span.t, span.h), member), None
+
+        tally = Tally(jnp.zeros(()), jnp.zeros(()))
+        member = Member(start.y, row.t, steps.dynamics.status(start.y) * OK, start.memory, None, tally, row.modes)
+        member = lax.scan(jax.checkpoint(one, prevent_cse=False), member, spans)[0]
+        return Checkpoint(member.y, member.memory), member.seen.total
 
     def block(taken: Array, adjoint: Adjoint) -> Adjoint:
         index = blocks - 1 - taken
         row = jax.tree.map(lambda whole: lax.dynamic_index_in_dim(whole, index, keepdims=False), rows)
         if solver.adaptive:
-            times = row.times[:-1]
-            lengths = jnp.diff(row.times)
+            times = jnp.append(row.t, row.times[:-1])
+            spans = Spans(times, row.times - times, row.times)
         else:
             count, h, _ = _even_steps(system, plan)
             numbers = plan.done + (index * BLOCK + jnp.arange(BLOCK)).astype(float)
             times = plan.begin + numbers * h
-            lengths = jnp.where(numbers < count, h, 0)
-        pull = jax.vjp(lambda start, changed: replay(start, changed, times, lengths), row.start, changed)[1]
+            spans = Spans(times, jnp.where(numbers < count, h, 0), times + h)
+        replayed = replay if row.modes is None else replay_switched
+        pull = jax.vjp(lambda start, changed: replayed(start, changed, row, spans), row.start, changed)[1]
         to_start, to_parameters = pull((adjoint.state, 1 / outcome.norm))
         return Adjoint(to_start, jax.tree.map(jnp.add, adjoint.parameters, to_parameters))
 
     return lax.fori_loop(0, blocks, block, adjoint)
 
 
-def _through_preparation(constants: Constants, y: Leaves, adjoint: Adjoint, system: System) -> Adjoint:
-    """Add what the initial condition and the parameters do through the solver's first memory."""
+def _through_start(constants: Constants, state: Array, adjoint: Adjoint, system: System) -> tuple[Array, Parameters]:
+    """The derivatives to the initial condition and to the parameters."""
 
-    def prepare(y: Leaves, changed: Parameters) -> PyTree:
-        return system.solver.prepare(system.dynamics(constants.with_parameters(changed)), y, jnp.zeros(()))
+    def start(state: Array, changed: Parameters) -> Checkpoint:
+        x = system.form.layout.unflatten(state)
+        member = loop.start(system, x, {**constants.swept, **changed}, jnp.zeros(()))[1]
+        return Checkpoint(member.y, member.memory)
 
-    pull = jax.vjp(prepare, y, {name: constants.swept[name] for name in adjoint.parameters})[1]
-    to_y, to_parameters = jax.tree.map(jnp.add, (adjoint.state.y, adjoint.parameters), pull(adjoint.state.memory))
-    return Adjoint(Checkpoint(to_y, ()), to_parameters)
+    pull = jax.vjp(start, state, {name: constants.swept[name] for name in adjoint.parameters})[1]
+    to_state, to_parameters = pull(adjoint.state)
+    return to_state, jax.tree.map(jnp.add, adjoint.parameters, to_parameters)

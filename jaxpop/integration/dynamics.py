@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,13 @@ from jax import Array, lax
 
 from jaxpop.compiler import vector_math
 from jaxpop.compiler.layout import Layout, Leaves, SomeLeaves
+from jaxpop.compiler.operations import Evaluation
 from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError
 from jaxpop.hints import PyTree
 from jaxpop.integration import draws
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK
+from jaxpop.integration.totals import Totals
 
 Angle = TypeVar("Angle", np.ndarray, Array)
 
@@ -74,6 +76,7 @@ class Equations:
     form: Form = dataclasses.field(metadata={"static": True})
     diffusion: Diffusion | None
     declared_sizes: np.ndarray | None  # for an adaptive solver: each variable's default start, or a huge number for 0
+    totals: Totals | None  # within which tangent vectors and equilibria lie
 
 
 class Method(Protocol):
@@ -115,12 +118,13 @@ class Dynamics:
         self.method = method
         self.absent = constants.absent
         self.diffusion = equations.diffusion
+        self.totals = equations.totals
         self.params = tuple(constants.swept.get(*default) for default in zip(form.parameter_names, equations.params))
         self._rule = equations.program.bind(self.params)
         self._key = constants.key
-        self._held: Leaves = ()
+        self._draws: Leaves = ()
         # So that the stages of a step trace, differentiate and batch the rule once between them.
-        self._field = jax.jit(lambda y, t, held: self._untraced_slopes(self.floored(y), t, held)[1])
+        self._field = jax.jit(lambda y, t, draws: self._untraced_slopes(self.floored(y), t, draws)[1])
         self._slopes = jax.jit(self._untraced_slopes)
         sizes = equations.declared_sizes
         self.declared_sizes = () if sizes is None else form.layout.unflatten(sizes)
@@ -133,13 +137,39 @@ class Dynamics:
             self._kicks = self.diffusion.program.bind(self.params)
 
     def rule(self, x: Leaves, t: Array | float) -> Leaves:
-        return self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._held)
+        return self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._draws)[: len(x)]
 
-    def drawn(self, tick: Array) -> "Dynamics":
+    def resting_rule(self, x: Leaves, layer: Array | float) -> tuple[Leaves, Array]:
+        """The rule at time 0, in a form whose roots are all the equilibria, and whose Jacobian is regular there.
+
+        Across each conserved total, and each switch on which the state rests, the Jacobian has an eigenvalue that
+        stands in for an infinite one. Those come back too, with NaN for the other switches.
+        """
+        value, across = self._rule_on_switches(x, layer)
+        if self.totals is None:
+            return value, across
+        layout = self.form.layout
+        state = layout.flatten(x)
+        is_map = self.method.degree == 0
+        change = layout.flatten(value) - is_map * state + self.totals.rate * (state - lax.stop_gradient(state))
+        value = layout.unflatten(layout.flatten(value) - self.totals.excess(lax.stop_gradient(state), change))
+        return value, jnp.append(across, jnp.full(len(self.totals), is_map - self.totals.rate))
+
+    def _rule_on_switches(self, x: Leaves, layer: Array | float) -> tuple[Leaves, Array]:
+        return self.rule(x, 0.0), jnp.zeros(0, self.form.dtype)
+
+    def within_totals(self, x: Leaves, vector: Leaves) -> Leaves:
+        """A tangent vector at `x`, less what would change a total."""
+        if self.totals is None:
+            return vector
+        state, change = map(self.form.layout.flatten, (x, vector))
+        return self.form.layout.unflatten(change - self.totals.excess(state, change))
+
+    def drawn(self, tick: Array) -> Self:
         """The equations with the rule's noise held at its values for this tick."""
         assert self._key is not None and self.form.noise
         twin = copy.copy(self)
-        twin._held = draws.normals(self._key, tick, self.form.noise, self.form.dtype)
+        twin._draws = draws.normals(self._key, tick, self.form.noise, self.form.dtype)
         return twin
 
     def kicks(self, x: Leaves, t: Array, tick: Array) -> tuple[Leaves, Leaves]:
@@ -176,16 +206,25 @@ class Dynamics:
 
     def field(self, y: Leaves, t: Array) -> Leaves:
         """The derivative of a flow's coordinates."""
-        return self._field(y, jnp.asarray(t).astype(self.form.dtype), self._held)
+        return self._field(y, jnp.asarray(t).astype(self.form.dtype), self._draws)
+
+    @property
+    def may_slide(self) -> bool:
+        """Along a switch. The field is then more than the rule's `slopes`."""
+        return False
 
     def slopes(self, x: Leaves, t: Array) -> tuple[Leaves, Leaves]:
         """At a `floored` state, its own derivative and that of the coordinates."""
-        return self._slopes(x, jnp.asarray(t).astype(self.form.dtype), self._held)
+        return self._slopes(x, jnp.asarray(t).astype(self.form.dtype), self._draws)
 
-    def _untraced_slopes(self, x: Leaves, t: Array, held: Leaves) -> tuple[Leaves, Leaves]:
-        if not any(self.form.logged):
-            return (self._rule(x, t, *held),) * 2
-        changes, quotients = self._rule.with_quotients(x, t, *held)
+    def _untraced_slopes(self, x: Leaves, t: Array, draws: Leaves) -> tuple[Leaves, Leaves]:
+        return self._slopes_in(x, self._rule.evaluate(x, (t, *draws), quotients=any(self.form.logged)))
+
+    def _slopes_in(self, x: Leaves, evaluation: Evaluation) -> tuple[Leaves, Leaves]:
+        changes = evaluation.results[: len(x)]
+        quotients = evaluation.quotients
+        if not quotients:
+            return changes, changes
         changes = tuple(
             f if absent is None or g is None else v * g for absent, f, g, v in zip(self.absent, changes, quotients, x)
         )
@@ -194,6 +233,13 @@ class Dynamics:
             for absent, f, g, v in zip(self.absent, changes, quotients, x)
         )
         return changes, self.on_logged(lambda _, rate: rate, changes, rates)
+
+    def jumped(self, y: Leaves, jump: Callable[[Leaves], Leaves]) -> Leaves:
+        """The coordinates after a `jump` of the state. A logged population that it makes negative becomes NaN."""
+        x = self.floored(y)
+        moved = jump(x)
+        logs = self.on_logged(_logarithm_after_jump, moved, x, y)
+        return tuple(old if new is same else log for old, new, same, log in zip(y, moved, x, logs))
 
     def wrapped(self, y: Leaves) -> Leaves:
         return tuple(wrap(value) if angle else value for value, angle in zip(y, self.form.angle))
@@ -243,6 +289,20 @@ def _floored_exp_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tu
     # Below the floor too, so that tangent vectors see a rare population's effect on the others.
     x = _floored_exp(*primals)
     return x, x * tangents[0]
+
+
+def most_growth_in_a_jump(dtype: np.dtype) -> float:
+    """A jump that multiplies a rare population by more than this has added to it, from outside."""
+    return float(jnp.finfo(dtype).eps) ** -0.5
+
+
+def _logarithm_after_jump(moved: Array, x: Array, y: Array) -> Array:
+    """`x` may have been raised to its floor, so a jump in proportion to it is added to `y`."""
+    present = (moved != 0) & (x > 0)
+    moved, x = (jnp.where(present, value, 1) for value in (moved, x))
+    log = jnp.where(moved < most_growth_in_a_jump(x.dtype) * x, y + jnp.log(moved / x), jnp.log(moved))
+    # Finite, so that differences are too, but no growth makes up for it.
+    return jnp.where(present, log, -(float(jnp.finfo(x.dtype).max) ** 0.75))
 
 
 def to_coordinates(form: Form, x: Leaves) -> tuple[Leaves, SomeLeaves]:

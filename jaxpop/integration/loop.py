@@ -1,23 +1,23 @@
 """The one time loop, written for one member."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.rarely import select
 from jaxpop.hints import PyTree
 from jaxpop.integration.alarm import Alarm
 from jaxpop.integration.dynamics import Constants, Pace, to_coordinates
+from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.solvers import AdaptiveSolver, FixedStepSolver
-from jaxpop.integration.solvers.adaptive import Control
 from jaxpop.integration.status import OK
+from jaxpop.integration.switched_steps import SwitchedSteps
+from jaxpop.integration.switching.dynamics import SwitchedDynamics
 from jaxpop.integration.system import System
-
-Tree = TypeVar("Tree")
 
 # A step of fewer operations runs unchecked, in blocks of this many, since the checks would be a large share of it.
 _CHEAP_STEP = 400
@@ -25,17 +25,6 @@ _UNCHECKED_STEPS = 128
 # In operations and stages. Past these, the GPU compiler takes minutes.
 _MOST_UNROLLED = 1300
 _MOST_UNROLLED_STAGES = 16
-
-
-class Member(NamedTuple):
-    """What changes as a member moves. After a failure, `t` is its time and `y` means nothing."""
-
-    y: Leaves
-    t: Array
-    status: Array
-    memory: PyTree  # what the solver's last step handed on
-    control: Control | None  # of an adaptive solver's steps
-    seen: PyTree = ()  # the observer's running state
 
 
 class StepBudget(NamedTuple):
@@ -54,14 +43,6 @@ class Progress(NamedTuple):
 Counted = tuple[Array, Member]  # with the number of its next step
 
 
-def select(condition: Array, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-
-
-def under_way(member: Member, stop: Array) -> Array:
-    return (member.status == OK) & (member.t < stop)
-
-
 def start(system: System, x: Leaves, swept: Mapping[str, Array], t: Array) -> tuple[Constants, Member]:
     """A member at state `x`."""
     y, absent = to_coordinates(system.form, x)
@@ -70,23 +51,41 @@ def start(system: System, x: Leaves, swept: Mapping[str, Array], t: Array) -> tu
 
 
 class Integrator:
-    """Moves one member, under an observer."""
+    """Moves one member, under an observer. Reverse mode needs a `reversible` one to pass through switches."""
 
-    def __init__(self, system: System, constants: Constants, observer: Observer | None = None) -> None:
+    def __init__(
+        self, system: System, constants: Constants, observer: Observer | None = None, reversible: bool = False
+    ) -> None:
         self.dynamics = system.dynamics(constants)
         self.solver = system.solver
         self.observer = observer or Observer()
         self._step_cost = system.step_cost
+        self._opening = system.opening
+        self.switched = None
+        if isinstance(self.dynamics, SwitchedDynamics):
+            self.switched = SwitchedSteps(self.dynamics, self.solver, self.observer, reversible)
 
     def start(self, y: Leaves, t: Array) -> Member:
         """A member at coordinates `y`."""
         dynamics = self.dynamics
-        y = dynamics.wrapped(y)
+        y = dynamics.wrapped(self._opened(y, t))
+        modes = None
+        if self.switched:
+            modes = self.switched.first_modes(y, t)
+            dynamics = self.switched.dynamics.held(modes)
         control = self.solver.first_control(dynamics, y, t) if isinstance(self.solver, AdaptiveSolver) else None
-        return Member(y, t, dynamics.status(y), self.solver.prepare(dynamics, y, t), control)
+        return Member(y, t, dynamics.status(y), self.solver.prepare(dynamics, y, t), control, modes=modes)
+
+    def _opened(self, y: Leaves, t: Array) -> Leaves:
+        if self._opening is None:
+            return y
+        opening = self.dynamics.measure(self._opening)
+        return self.dynamics.jumped(y, lambda x: opening(x, t))
 
     def fixed_step(self, member: Member, t: Array, h: Array) -> Member:
         """One step of a map or a fixed-step solver. A failed member steps on, since holding it costs more."""
+        if self.switched:
+            return self.switched.fixed_step(member, t, h)
         return self._checked(self._unchecked_step(member, t, h, self.observer), t + h)
 
     def _unchecked_step(self, member: Member, t: Array, h: Array, observer: Observer) -> Member:
@@ -104,14 +103,26 @@ class Integrator:
 
     def adaptive_step(self, member: Member, stop: Array) -> Member:
         """One attempt at a step towards `stop`. If it is rejected, only the step control changes."""
+        if self.switched:
+            return self.switched.adaptive_step(member, stop)
         assert isinstance(self.solver, AdaptiveSolver) and member.control is not None
         end = self.solver.next_time(self.dynamics, member.t, member.control, stop)
         step = self.solver.step(self.dynamics, member.y, member.t, end - member.t, member.memory)
         seen = self.observer.update(member.seen, step)
-        verdict = self.solver.judge(step, member.control, self.observer.error(seen))
+        verdict = self.solver.judge(step, member.control, stop, self.observer.error(seen))
         moved = (self.dynamics.wrapped(verdict.y), end, step.memory, seen)
         y, t, memory, seen = select(verdict.accepted, moved, (member.y, member.t, member.memory, member.seen))
         return Member(y, t, verdict.status, memory, verdict.control, seen)
+
+    def has_stopped(self, member: Member) -> Array:
+        """Whether it has failed, or waits for the solver that takes stiff members."""
+        failed = member.status != OK
+        if isinstance(self.solver, AdaptiveSolver) and member.control is not None:
+            return failed | self.solver.hands_over(member.control)
+        return failed
+
+    def under_way(self, member: Member, stop: Array) -> Array:
+        return ~self.has_stopped(member) & (member.t < stop)
 
     def advance(self, member: Member, begin: Array, stop: Array, budget: StepBudget) -> Progress:
         """Move from `begin` to `stop`, or as far as the budget goes."""
@@ -132,14 +143,14 @@ class Integrator:
             return (member, left), (tuple(jnp.where(valid, value, jnp.nan) for value in member.y), arrived)
 
         (member, _), (record, arrived) = lax.scan(leg, (member, budget), jnp.stack([times[:-1], times[1:]], axis=1))
-        return member, record, arrived[-1] | (member.status != OK)
+        return member, record, arrived[-1] | self.has_stopped(member)
 
     def _advance_evenly(self, member: Member, begin: Array, stop: Array, budget: StepBudget) -> Progress:
         assert isinstance(self.solver, FixedStepSolver)
         count, h = self.solver.plan(stop - begin)
         first = jnp.minimum(budget.done, count)
         last = jnp.minimum(first + budget.steps, count)
-        if self.dynamics.form.pace.block == 1 and self._step_cost <= _CHEAP_STEP:
+        if self.dynamics.form.pace.block == 1 and self._step_cost <= _CHEAP_STEP and not self.switched:
             member = lax.while_loop(
                 lambda counted: counted[0] < last,
                 lambda counted: self._block(*counted, jnp.minimum(counted[0] + _UNCHECKED_STEPS, last), begin, h),
@@ -188,7 +199,7 @@ class Integrator:
         limit = _attempts(member) + budget.steps
 
         def active(member: Member) -> Array:
-            return under_way(member, stop) & (_attempts(member) < limit)
+            return self.under_way(member, stop) & (_attempts(member) < limit)
 
         def attempt(_: Array, member: Member) -> Member:
             moved = self.adaptive_step(member, stop)

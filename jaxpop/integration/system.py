@@ -1,11 +1,15 @@
 """Equations together with their solver: all that a kernel needs to know of a model."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import jax
 
+from jaxpop.compiler.program import Program
 from jaxpop.integration.dynamics import Constants, Dynamics, Equations
 from jaxpop.integration.solvers import Solver
+from jaxpop.integration.switching.dynamics import SwitchedDynamics
+from jaxpop.integration.switching.modes import Switching, plan_of
 
 # In arithmetic operations, roughly.
 _COST_PER_VARIABLE = 4  # of combining a stage and checking the result
@@ -16,9 +20,27 @@ _COST_PER_DRAW = 80
 @dataclass(frozen=True)
 class System(Equations):
     solver: Solver
+    switching: Switching | None = None
+    opening: Program | None = None  # the state after the jumps at time 0
 
     def dynamics(self, constants: Constants) -> Dynamics:
+        if self.switching is not None:
+            return SwitchedDynamics(self, self.switching, self.solver, constants)
         return Dynamics(self, self.solver, constants)
+
+    def when_stiff(self) -> "System | None":
+        """The same equations, for the members that the solver hands over."""
+        solver = self.solver.when_stiff()
+        return None if solver is None else dataclasses.replace(self, solver=solver)
+
+    @property
+    def may_slide(self) -> bool:
+        """Whether the rule switches at a surface in the state."""
+        noisy = bool(self.form.noise or self.diffusion)
+        return (
+            self.switching is not None
+            and plan_of(self.switching.program.structure, noisy, self.form.layout.size).surfaces > 0
+        )
 
     @property
     def step_cost(self) -> int:

@@ -12,9 +12,11 @@ from jaxpop.orbits.per_capita import PerCapita
 from jaxpop.orbits.solutions import polish_equilibria, sorted_spectrum
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.stability import Stability, eigenvalue_error, one_of_each
+from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model, checked_span
 
 _PATIENCE = 12  # far guesses wander before they converge
+_LAYERS = (1, 0.05)  # round a switch, within which guesses seek the equilibria on it
 _WAVES = 4  # of further guesses, between the equilibria found so far
 _SAME = 1e-7  # two solutions that differ by less, relatively, are one
 _SAME_IF_DEGENERATE = 1e-3  # a multiple root is known to few digits
@@ -37,8 +39,8 @@ def require_autonomous(model: Model, analysis: str) -> None:
     model.require_deterministic(analysis)
     if model.uses_time:
         raise InputError(
-            f"The rule of {model.name!r} uses t, so it has no equilibria for {analysis}. Use jp.periodic_orbits "
-            "for a forced model."
+            f"The rule of {model.name!r} uses t or has timed jumps, so it has no equilibria for {analysis}. Use "
+            "jp.periodic_orbits for a forced model."
         )
 
 
@@ -66,8 +68,13 @@ def search(model: Model, guesses: Guesses, count: int) -> Equilibria:
 def _solved(model: Model, guesses: Guesses, per_capita: PerCapita) -> Guesses:
     guesses = guesses.join(per_capita.improve(guesses))
     scale = np.maximum(np.abs(guesses.state), guesses.typical)
+    if system_of(model).may_slide:
+        near = [polish_equilibria(model, guesses.state, scale, guesses.swept, _PATIENCE, layer) for layer in _LAYERS]
+        for more in [guesses._replace(state=found.state).take(np.flatnonzero(found.converged)) for found in near]:
+            guesses = guesses.join(more)
+        scale = np.maximum(np.abs(guesses.state), guesses.typical)
     orbits = polish_equilibria(model, guesses.state, scale, guesses.swept, _PATIENCE)
-    solved = np.flatnonzero(orbits.converged & np.isfinite(orbits.spectrum).all(axis=1))
+    solved = np.flatnonzero(orbits.converged & ~np.isnan(orbits.spectrum).any(axis=1))
     return guesses._replace(state=orbits.state).take(solved)
 
 
@@ -94,11 +101,19 @@ def _distinct(model: Model, points: Guesses, count: int) -> Equilibria:
     )
     gap, shifted_gap = (np.abs(values - is_map).min(axis=1, keepdims=True) for values in (spectrum, shifted))
     margin = eigenvalue_error(spectrum, is_map)
-    multiple_root = np.abs(shifted_gap - gap) > _MOVED_BY_SHIFT * gap
+    # The shift takes a state off its switch, where the eigenvalues are others.
+    on_switch = np.isinf(spectrum).sum(axis=1, keepdims=True) != np.isinf(shifted).sum(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        multiple_root = (np.abs(shifted_gap - gap) > _MOVED_BY_SHIFT * gap) & ~on_switch
     stability = Stability.of(spectrum, is_map, np.where(multiple_root, np.maximum(gap, margin), margin))
     kept, continuum = one_of_each(points.group, count, stability.degenerate, same)
     kept = kept[lexical_order(points.group[kept], points.state[kept] / points.typical[kept])]
-    return Equilibria(points.take(kept), spectrum[kept], Stability(*(field[kept] for field in stability)), continuum)
+    return Equilibria(
+        points.take(kept),
+        spectrum[kept, : model.dimension],
+        Stability(*(field[kept] for field in stability)),
+        continuum,
+    )
 
 
 def eigenvalues(model: Model, state: np.ndarray, swept: Swept) -> np.ndarray:
@@ -106,7 +121,8 @@ def eigenvalues(model: Model, state: np.ndarray, swept: Swept) -> np.ndarray:
     if not len(state):
         return np.empty(state.shape, complex)
     period = np.full(len(state), 1.0 if model.kind == "map" else np.nan)
-    return sorted_spectrum(linearise(model, state, swept).jacobian, period, np.ones(len(state), bool))
+    _, jacobian, across = linearise(model, state, swept)
+    return sorted_spectrum(jacobian, period, np.ones(len(state), bool), across)
 
 
 def lexical_order(group: np.ndarray, keys: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxpop.orbits.space import Space
 from jaxpop.systems.model import Model
 
 _DECADES = 3  # either side of a variable's typical size
+_SAME_TOTAL = 1e-9  # relative: far above round-off
 _BOX_WIDTH = 3  # times that size, either side of 0, for a variable with no range
 
 
@@ -40,7 +41,9 @@ def guesses_for(groups: Groups, span: range, scattered: int) -> Guesses:
     typical = np.broadcast_to(np.maximum(-low, high) / _BOX_WIDTH, state.shape)
     given = Guesses(np.repeat(np.arange(len(span)), groups.starts), state, swept, typical)
     if not groups.has_starts:
-        return given.repeat(scattered)._replace(state=np.tile(_scatter(model, scattered), (len(span), 1)))
+        given = given.repeat(scattered)
+        scatter = np.tile(_scatter(model, scattered), (len(span), 1))
+        return with_totals(model, given._replace(state=scatter), given.state)
     sizes = np.abs(state).reshape(len(span), groups.starts, -1).mean(axis=1)[given.group]
     return given._replace(typical=np.where(sizes > 0, sizes, typical))
 
@@ -57,7 +60,19 @@ def between(model: Model, points: Guesses, groups: np.ndarray, each: int, seed: 
     weight = weight[:, None]
     geometric = np.sign(a) * np.abs(a) ** (1 - weight) * np.abs(b) ** weight
     turn = np.tile(np.arange(each), len(groups))[:, None] % 2 == 0
-    return one._replace(state=np.where(turn & (a * b > 0), geometric, a + weight * Space.of(model).difference(b, a)))
+    space = Space.of(model)
+    means = np.where(turn & (a * b > 0), geometric, a + weight * space.difference(b, a))
+    return one._replace(state=space.with_totals(means, a))
+
+
+def with_totals(model: Model, guesses: Guesses, like: np.ndarray) -> Guesses:
+    """A guess that lacks every member of a total cannot have it, and becomes the state that it is `like`."""
+    totals = Space.of(model).totals
+    if totals is None:
+        return guesses
+    state = totals.restored(guesses.state, like)
+    fits = (np.abs(totals.of(state - like)) <= _SAME_TOTAL * (np.abs(like) @ np.abs(totals.weights.T))).all(axis=1)
+    return guesses._replace(state=np.where(fits[:, None], state, like))
 
 
 def _box(model: Model) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ _PATIENCE = 20  # long, since from far above a step lowers a logarithm by only a
 
 class PerCapita:
     def __init__(self, model: Model) -> None:
-        space = Space.of(model)
+        self.space = space = Space.of(model)
         layout = model.layout
         program = model.program(np.float64)
         self.logged = space.proportional
@@ -49,4 +49,4 @@ class PerCapita:
         swept = {**{self.names[name]: values for name, values in guesses.swept.items()}, "sign": sign}
         found = polish_equilibria(self.equations, y, scale, swept, _PATIENCE)
         state = np.where(self.logged, sign * np.exp(found.state), found.state)
-        return guesses._replace(state=state).take(np.flatnonzero(found.converged))
+        return guesses._replace(state=self.space.with_totals(state, x)).take(np.flatnonzero(found.converged))

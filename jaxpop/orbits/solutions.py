@@ -10,6 +10,7 @@ from jaxpop.execution.batch import Batch
 from jaxpop.hints import Swept
 from jaxpop.integration.observers.cutoff import UNDERFLOWING
 from jaxpop.integration.observers.tangent import Tangent
+from jaxpop.integration.switching.dynamics import ON_SURFACE
 from jaxpop.orbits.jacobian import linearise
 from jaxpop.orbits.newton import Accuracy, Linearised, Problem, solve, unit
 from jaxpop.orbits.space import Space
@@ -77,6 +78,7 @@ class _StateProblem(Problem):
         self.space = Space.of(model)
         self.scale = np.broadcast_to(scale, state.shape)
         self.swept = swept or {}
+        self.guesses = state
         self.identity = np.eye(state.shape[1])
 
     def units(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -88,13 +90,16 @@ class _StateProblem(Problem):
         vanishing = space.proportional & ((np.abs(new) < _VANISHING * np.abs(old)) | (np.abs(old) <= UNDERFLOWING))
         floor = np.where(space.proportional, _HELD_BACK * old, 0)
         moved = space.wrapped(np.where(vanishing, 0, np.where(space.positive & (new < 0), floor, new)))
+        moved = space.with_totals(moved, self.guesses[rows])
         return moved, ((moved == 0) & (old != 0) & space.proportional).any(axis=1)
 
 
 class _Equilibrium(_StateProblem):
+    layer: float
+
     def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
         units = self.units(rows, points)
-        value, jacobian = linearise(self.model, points, rows_of(self.swept, rows))
+        value, jacobian, _ = linearise(self.model, points, rows_of(self.swept, rows), layer=self.layer)
         scaled = _rescaled(jacobian, units)
         if self.model.kind == "map":
             return Linearised(self.space.difference(value, points) / units, scaled - self.identity, units)
@@ -146,19 +151,28 @@ class _FreeCycle(_Cycle):
 
 
 def polish_equilibria(
-    model: Model, state: np.ndarray, scale: np.ndarray, swept: Swept | None = None, patience: int = 4
+    model: Model,
+    state: np.ndarray,
+    scale: np.ndarray,
+    swept: Swept | None = None,
+    patience: int = 4,
+    layer: float = ON_SURFACE,
 ) -> Orbits:
     """Solve f(x) = 0 for a flow, or F(x) = x for a map. `scale` is the size of each variable.
 
-    A guess is given up after `patience` iterations in a row that bring it no closer.
+    A guess is given up after `patience` iterations in a row that bring it no closer. One that is within the `layer` of
+    a switch can reach the equilibria on it.
     """
     problem = _Equilibrium(model, state, scale, swept)
+    problem.layer = layer
     roots = solve(problem, state, _EQUILIBRIUM._replace(patience=patience))
-    jacobian = linearise(model, roots.point, swept).jacobian if len(state) else roots.inverse
+    jacobian, across = linearise(model, roots.point, swept)[1:] if len(state) else (roots.inverse, None)
     period = np.full(len(state), 1.0 if model.kind == "map" else np.nan)
     with np.errstate(all="ignore"):
         scaled = _rescaled(jacobian, problem.space.local_scale(roots.point, problem.scale))
-    return Orbits(roots.converged, roots.point, period, jacobian, sorted_spectrum(scaled, period, roots.converged))
+    return Orbits(
+        roots.converged, roots.point, period, jacobian, sorted_spectrum(scaled, period, roots.converged, across)
+    )
 
 
 @np.errstate(all="ignore")
@@ -204,9 +218,18 @@ def _rescaled(matrices: np.ndarray, units: np.ndarray) -> np.ndarray:
     return matrices * units[:, None, :] / units[:, :, None]
 
 
-def sorted_spectrum(matrices: np.ndarray, period: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The eigenvalues of the `wanted` matrices, the least stable first; NaN for the others and for broken ones."""
+def sorted_spectrum(
+    matrices: np.ndarray, period: np.ndarray, wanted: np.ndarray, across: np.ndarray | None = None
+) -> np.ndarray:
+    """The eigenvalues of the `wanted` matrices, the least stable first; NaN for the others and for broken ones.
+
+    Those that stand in for infinite ones, `across` a switch or a total, become that; for a map they are 0.
+    """
     usable = wanted & np.isfinite(matrices).all(axis=(1, 2))
     spectrum = np.full(matrices.shape[:2], np.nan, complex)
     spectrum[usable] = np.linalg.eigvals(matrices[usable])
+    for stand_in in () if across is None else across.T:
+        rows = np.flatnonzero(usable & np.isfinite(stand_in))
+        nearest = np.abs(spectrum[rows] - stand_in[rows, None]).argmin(axis=1)
+        spectrum[rows, nearest] = np.where(np.isnan(period[rows]), np.copysign(np.inf, stand_in[rows]), 0)
     return np.take_along_axis(spectrum, np.argsort(-growth_per_time(spectrum, period), axis=1), axis=1)

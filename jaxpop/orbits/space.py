@@ -7,24 +7,32 @@ import numpy as np
 
 from jaxpop.integration.dynamics import wrap
 from jaxpop.integration.observers.cutoff import UNDERFLOWING
+from jaxpop.integration.totals import Totals
+from jaxpop.orbits.newton import unit
 from jaxpop.systems.model import Model
-from jaxpop.systems.probing import proportional_leaves
+from jaxpop.systems.probing import closed_leaves
 
 
 class Space(NamedTuple):
-    """One flag per variable."""
+    """One flag per variable, and the totals that are conserved."""
 
     angle: np.ndarray
     positive: np.ndarray
     proportional: np.ndarray  # stays 0 once it is 0, as a closed population does
+    totals: Totals | None
 
     @classmethod
     @functools.lru_cache(maxsize=64)
     def of(cls, model: Model) -> "Space":
         layout = model.layout
         angle = layout.per_variable(layout.leaves_in(model.angles))
-        proportional = layout.per_variable(proportional_leaves(model)) & ~angle
-        return cls(angle, layout.per_variable(layout.leaves_in(model.positive)), proportional)
+        proportional = layout.per_variable(closed_leaves(model)) & ~angle
+        return cls(
+            angle,
+            layout.per_variable(layout.leaves_in(model.positive)),
+            proportional,
+            model.conserved and model.conserved.totals,
+        )
 
     @property
     def population(self) -> np.ndarray:
@@ -54,4 +62,15 @@ class Space(NamedTuple):
     def pushed(self, state: np.ndarray, push: np.ndarray) -> np.ndarray:
         """`state + push`. A push carries no population across zero, but may bring an absent one back."""
         side = np.where(self.positive, 1, np.where(self.proportional, np.sign(state), 0))
-        return np.where(side == 0, state + push, side * np.abs(state + push))
+        return self.with_totals(np.where(side == 0, state + push, side * np.abs(state + push)), state)
+
+    def with_totals(self, states: np.ndarray, like: np.ndarray) -> np.ndarray:
+        """The states, brought to the totals of those that they are `like`."""
+        return states if self.totals is None else self.totals.restored(states, like)
+
+    def directions(self, vectors: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The vectors, in units of `scale`, as unit vectors that change no total. Their zeros stay."""
+        if self.totals is not None:
+            changes = vectors * scale
+            vectors = self.totals.removed(changes, (vectors != 0) * scale**2, self.totals.of(changes)) / scale
+        return unit(vectors)

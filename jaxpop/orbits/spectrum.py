@@ -1,6 +1,7 @@
 """Lyapunov spectra, with their errors, and the metric in which tangent vectors are measured."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxpop.execution.batch import Batch
 from jaxpop.execution.kernel import call
 from jaxpop.hints import Times
 from jaxpop.integration.dynamics import Constants
+from jaxpop.integration.observers.tangent import CRUSHED
 from jaxpop.integration.system import System
 from jaxpop.orbits.timescale import advance_each, whole_steps
 
@@ -50,8 +52,16 @@ def measure_spectrum(batch: Batch, duration: Times) -> tuple[Batch, Spectrum]:
         error += (_ERROR_PER_STEP * solver.tolerance * (batch.steps - steps) / duration)[:, None]
         if solver.degree == 0:
             error[exponents < _LOST * np.log(eps)] = np.inf
+    crushed = np.isneginf(uncrushed(growth[-1] - growth[0]))
+    exponents[crushed] = -np.inf
+    error[crushed] = 0
     order = np.argsort(-exponents, axis=1)
     return batch, Spectrum(*(batch.or_nan(np.take_along_axis(values, order, 1)) for values in (exponents, error)))
+
+
+def uncrushed(growth: np.ndarray) -> np.ndarray:
+    """With minus infinity for the vectors that a switch has crushed."""
+    return np.where(growth < 0.5 * math.log(2) * CRUSHED, -np.inf, growth)
 
 
 def _estimate(times: np.ndarray, growth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

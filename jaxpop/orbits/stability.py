@@ -48,9 +48,14 @@ class Stability(NamedTuple):
         )
 
 
+def spectral_radius(spectrum: np.ndarray) -> np.ndarray:
+    """Without the infinite eigenvalues across a switch or a total."""
+    return np.where(np.isinf(spectrum), 0, np.abs(spectrum)).max(axis=1, initial=0)
+
+
 def eigenvalue_error(spectrum: np.ndarray, is_map: bool) -> np.ndarray:
     """Of the eigenvalues at each equilibrium, as a column."""
-    radius = np.abs(spectrum).max(axis=1, keepdims=True)
+    radius = spectral_radius(spectrum)[:, None]
     return _EIGENVALUE_ERROR * (np.ones_like(radius) if is_map else radius)
 
 

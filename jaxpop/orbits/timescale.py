@@ -20,6 +20,12 @@ _ROUND_OFF = 1e-9  # of a period
 def require_repeating_rule(model: Model, analysis: str) -> None:
     """Attractors and cycles only mean something if the rule is the same again later."""
     model.require_deterministic(analysis)
+    for jump in model.jumps:
+        if jump.trigger == "at":
+            raise InputError(
+                f"{analysis} needs a model that repeats itself, and {jump.title} happens only `at` given times. "
+                "Make it happen `every` period, or leave it out."
+            )
     if model.uses_time and model.forcing_period is None:
         raise InputError(
             f"The rule of {model.name!r} uses t, so {analysis} must know when it repeats. Give the model its "
@@ -30,6 +36,14 @@ def require_repeating_rule(model: Model, analysis: str) -> None:
 def sampling_period(model: Model, swept: Swept | None = None) -> Times | None:
     """The forcing period; 1 for an unforced map; None for an autonomous flow, which may be seen at any time."""
     period = model.period(swept)
+    for jump in model.jumps:
+        if jump.trigger == "every":
+            turns = period / model.of_parameters(jump.moments, swept)[..., 0]
+            if (np.abs(turns - np.round(turns)) > _ROUND_OFF * turns).any():
+                raise InputError(
+                    f"The forcing period is no multiple of the period of {jump.title}, so the model does not repeat "
+                    "after it. Give a forcing_period= that is a multiple of every period."
+                )
     return 1.0 if period is None and model.kind == "map" else period
 
 
@@ -51,12 +65,16 @@ def advance_each(batch: Batch, stop: Times) -> Batch:
 
 def mean_step(batch: Batch) -> Times:
     """The time that a step covers: one number, or for an adaptive solver each member's mean over a pilot run."""
+    return batch.system.solver.fixed_step or _piloted(batch)[0]
+
+
+def _piloted(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """Each member's mean step, and whether it came through."""
     solver = batch.system.solver
-    if batch.members.control is None:
-        return solver.fixed_step or 1.0
+    assert batch.members.control is not None
     begin = batch.time
     taken = batch.steps
-    length = np.nan_to_num(batch.members.control.h, nan=1.0)
+    length = np.where(batch.members.control.h > 0, batch.members.control.h, 1.0)  # not where the slope is infinite
     limited = dataclasses.replace(batch.system, solver=solver.with_step_limit(taken.max() + _MOST_PILOT_STEPS))
     batch = dataclasses.replace(batch, system=limited)
     for _ in range(_MOST_DOUBLINGS):
@@ -66,13 +84,16 @@ def mean_step(batch: Batch) -> Times:
         length = np.where(short, 2 * length, length)
         batch = batch.advance(begin + length)
     # A member that failed must reach its failure again in a run of as many steps.
-    return length / np.where(batch.status == OK, np.maximum(batch.steps - taken, _PILOT_STEPS), _PILOT_STEPS)
+    steps = length / np.where(batch.status == OK, np.maximum(batch.steps - taken, _PILOT_STEPS), _PILOT_STEPS)
+    return steps, batch.status == OK
 
 
-def common_step(steps: Times) -> float:
-    """One step that is typical of members with these mean steps."""
-    if not isinstance(steps, np.ndarray):
-        return steps
+def common_step(batch: Batch) -> float:
+    """One step that is typical of the members. Those that fail have a say only if all do."""
+    if batch.system.solver.fixed_step:
+        return batch.system.solver.fixed_step
+    steps, sound = _piloted(batch)
+    steps = steps[sound] if sound.any() else steps
     # At an exact equilibrium, or along the straight logarithm of a dying population, a step says nothing.
     telling = steps[steps < _UNBOUNDED_STEP * steps.min()]
     return float(2 ** np.round(np.log2(np.median(telling))))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxpop.integration.dynamics import Form
+from jaxpop.integration.switching.modes import Switching, plan_of
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
 from jaxpop.systems.probing import diffusion_near_zero, proportional_leaves
@@ -36,7 +37,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         angle=layout.leaves_in(model.angles),
         proportional=proportional,
         logged=tuple(a and b for a, b in zip(positive, proportional)),
-        timed=model.uses_time,
+        timed=model.program(dtype).structure.uses_time,
         noise=model.noise_layout,
         stopped=stopped,
     )
@@ -48,5 +49,18 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         form=form,
         diffusion=model.diffusion_program(dtype),
         declared_sizes=np.where(sizes > 0, sizes, _UNKNOWN_SIZE).astype(dtype) if model.solver.adaptive else None,
+        totals=model.conserved and model.conserved.totals,
         solver=model.solver.adapted_to(None if period is None else float(period), dtype),
+        switching=_switching(model, dtype),
+        opening=model.opening_program(dtype),
     )
+
+
+def _switching(model: Model, dtype: np.dtype) -> Switching | None:
+    if model.kind != "flow":
+        return None
+    program, *resets = model.switching_programs(dtype)
+    if not plan_of(program.structure, model.noisy, model.layout.size).switches:
+        return None
+    sizes = np.abs(model.default_state)
+    return Switching(program, tuple(resets), np.where(sizes > 0, sizes, 1).astype(dtype))

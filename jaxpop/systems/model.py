@@ -1,11 +1,12 @@
 """Maps and flows: a rule, with named state and parameters."""
 
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, Self, TypedDict, Unpack
+from typing import Any, ClassVar, NamedTuple, Self, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,12 @@ from jaxpop.compiler.program import Program
 from jaxpop.compiler.tracing import trace
 from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
 from jaxpop.hints import Entries, Quantity, Rule, Swept, Times
-from jaxpop.integration.dynamics import Diffusion
+from jaxpop.integration.dynamics import Diffusion, wrap
 from jaxpop.integration.solvers import Iterate, Solver, Tsit5
+from jaxpop.integration.totals import Totals
 from jaxpop.systems.diffusion import trace_diffusion
 from jaxpop.systems.entries import as_numbers, checked_entries, checked_noise, expected_values, subset, value_per_entry
+from jaxpop.systems.jumps import Jump, JumpSpec, after_step, at_opening, check_times, checked_jumps, period_of
 
 Period = float | str | Callable[[Entries], ArrayLike] | None
 Noise = str | Iterable[str] | Mapping[str, int | Sequence[int]]
@@ -38,7 +41,16 @@ class Declarations(TypedDict, total=False):
     forcing_period: Period
     ranges: Mapping[str, tuple[float, float]] | None
     noise: Noise
+    jumps: Iterable[JumpSpec]
     name: str | None
+
+
+class Conserved(NamedTuple):
+    """The totals within which an analysis works."""
+
+    totals: Totals
+    repelling: Totals | None  # planes among them, on which the rule must be made to keep the state
+    names: tuple[str, ...]
 
 
 class Model:
@@ -58,8 +70,10 @@ class Model:
     layout: Layout
     parameter_layout: Layout
     noise: Mapping[str, tuple[int, ...]]
+    jumps: tuple[Jump, ...] = ()
+    conserved: Conserved | None = None
     diffusion: Rule | None = None
-    _programs: dict[np.dtype, Program]
+    _programs: dict[tuple[np.dtype, str], tuple[Program, ...]]
     _diffusions: dict[np.dtype, Diffusion]
 
     def __init__(
@@ -74,6 +88,7 @@ class Model:
         forcing_period: Period = None,
         ranges: Mapping[str, tuple[float, float]] | None = None,
         noise: Noise = (),
+        jumps: Iterable[JumpSpec] = (),
         name: str | None = None,
     ) -> None:
         if not callable(rule):
@@ -109,8 +124,14 @@ class Model:
             self.check_values(entry, value)
         for key in self.ranges:
             self.locate(key)
+        self._set(jumps=checked_jumps(jumps, self))
+        if forcing_period is None:
+            self._set(forcing_period=period_of(self.jumps))
+        self.check_parameters()
         self.period()
         self.program(np.float64)
+        if self.jumps:
+            self.switching_programs(np.dtype(np.float64))
 
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
@@ -156,6 +177,7 @@ class Model:
             entries[name] = as_numbers(name, updated)
         twin = copy.copy(self)
         twin._set(state={k: entries[k] for k in self.state}, params={k: entries[k] for k in self.params})
+        twin.check_parameters()
         twin.period()
         return twin
 
@@ -179,6 +201,21 @@ class Model:
             )
         if name in self.discrete and (values != np.round(values)).any():
             raise InputError(f"{name!r} is discrete. Give it whole numbers only.")
+
+    def check_parameters(self, params: Swept | None = None) -> None:
+        """Refuse parameters that make no times for the jumps. `params` is as for `period`."""
+        for jump in self.jumps:
+            if jump.times:
+                check_times(jump, self.of_parameters(jump.moments, params), self.kind == "map")
+
+    def of_parameters(self, function: Callable[[Entries], Array], params: Swept | None = None) -> np.ndarray:
+        """`function(p)`, with members on the first axis if there are `params`."""
+
+        def one(own: Swept) -> Array:
+            return function(self.parameter_layout.record({**self.params, **own}.values()))
+
+        with jax.core.eval_context(), jax.enable_x64(True):
+            return np.asarray(jax.vmap(one)(dict(params)) if params else one({}), float)
 
     def period(self, params: Swept | None = None) -> Times | None:
         """The forcing period, or None. `params` overrides parameters, with members on the first axis."""
@@ -225,6 +262,17 @@ class Model:
         twin._set(noise={}, diffusion=None, _programs={}, _diffusions={})
         return twin
 
+    def within(self, conserved: Conserved) -> Self:
+        """A copy for analyses that work within these totals."""
+        twin = copy.copy(self)
+        twin._set(conserved=conserved, _programs={} if conserved.repelling else self._programs)
+        return twin
+
+    @property
+    def dimension(self) -> int:
+        """Of the space that a member moves in."""
+        return self.layout.size - (len(self.conserved.names) if self.conserved else 0)
+
     def require_deterministic(self, analysis: str) -> None:
         """Refuse a noisy model, for an analysis that follows one orbit from each start."""
         if self.noisy:
@@ -235,15 +283,40 @@ class Model:
 
     @property
     def uses_time(self) -> bool:
-        return len(self.layout.leaf_shapes) not in self.program(np.float64).structure.unused
+        """Whether the rule or a jump depends on the time."""
+        programs = self.switching_programs(np.dtype(np.float64)) if self.jumps else [self.program(np.float64)]
+        return any(program.structure.uses_time for program in programs) or any(jump.times for jump in self.jumps)
+
+    def switching_programs(self, dtype: np.dtype) -> tuple[Program, ...]:
+        """A flow's rule together with the level of each jump, and then what each jump does. A map's rule has both."""
+        if (dtype, "switching") not in self._programs:
+            first = self.program(dtype)
+            resets = []
+            wraps = self.angles and any(switch.in_state for switch in first.structure.switches)
+            if self.kind == "flow" and (self.jumps or wraps):
+                first = self.trace(self._rule_and_levels, dtype, f"A condition of {self.name!r}", self.noise_layout)
+                resets = [self.trace(jump.applied, dtype, f"`set` of {jump.title}") for jump in self.jumps]
+            self._programs[dtype, "switching"] = (first, *resets)
+        return self._programs[dtype, "switching"]
+
+    def _rule_and_levels(self, s: Entries, p: Entries, t: Array, *draws: Entries) -> list[Array]:
+        # A step carries an angle beyond π. The rule's switches must see it come round.
+        seen = s._make(wrap(entry) if name in self.angles else entry for name, entry in zip(self.state, s))
+        return [*self._checked_rule(seen, p, t, *draws), *(jump.level(s, p, t) for jump in self.jumps)]
+
+    def opening_program(self, dtype: np.dtype) -> Program | None:
+        """The state after the jumps at time 0, if there may be any."""
+        if not any(jump.may_open for jump in self.jumps):
+            return None
+        return self.trace(functools.partial(at_opening, self.jumps), dtype, f"A jump of {self.name!r}")
 
     def program(self, dtype: DTypeLike) -> Program:
         """The rule, traced in this precision."""
         dtype = np.dtype(dtype)
-        if dtype not in self._programs:
+        if (dtype, "rule") not in self._programs:
             title = f"The rule of {self.name!r}"
-            self._programs[dtype] = self.trace(self._checked_rule, dtype, title, self.noise_layout)
-        return self._programs[dtype]
+            self._programs[dtype, "rule"] = (self.trace(self._checked_rule, dtype, title, self.noise_layout),)
+        return self._programs[dtype, "rule"][0]
 
     def diffusion_program(self, dtype: DTypeLike) -> Diffusion | None:
         dtype = np.dtype(dtype)
@@ -286,19 +359,30 @@ class Model:
         extras = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), *(noise.leaf_shapes if noise else ()))]
         return trace(with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule)
 
-    def _checked_rule(self, *arguments: object) -> list[Array]:
+    def _checked_rule(self, s: Entries, p: Entries, t: Array, *draws: Entries) -> list[Array]:
         title = f"The rule of {self.name!r}"
         usage = "The rule must take three arguments, rule(s, p, t), unless the model declares noise="
         if self.noise:
             usage = "With noise=, the rule must take four arguments, rule(s, p, t, w)"
-        arrays = value_per_entry(self.rule, arguments, self.layout, title, usage)
+        arrays = value_per_entry(self.rule, (s, p, t, *draws), self.layout, title, usage)
         for name, shape, array in zip(self.layout.names, self.layout.shapes, arrays):
             if array.shape != shape:
                 raise InputError(
                     f"{title} returns shape {array.shape} for {name!r}, which has shape {shape}. "
                     + expected_values(self.layout)
                 )
+        if self.conserved and self.conserved.repelling:
+            arrays = self._along_planes(self.conserved.repelling, s, arrays)
+        if self.kind == "map" and self.jumps:
+            return after_step(self.jumps, s, s._make(array.astype(s[0].dtype) for array in arrays), p, t)
         return arrays
+
+    def _along_planes(self, planes: Totals, s: Entries, results: Sequence[Array]) -> list[Array]:
+        """The rule without what it does across the planes. On them that is round-off, which would grow."""
+        whole = dataclasses.replace(self.layout, split=False)
+        state, result = (whole.flatten(entries).astype(s[0].dtype) for entries in (s, results))
+        excess = planes.excess(result, result - state) if self.kind == "map" else planes.excess(state, result)
+        return list(whole.unflatten(result - excess))
 
     def describe(self) -> dict[str, Any]:
         """Everything but the rule, as plain data."""
@@ -314,6 +398,7 @@ class Model:
             "solver": self.solver.describe(),
             "noise": {name: list(shape) for name, shape in self.noise.items()},
             "diffusion": self.diffusion is not None,
+            **({"jumps": [jump.describe() for jump in self.jumps]} if self.jumps else {}),
         }
 
 
@@ -331,6 +416,11 @@ class Map(Model):
         ranges: the (low, high) of the initial conditions that a basin map covers by default.
         noise: names of random draws, or a dict of their names and shapes. The rule is then `rule(s, p, t, w)`,
             where `w` is a named tuple of independent standard normals, new at every step. See `jp.noise`.
+        jumps: changes of the state, each a dict with `set` and one of `at`, `every` and `when`. `set` holds a number
+            or a function `(s, p, t)` for each entry or element that changes. `at` is a time or a list of times.
+            `every` is a period, which becomes the forcing period; the first jump is at its end. Both may also be a
+            parameter's name or a function of `p`. `when` is a function `(s, p, t)`, and the jump happens each time
+            that it turns true. At the time of a jump, the state is the one after it.
         name: for tables and figures; by default the rule's.
 
     Example:
@@ -355,8 +445,8 @@ class Flow(Model):
         diffusion: a function `(s, p, t)` that makes the flow an Itô equation, dx = rule dt + diffusion dW, for
             `EulerMaruyama(dt)`. It returns one amplitude per state entry, and every element has a Wiener process
             of its own. Amplitudes with a further last axis load on processes that the entries share.
-        declarations: `positive`, `angles`, `discrete`, `forcing_period`, `ranges`, `noise` and `name`, as for
-            `Map`. The draws of `noise` are held over each `dt` of a fixed-step solver.
+        declarations: `positive`, `angles`, `discrete`, `forcing_period`, `ranges`, `noise`, `jumps` and `name`, as
+            for `Map`. The draws of `noise` are held over each `dt` of a fixed-step solver.
 
     Example:
         >>> growth = Flow(lambda s, p, t: p.r * s.N * (1 - s.N), state={"N": 0.1}, params={"r": 1.0}, positive="N")
@@ -390,6 +480,10 @@ class Flow(Model):
         twin = copy.copy(self)
         twin._set(solver=self._checked_solver(solver))
         return twin
+
+    def when_stiff(self) -> Self:
+        """A copy with the solver that takes over stiff members."""
+        return self.with_solver(self.solver.when_stiff() or self.solver)
 
     def _checked_solver(self, solver: object) -> Solver:
         if not isinstance(solver, Solver) or solver.degree == 0:

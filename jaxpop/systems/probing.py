@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
@@ -17,11 +18,12 @@ from jaxpop.compiler.program import Program
 from jaxpop.hints import PyTree
 from jaxpop.systems.model import Model
 
-_PROBES = 96
+PROBES = 96
 _SHARE_AT_FLOOR = 0.25  # so that each population is absent in some probes, and most others present
 _SPREADS = (0.3, 5)  # of the logarithms of the values: from all near 1 to all over four decades
 _LATEST = 10  # the typical time
 _LARGEST_DISCRETE = 8
+_SCRAMBLE = 12345.678  # any large factor
 _TRACE = 1e-120  # a population whose square is still a normal number
 _PROPORTIONAL_VARIANCE = 1e24 * _TRACE**2  # far above what any rate gives, and far below the variance of a root
 
@@ -41,6 +43,26 @@ def proportional_leaves(model: Model) -> tuple[bool, ...]:
     """
     state, results = _probe(model, model.program(np.float64), model.noise_layout, 0.0)
     return tuple(not (np.abs(r[x == 0]) > 0).any() for x, r in zip(state, results))
+
+
+def closed_leaves(model: Model) -> tuple[bool, ...]:
+    """The proportional leaves that no jump brings back from 0 either."""
+    closed = proportional_leaves(model)
+    for reset in model.switching_programs(np.dtype(np.float64))[1:]:
+        state, results = _probe(model, reset, None, 0.0)
+        closed = tuple(was and not (np.abs(r[x == 0]) > 0).any() for was, x, r in zip(closed, state, results))
+    return closed
+
+
+def changes_at(model: Model, states: np.ndarray, params: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
+    """What the rule and each jump do to a multiple of `PROBES` states, of shape (states, programs, variables)."""
+    layout = model.layout
+    rule = model.program(np.float64)
+    changes = []
+    for program in (rule, *model.switching_programs(np.dtype(np.float64))[1:]):
+        results = layout.flatten(_evaluate(program, (list(params), list(layout.unflatten(states)), times)))
+        changes.append(results if program is rule and model.kind == "flow" else results - states)
+    return np.stack(changes, axis=1)
 
 
 def diffusion_near_zero(model: Model) -> tuple[list[bool], list[bool]]:
@@ -63,21 +85,20 @@ def _probe(model: Model, program: Program, noise: Layout | None, floor: float) -
         random = np.random.default_rng(0)
 
         def draw(shape: tuple[int, ...]) -> np.ndarray:
-            spread = np.linspace(*_SPREADS, _PROBES).reshape(-1, *[1] * len(shape))
-            return np.exp(spread * random.normal(size=(_PROBES, *shape)))
+            spread = np.linspace(*_SPREADS, PROBES).reshape(-1, *[1] * len(shape))
+            return np.exp(spread * random.normal(size=(PROBES, *shape)))
 
         state = [
-            np.maximum(draw(shape) * (random.random((_PROBES, *shape)) > _SHARE_AT_FLOOR), floor)
+            np.maximum(draw(shape) * (random.random((PROBES, *shape)) > _SHARE_AT_FLOOR), floor)
             for shape in model.layout.leaf_shapes
         ]
         params = [
-            random.integers(0, _LARGEST_DISCRETE, (_PROBES, *shape)).astype(float) if whole else draw(shape)
+            random.integers(0, _LARGEST_DISCRETE, (PROBES, *shape)).astype(float) if whole else draw(shape)
             for shape, whole in zip(model.parameter_layout.shapes, discrete)
         ]
         t = _LATEST * draw(())
-        normals = [random.normal(size=(_PROBES, *shape)) for shape in (noise.leaf_shapes if noise else ())]
-        with jax.core.eval_context(), jax.enable_x64(True):
-            _probed[key] = _Probes(state, _evaluate(program, (params, state, t, *normals)))
+        normals = [random.normal(size=(PROBES, *shape)) for shape in (noise.leaf_shapes if noise else ())]
+        _probed[key] = _Probes(state, _evaluate(program, (params, state, t, *normals)))
     return _probed[key]
 
 
@@ -86,7 +107,8 @@ def _evaluate(program: Program, probes: PyTree) -> list[np.ndarray]:
     numbers, form = jax.tree.flatten(program)
     members = tuple(Spec(array.shape[1:], array.dtype) for array in own)
     shared = tuple(Spec(array.shape, array.dtype) for array in numbers)
-    return jax.device_get(_compiled(structure, form, members, shared)(own, numbers))
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return jax.device_get(_compiled(structure, form, members, shared)(own, numbers))
 
 
 @functools.lru_cache(maxsize=64)
@@ -96,8 +118,15 @@ def _compiled(
     """Programs that differ only in their numbers share it."""
 
     def one(probe: Sequence[Array], numbers: Sequence[Array]) -> Leaves:
-        params, *arguments = jax.tree.unflatten(structure, probe)
-        return jax.tree.unflatten(form, numbers).bind(params)(*arguments)
+        params, state, *extras = jax.tree.unflatten(structure, probe)
+        program = jax.tree.unflatten(form, numbers)
+        bound = program.bind(params)
+        in_time = program.structure.comparisons_in_time
+        readings = bound.evaluate(state, extras, {s.slot: jnp.full(s.shape, jnp.nan) for s in in_time}).readings
+        # No random time falls in a short season, so some probes turn the comparisons round; equal ones alike.
+        turned = {slot: jnp.sin(_SCRAMBLE * jnp.abs(margin)) > 0.5 for slot, (_, margin) in readings.items()}
+        sides = {slot: jnp.where(turned[slot], 1 - side, side) for slot, (side, _) in readings.items()}
+        return bound.evaluate(state, extras, sides).results
 
     try:
         return CpuKernel(emit(trace(one, members, shared)[0]), ONE_MEMBER)

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import jaxpop as jp
 from jaxpop.ensembles import Ensemble
-from jaxpop.execution import memory, streaming
+from jaxpop.execution import memory, scope, streaming
 from jaxpop.execution.blocks import Blocks
 from jaxpop.execution.runner import Runner
 from jaxpop.execution.store import Store, save
@@ -48,6 +48,10 @@ def started(monkeypatch):
     members, inputs = Members(), Ensemble.inputs
 
     def recorded(ensemble, model, numbers):
+        try:
+            scope.current()
+        except LookupError:  # a look at some members, outside any chunk
+            return inputs(ensemble, model, numbers)
         members.chunks += 1
         if members.chunks == members.interrupt_at:
             raise KeyboardInterrupt
@@ -248,7 +252,7 @@ def derived(factor):
     ],
 )
 def test_the_store_of_another_run_is_refused_by_name_and_left_untouched(run, first, others, tmp_path, started):
-    started.interrupt_at = 1 + 2 * bool(getattr(first.get("starts"), "derived", None))
+    started.interrupt_at = 1
     with pytest.raises(KeyboardInterrupt):
         run(**first, store=tmp_path)
     before = files(tmp_path)

@@ -58,12 +58,13 @@ def test_equal_distributions_become_uniform_under_repulsion():
     assert_allclose(models.conflict_repulsive_limit(p, p), [expected] * 2)
 
 
-def test_the_printed_normalisation_amplifies_round_off():
-    # Each step doubles an error in the sums until it is of order 1.
+def test_the_printed_normalisation_amplifies_errors_in_the_sums():
     p = np.array([0.5, 0.3, 0.2]) * (1 + 1e-15)
     printed = models.conflict_composition(printed=True, alpha=1, p=p, r=p)
     assert_allclose(applied(printed), applied(models.conflict_composition(alpha=1, p=p, r=p)))
-    assert jp.simulate(printed, time=150).status == -2
+    # Each step doubles an error in the sums until it is of order 1, unless the run is kept on the simplex.
+    assert jp.simulate(printed.replace(p=p * (1 + 1e-9), r=p * (1 + 1e-9)), time=150).status == -2
+    assert_allclose(jp.simulate(printed, time=150).final, 1 / 3)
 
 
 def test_theorem_3_and_the_propositions():

@@ -24,13 +24,14 @@ from jaxpop.doubts import noted, notes_in
 from jaxpop.ensembles import Ensemble
 from jaxpop.execution.kernel import call
 from jaxpop.execution.memory import require_room
-from jaxpop.execution.results import provenance, refuse_clashes
+from jaxpop.execution.results import provenance, provenance_of_totals, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.execution.streaming import reduced
 from jaxpop.hints import StateFunction
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.system import System
 from jaxpop.orbits.census.census import Census, Limits
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
@@ -186,12 +187,14 @@ class _BasinAnalysis:
         self.attrs = provenance(title, model, ensemble, self.runner, limits._asdict())
 
     def _census(self) -> Census:
-        return open_census(self.model, self.ensemble, self.limits, self.runner, self.known_attractors)
+        model = within_totals(self.model, self.ensemble)
+        return open_census(model, self.ensemble, self.limits, self.runner, self.known_attractors)
 
     def _summary(self, census: Census, counts: Mapping[int, int]) -> tuple[Ranking, xr.Dataset]:
         ranking = Ranking(census, counts, None if self.features is None else _averages(census, self.features))
         summary = ranking.dataset(is_random(self.ensemble))
-        return ranking, summary.assign_attrs(self.attrs | summary.attrs | self.runner.path_attrs())
+        attrs = self.attrs | summary.attrs | provenance_of_totals(census.model) | self.runner.path_attrs()
+        return ranking, summary.assign_attrs(attrs)
 
     def map(self) -> xr.Dataset:
         ensemble = self.ensemble

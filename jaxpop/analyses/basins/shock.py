@@ -11,6 +11,7 @@ from jaxpop.analyses.basins.summary import description_of
 from jaxpop.compiler.layout import element_name
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance, refuse_clashes
@@ -18,6 +19,8 @@ from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.status import UNRESOLVED
 from jaxpop.orbits.census.assignment import Assignment
 from jaxpop.orbits.census.census import Census, Limits, scouts_among
+from jaxpop.orbits.conserved import within_totals
+from jaxpop.orbits.space import Space
 from jaxpop.systems.model import Model
 
 _FEWEST_TRIALS = 16  # in a round; with fewer, rounds would be idle by chance
@@ -92,6 +95,7 @@ def minimal_shock(
         shape = ensemble.shape
         coords = ensemble.coordinates(model)
 
+    model = within_totals(model, Inputs(origins[:, 0], {}))
     search = _ShockSearch(model, origins, weights, trials, seed, limits, runner)
     search.run()
     known = [description_of(attractor) for attractor in search.census.catalogue.attractors]
@@ -138,6 +142,7 @@ class _ShockSearch:
         limits: Limits,
         runner: Runner,
     ) -> None:
+        self.space = Space.of(model)
         self.origins = origins
         self.weights = weights
         self.trials = trials
@@ -166,7 +171,7 @@ class _ShockSearch:
 
     def _shocked(self, origins: np.ndarray, shocks: np.ndarray) -> np.ndarray:
         moved = origins + shocks * self.weights
-        return np.where(self.positive, np.maximum(moved, 0), moved)
+        return self.space.with_totals(np.where(self.positive, np.maximum(moved, 0), moved), origins)
 
     def _labels(self, states: np.ndarray) -> np.ndarray:
         labels = self.census.assign(self.assignment, states.__getitem__, range(len(states)))

@@ -76,7 +76,7 @@ class Ranking:
         model = self.census.model
         tolerance = self.census.limits.tolerance
         size = model.layout.size
-        indices = min(size, MOST_EXPONENTS)
+        indices = min(model.dimension, MOST_EXPONENTS)
 
         descriptions = [description_of(known) for known in sets]
         summaries = [description.summary for description in descriptions]
@@ -148,7 +148,7 @@ class Ranking:
             notes.append(
                 "The model has a continuum of neutral orbits or equilibria, which are no attractors: where a start "
                 "ends depends smoothly on where it began. Such starts have label -5. If a total is conserved, "
-                "eliminate one variable to see the attractors at one value of it."
+                "give all starts the same value of it, as with derive()."
             )
         if share := self.outcome_fraction(UNRESOLVED):
             notes.append(

@@ -16,10 +16,11 @@ from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
 from jaxpop.execution.memory import require_room
-from jaxpop.execution.results import provenance, refuse_clashes
+from jaxpop.execution.results import provenance, provenance_of_totals, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES
 from jaxpop.orbits.census.census import Census
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
@@ -75,7 +76,7 @@ def basin_sweep(
     ensemble = checked_starts(model, starts, "basin_sweep")
     name, values = _checked_values(model, along)
     limits = checked_limits(model, time, transient, tolerance, escape)
-    models = [model.replace({name: value}) for value in values]
+    models = [within_totals(model.replace({name: value}), ensemble) for value in values]
     runner = Runner("basin_sweep", **options)
     if name in VARIABLES:
         raise InputError(
@@ -114,6 +115,7 @@ def basin_sweep(
     ]
     result.attrs = {
         **provenance("basin_sweep", model, ensemble, runner, limits._asdict()),
+        **provenance_of_totals(models[0]),
         "along": name,
     }
     return noted(result, notes)

@@ -19,6 +19,7 @@ from jaxpop.orbits.branches.curve import Curve
 from jaxpop.orbits.branches.diagram import bifurcation_diagram, natural_state
 from jaxpop.orbits.branches.seeds import distinct_seeds, find_seeds
 from jaxpop.orbits.branches.tracing import Branch, trace
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.equilibria import require_autonomous
 from jaxpop.orbits.guesses import guesses_for
 from jaxpop.orbits.space import Space
@@ -92,7 +93,9 @@ def continuation(
         ('fold', 0.25)
     """
     require_autonomous(model, "continuation")
-    groups = Groups(model, checked_ensemble(model, ensemble))
+    ensemble = checked_ensemble(model, ensemble)
+    model = within_totals(model, ensemble, [parameter])
+    groups = Groups(model, ensemble)
     runner = exact_runner("continuation", **options)
     groups.refuse_clashes(_FIELDS)
     parameter, (low, high), own = _checked_parameter(groups, parameter, between)
@@ -109,7 +112,7 @@ def continuation(
         branches = trace(curve, points, seeds.typical, (low, high), steps) if len(points) else []
         kept = distinct_seeds(space, seeds.group, points, branches)
         results = _tabulate(curve.take(kept), [branches[row] for row in kept], seeds.group[kept], len(span))
-        return {**results, "continuum": continuum}
+        return {**results, "continuum": continuum | results["continuum"]}
 
     spans = groups.spans(runner, len(places) * (groups.starts if groups.has_starts else _SCATTERED))
     parts = [part for _, part in runner.map(work, spans)]
@@ -117,7 +120,10 @@ def continuation(
     attrs = {**provenance("continuation", model, groups.ensemble, runner, settings), "parameter": parameter}
     coords = {"variable": list(model.layout.variables), "end": ["first", "last"]}
     result = groups.dataset(parts, _FIELDS, coords, attrs)
-    doubt = "A continuum of equilibria is not a branch, so it is left out. Eliminate what is conserved."
+    doubt = (
+        "The equilibria form a continuum, which is not a branch: it is left out, or followed along an arbitrary path. "
+        "Give the guesses equal totals, or eliminate what is conserved."
+    )
     return noted(result, [doubt] if result["continuum"].any() else [])
 
 
@@ -147,7 +153,11 @@ def _checked_parameter(groups: Groups, parameter: str, between: object) -> tuple
 def _tabulate(curve: Curve, branches: list[Branch], group: np.ndarray, count: int) -> dict[str, np.ndarray]:
     """The result's fields for `count` groups. `group` says which one each branch belongs to."""
     diagram = bifurcation_diagram(curve, branches, group)
-    along = {"value": diagram.value, "state": diagram.state, "eigenvalues": diagram.spectrum}
+    along = {
+        "value": diagram.value,
+        "state": diagram.state,
+        "eigenvalues": diagram.spectrum[:, : curve.model.dimension],
+    }
     along |= {name: getattr(diagram.stability, name) for name in stability_fields("step")}
     by_branch = {name: by_group(diagram.branch, len(branches), values) for name, values in along.items()}
     by_branch["ending"] = np.array([branch.ends for branch in branches], "U10").reshape(-1, 2)
@@ -161,7 +171,11 @@ def _tabulate(curve: Curve, branches: list[Branch], group: np.ndarray, count: in
         "bifurcation_branch": number_in_group[found.branch],
         "frequency": found.frequency,
     }
+    # Where every point is singular, the steps have wandered across a whole family of branches.
+    wanders = np.bincount(diagram.branch, ~diagram.stability.degenerate, len(branches)) == 0
+    wanders &= np.array([len(branch.points) > 1 and np.ptp(branch.points[:, -1]) > 0 for branch in branches], bool)
     return {
+        "continuum": np.bincount(group, wanders, count) > 0,
         **{name: by_group(group, count, values) for name, values in by_branch.items()},
         **{name: by_group(group[found.branch], count, values) for name, values in by_bifurcation.items()},
     }

@@ -11,6 +11,7 @@ from jaxpop.execution.fields import Field
 from jaxpop.execution.groups import Groups, by_group
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, exact_runner
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.equilibria import require_autonomous, search
 from jaxpop.orbits.guesses import guesses_for
 from jaxpop.orbits.stability import GROUP_FIELDS, stability_fields
@@ -53,7 +54,9 @@ def equilibria(model: Model, ensemble: Ensemble | None = None, **options: Unpack
         ([0.0, 1.0, 4.0], [True, False, True])
     """
     require_autonomous(model, "equilibria")
-    groups = Groups(model, checked_ensemble(model, ensemble))
+    ensemble = checked_ensemble(model, ensemble)
+    model = within_totals(model, ensemble)
+    groups = Groups(model, ensemble)
     runner = exact_runner("equilibria", **options)
     groups.refuse_clashes(_FIELDS)
 

@@ -15,6 +15,7 @@ from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.hints import Times
 from jaxpop.integration.observers.tangent import Tangent
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.spectrum import Spectrum, measure_spectrum, tangent_metric
 from jaxpop.orbits.timescale import advance_each, mean_step, whole_steps
 from jaxpop.systems.model import Model, checked_span
@@ -75,9 +76,16 @@ def lyapunov(
     model.require_deterministic("lyapunov")
     ensemble = checked_ensemble(model, ensemble)
     size = model.layout.size
+    asked = count
     count = size if count is None else whole_number("count", count)
     if count > size:
         raise InputError(f"count is {count}, but {model.name!r} has {size} variables and so only {size} exponents.")
+    # A caller who asks for more exponents than lie within the totals means those across them too.
+    within = within_totals(model, ensemble, each_its_own=True)
+    if asked is None or count <= within.dimension:
+        model = within
+        size = model.dimension
+        count = min(count, size)
     runner = Runner("lyapunov", **options)
 
     def work(span: range) -> dict[str, np.ndarray]:

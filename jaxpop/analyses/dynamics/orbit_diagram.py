@@ -15,6 +15,7 @@ from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.hints import Quantity, StateFunction
 from jaxpop.integration.observers.events import Events
+from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.orbits.sections import COUNT_ROUND_OFF, SectionRecorder
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
@@ -74,6 +75,7 @@ def orbit_diagram(
     checked_span(model, 1 if time is None else time, 0 if transient is None else transient)
     model.require_deterministic("orbit_diagram")
     ensemble = checked_ensemble(model, ensemble)
+    model = held_on_planes(model, ensemble)
     runner = Runner("orbit_diagram", **options)
     if sum(choice is not None for choice in (maxima, section, every)) > 1:
         raise InputError("Give one of maxima=, section= and every=, since each chooses the points in its own way.")

@@ -12,6 +12,7 @@ from jaxpop.execution.fields import Field
 from jaxpop.execution.groups import Groups, by_group
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, exact_runner
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.cycle_search import SNAPSHOTS, most_multiples, search_cycles
 from jaxpop.orbits.cycles import round_trip
 from jaxpop.orbits.guesses import guesses_for
@@ -69,7 +70,9 @@ def periodic_orbits(
     """
     checked_span(model, 1)
     require_repeating_rule(model, "periodic_orbits")
-    groups = Groups(model, checked_ensemble(model, ensemble))
+    ensemble = checked_ensemble(model, ensemble)
+    model = within_totals(model, ensemble)
+    groups = Groups(model, ensemble)
     runner = exact_runner("periodic_orbits", **options)
     groups.refuse_clashes(_FIELDS)
     if longest is not None and period is not None:
@@ -88,7 +91,7 @@ def periodic_orbits(
             "period": found.period,
             "state": points.state,
             "orbit": round_trip(model, points.state, found.period, points.swept),
-            "multipliers": found.multipliers,
+            "multipliers": found.multipliers[:, : model.dimension - (sampling_period(model) is None)],
             **found.stability._asdict(),
         }
         return {

@@ -12,6 +12,7 @@ from jaxpop.execution.groups import Groups, leaders
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.hints import Swept
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.cycles import round_trip
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.classification import classify
@@ -86,7 +87,9 @@ def regimes(
     """
     begin, _ = checked_span(model, 1 if time is None else time, transient)
     require_repeating_rule(model, "regimes")
-    groups = Groups(model, checked_ensemble(model, ensemble))
+    ensemble = checked_ensemble(model, ensemble)
+    model = within_totals(model, ensemble)
+    groups = Groups(model, ensemble)
     runner = exact_runner("regimes", **options)
     runner.chunk_size = groups.spans(runner, groups.starts).size
     budget = regime_budget(model, time and float(time), begin)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.ensembles.sampled import sobol
@@ -31,6 +32,7 @@ class Unknowns(NamedTuple):
     @classmethod
     def of(cls, model: Model, names: Names, bounds: Bounds, guesses: Ensemble | None) -> "Unknowns":
         variables = IndependentVariables.of(model, names, "unknowns")
+        variables = IndependentVariables(held_on_planes(model, Ensemble(), variables.names), variables.names)
         low, high = _checked_bounds(variables, bounds)
         ensemble = checked_ensemble(model, guesses)
         for key in ensemble.names:

@@ -15,6 +15,7 @@ from jaxpop.gradients.outcome import name_of, scalar_quantity
 from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
 from jaxpop.hints import Entries, Quantity
 from jaxpop.integration.status import OK, UNRESOLVED
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.fates.classification import classify
 from jaxpop.orbits.fates.guessed import solutions_near
 from jaxpop.orbits.fates.trajectories import Budget
@@ -101,7 +102,9 @@ def attractor_sensitivity(
     checked_span(model, 1, 0 if transient is None else transient)
     require_repeating_rule(model, "jp.attractor_sensitivity")
     ensemble = checked_ensemble(model, ensemble)
-    variables = IndependentVariables.of(model, wrt, starts=False)
+    names = IndependentVariables.of(model, wrt, starts=False).names
+    model = within_totals(model, ensemble, names, each_its_own=True)
+    variables = IndependentVariables(model, names)
     runner = exact_runner("attractor_sensitivity", **options)
     quantity = scalar_quantity(model, of, runner.dtype)
     width = model.layout.size

@@ -16,6 +16,7 @@ from jaxpop.execution.results import refuse_clashes
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.gradients.bifurcations import crossing_gradient, singularity_gradient
 from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.systems.model import Model, checked_span
 
 
@@ -67,6 +68,7 @@ def bifurcation_sensitivity(
     groups = Groups(model, checked_ensemble(model, ensemble))
     refuse_clashes(groups.parameters, ("gradient", "elasticity"))
     found = continuation(model, ensemble, parameter=parameter, between=between, steps=steps, **options)
+    model = within_totals(model, groups.ensemble, (*along, *others))
     variables = IndependentVariables(model, (*along, *others))
     runner = exact_runner("bifurcation_sensitivity", **options)
 

@@ -24,6 +24,7 @@ from jaxpop.gradients.outcome import checked_outcome, is_step_function, measure,
 from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
 from jaxpop.hints import Quantity
 from jaxpop.integration.draws import member_keys
+from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.model import Model, checked_span
 
 _UPPER_LEVEL = 0.975  # of a 95% interval
@@ -96,7 +97,9 @@ def response(
     """
     checked_span(model, 1)
     ensemble = checked_ensemble(model, ensemble)
-    variables = IndependentVariables.of(model, wrt)
+    names = IndependentVariables.of(model, wrt).names
+    model = held_on_planes(model, ensemble, names)
+    variables = IndependentVariables(model, names)
     runner = Runner("response", **options)
     kept = Ensemble(tuple(ensemble.axes[axis] for axis in kept_axes(model, ensemble, None)))
     refuse_clashes(kept, _DESCRIPTIONS)

@@ -19,6 +19,7 @@ from jaxpop.gradients.reliability import REASON_TYPE, REASONS, explanations, rea
 from jaxpop.gradients.reverse import BLOCK, Reverse
 from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
 from jaxpop.hints import Quantity
+from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.model import Model
 
 Mode = Literal["auto", "forward", "reverse"]
@@ -83,7 +84,9 @@ def sensitivity(
     outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
     model.require_deterministic("jp.sensitivity")
     ensemble = checked_ensemble(model, ensemble)
-    variables = IndependentVariables.of(model, wrt)
+    names = IndependentVariables.of(model, wrt).names
+    model = held_on_planes(model, ensemble, names)
+    variables = IndependentVariables(model, names)
     if mode not in MODES:
         raise unknown_name(mode, MODES, "mode")
     structure = model.program(runner.dtype).structure

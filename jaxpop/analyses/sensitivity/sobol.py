@@ -19,6 +19,7 @@ from jaxpop.execution.runner import Options, Runner
 from jaxpop.gradients.outcome import checked_outcome, measure, settings_of
 from jaxpop.gradients.variables import IndependentVariables
 from jaxpop.hints import Quantity
+from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.model import Model
 
 _Z = 1.959963984540054  # for 95% intervals
@@ -65,6 +66,7 @@ def sobol_indices(
     outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
     model.require_deterministic("jp.sobol_indices")
     ensemble = checked_ensemble(model, ensemble)
+    model = held_on_planes(model, ensemble)
     axis = ensemble.axes[0] if len(ensemble.axes) == 1 else None
     if not isinstance(axis, Sampled) or not axis.names or axis.size < _FEWEST:
         raise InputError(

@@ -104,7 +104,7 @@ def _type_of(var: Var | Literal) -> Type:
 def _refuse_work_across_members(equation: JaxprEqn) -> None:
     if equation.primitive.name == "scan" and equation.params["length"] >= MEMBERS:
         raise Unsupported("an operation that takes the members in turn")
-    if equation.primitive.name in reductions.RULES and equation.primitive.name != "dot_general":
+    if equation.primitive.name in reductions.RULES and equation.primitive.name not in ("dot_general", "any_member"):
         axes = next(equation.params[name] for name in _AXES if name in equation.params)
         if any(array_type(equation.invars[0]).shape[axis] == MEMBERS for axis in np.atleast_1d(axes).astype(int)):
             raise Unsupported("an operation across members")

@@ -99,6 +99,15 @@ def _reduce(equation: Equation) -> list[Tensor]:
     return [_accumulated(equation.builder, result, tuple(source.shape[axis] for axis in axes), [identity], step)]
 
 
+def _any_member(equation: Equation) -> list[Tensor]:
+    """The primitive of `compiler.rarely`."""
+    (flags,) = equation.inputs
+    builder = equation.builder
+    none = [builder.constant(False, BOOL)]
+    (own,) = fold(builder, flags.shape, lambda i, seen: [seen[0] | flags.at(i)], none, flags.varying, LARGEST_UNROLLED)
+    return [Unrolled(builder, (), BOOL, [own.any_lane()])]
+
+
 def _position_of_extreme(equation: Equation) -> list[Tensor]:
     (source,) = equation.inputs
     (axis,) = equation.params["axes"]
@@ -205,6 +214,7 @@ def _sort(equation: Equation) -> list[Tensor]:
 
 
 RULES: dict[str, Rule] = {
+    "any_member": _any_member,
     **{f"reduce_{op}": _reduce for op in ("sum", "prod", "max", "min", "and", "or", "xor")},
     **{f"cum{op}": _cumulative for op in ("sum", "prod", "max", "min")},
     **dict.fromkeys(("argmax", "argmin"), _position_of_extreme),

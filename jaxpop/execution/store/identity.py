@@ -16,10 +16,11 @@ _MOST_MEMBERS_COMPARED = 2**18
 _MEMBERS_AT_ONCE = 4096
 
 _MOST_DIFFERENCES = 6  # in one message
-_NOT_COMPARED = ("versions", "complete", "format_version", "notes", "path", "path_reason")
+_NOT_COMPARED = ("versions", "complete", "format_version", "notes", "path", "path_reason", "conserved")
 _MEANINGS = {
     "rule": "the rule differs",
     "diffusion": "the diffusion differs",
+    "jumps": "the jumps differ",
     "derived": "the functions in the ensemble's derive() differ",
     **dict.fromkeys(("work", "arguments"), "a function, array or time given to the analysis differs"),
 }
@@ -39,6 +40,7 @@ def _equations(model: Model) -> dict[str, str]:
     return {
         "rule": model.program(np.float64).fingerprint(),
         "diffusion": diffusion.program.fingerprint() if diffusion else "",
+        **({"jumps": _digest(_parts(model.switching_programs(np.dtype(np.float64))))} if model.jumps else {}),
     }
 
 

@@ -43,7 +43,9 @@ class Formula:
         return self.__name__
 
     def __call__(self, *records: Entries) -> Operand:
-        return self._evaluate(entries_of(self.vocabulary, *records))
+        """The time may come after them."""
+        time = {} if isinstance(records[-1], tuple) else {"t": records[-1]}
+        return self._evaluate({**entries_of(self.vocabulary, *records[: len(records) - len(time)]), **time})
 
     def _evaluate(self, values: Mapping[str, Array]) -> Operand:
         floats = [value.dtype for value in values.values() if jnp.issubdtype(value.dtype, jnp.floating)]

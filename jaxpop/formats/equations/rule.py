@@ -13,6 +13,7 @@ from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.equations.evaluation import MOST_OPERATIONS, Scope
 from jaxpop.formats.equations.formula import Formula, entries_of
 from jaxpop.formats.equations.functions import Operand
+from jaxpop.formats.equations.jumps import typed_jumps
 from jaxpop.formats.equations.vocabulary import Expression, Vocabulary, as_text
 from jaxpop.hints import Entries
 from jaxpop.integration.solvers import Solver
@@ -79,7 +80,8 @@ def from_equations(
         helpers: named expressions, in any order, for the equations and each other to use.
         declarations: the other arguments of `Map` or `Flow`. `forcing_period` may be an expression of the
             parameters, such as "2*pi/omega". The equations read the draws of `noise` by name, and `diffusion`
-            is a dict of expressions: the amplitude for each state entry that has one.
+            is a dict of expressions: the amplitude for each state entry that has one. In `jumps`, the times, the
+            conditions and the new values are expressions too: `{"when": "N > 10", "set": {"N": "N/2"}}`.
 
     Returns:
         A `Map` or a `Flow`, according to `kind`.
@@ -113,6 +115,8 @@ def from_equations(
     arguments: dict[str, object] = {**declarations, "noise": noise, "name": declarations.get("name") or "equations"}
     if (diffusion := declarations.get("diffusion")) is not None:
         arguments["diffusion"] = _diffusion(diffusion, vocabulary, state, noise)
+    if "jumps" in declarations:
+        arguments["jumps"] = typed_jumps(declarations["jumps"], vocabulary, state, params)
     period = declarations.get("forcing_period")
     if isinstance(period, str) and period not in params:
         arguments["forcing_period"] = Formula(period, "forcing_period", vocabulary, params)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpop.compiler.layout import Leaves
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics
-from jaxpop.integration.solvers import Step
+from jaxpop.integration.solvers import Crossing, Step
 
 Class = TypeVar("Class", bound=type)
 
@@ -36,6 +36,10 @@ class Observer:
     def update(self, seen: PyTree, step: Step) -> PyTree:
         return seen
 
+    def cross(self, seen: PyTree, crossing: Crossing) -> PyTree:
+        """At a flow's switch or jump."""
+        return seen
+
     def finish(self, seen: PyTree, dynamics: Dynamics) -> PyTree:
         return seen
 
@@ -59,6 +63,9 @@ class Several(Observer):
 
     def update(self, seen: PyTree, step: Step) -> PyTree:
         return {name: part.update(seen[name], step) for name, part in self.parts.items()}
+
+    def cross(self, seen: PyTree, crossing: Crossing) -> PyTree:
+        return {name: part.cross(seen[name], crossing) for name, part in self.parts.items()}
 
     def finish(self, seen: PyTree, dynamics: Dynamics) -> PyTree:
         return {name: part.finish(seen[name], dynamics) for name, part in self.parts.items()}

@@ -12,7 +12,7 @@ from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import Program
 from jaxpop.integration.dynamics import Dynamics, wrap
 from jaxpop.integration.observers.base import Observer, pytree
-from jaxpop.integration.solvers import ContinuousStep, Step
+from jaxpop.integration.solvers import ContinuousStep, Crossing, Step
 
 SLOTS = 16  # each costs a select per variable and step, so the host empties them often instead
 _REFINEMENTS = 4  # Newton steps from the chord, which reach round-off on a resolved step
@@ -68,14 +68,21 @@ class Events(Observer):
                 fraction = _root(signal, before, after)
             state = step.at(fraction)
             t = step.t + fraction.astype(step.h.dtype) * step.h
+        elif isinstance(step, Crossing) and self.kind == "maximum":
+            # A fall ends a rise here. After a jump upwards, the next step shows whether this was the top.
+            before = seen.descent
+            fall = height(step.before) - height(step.after)
+            after = jnp.where(fall == 0, before, fall)
+            state = step.before
+            t = step.t
         elif self.kind == "maximum":
             before = seen.descent
             after = height(step.before) - height(step.after)
             state = step.before
             t = step.t
         else:
-            before = height(step.before)
-            after = height(step.after)
+            before = height(step.dynamics.natural(step.y_before))
+            after = height(step.dynamics.natural(step.y_after))
             state = step.after
             t = step.t + step.h
 
@@ -88,6 +95,9 @@ class Events(Observer):
             for new, old in zip(step.dynamics.wrapped(state), seen.states)
         )
         return Record(states, jnp.where(slot, t, seen.times), jnp.where(happened, seen.total + 1, seen.total), after)
+
+    def cross(self, seen: Record, crossing: Crossing) -> Record:
+        return self.update(seen, crossing)
 
     def finish(self, seen: Record, dynamics: Dynamics) -> Record:
         return seen._replace(states=(dynamics.form.layout.flatten(seen.states),))

@@ -6,7 +6,7 @@ from jax import Array
 from jaxpop.compiler.layout import Leaves
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.observers.base import Observer, pytree
-from jaxpop.integration.solvers import Step
+from jaxpop.integration.solvers import Crossing, Step
 
 
 @pytree
@@ -22,6 +22,9 @@ class Extrema(Observer):
             low = tuple(jnp.where(new < old, new, old) for new, old in zip(x, low))
             high = tuple(jnp.where(new > old, new, old) for new, old in zip(x, high))
         return low, high
+
+    def cross(self, seen: tuple[Leaves, Leaves], crossing: Crossing) -> tuple[Leaves, Leaves]:
+        return self.update(seen, crossing)
 
     def finish(self, seen: tuple[Leaves, Leaves], dynamics: Dynamics) -> dict[str, Array]:
         form = dynamics.form

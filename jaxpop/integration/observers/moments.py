@@ -8,10 +8,11 @@ from jax import Array
 from jaxpop.compiler import vector_math
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import Program
+from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics, wrap
 from jaxpop.integration.observers.base import Observer, pytree
 from jaxpop.integration.observers.quadrature_control import Quadrature, QuadratureControl
-from jaxpop.integration.solvers import Step
+from jaxpop.integration.solvers import Crossing, Step
 
 
 class Sums(NamedTuple):
@@ -39,6 +40,9 @@ class _Integral(Observer):
 
     def _controlled(self, control: Quadrature | None, step: Step) -> Quadrature | None:
         return None if control is None else QuadratureControl().update(control, step)
+
+    def cross(self, seen: PyTree, crossing: Crossing) -> PyTree:
+        return self.update(seen, crossing)._replace(control=seen.control)
 
     def error(self, seen: Sums | Totals) -> Array | None:
         return None if seen.control is None else QuadratureControl().error(seen.control)

@@ -11,7 +11,7 @@ from jaxpop.compiler.program import Program
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.observers.base import Observer, Several, pytree
 from jaxpop.integration.observers.quadrature_control import QuadratureControl
-from jaxpop.integration.solvers import ContinuousStep, Solver, Step
+from jaxpop.integration.solvers import Crossing, Solver, Step
 
 STATISTICS = ("mean", "final", "tapered")
 
@@ -45,12 +45,15 @@ class Outcome(Observer):
             value = measure(x, t)[0].reshape(()).astype(total.dtype)
             if self.statistic == "tapered":
                 weight *= taper(
-                    (t - self.begin + (0 if isinstance(step, ContinuousStep) else 0.5)) / (self.stop - self.begin)
+                    (t - self.begin + (0 if step.dynamics.method.degree else 0.5)) / (self.stop - self.begin)
                 )
             if self.statistic != "final":
-                total += jnp.where(t >= self.begin, weight * value, 0)
+                total += jnp.where(t > self.begin if isinstance(step, Crossing) else t >= self.begin, weight * value, 0)
         size = lax.stop_gradient(jnp.abs(value))
         return Tally(total, jnp.where((size > peak) & (size < jnp.inf), size, peak))
+
+    def cross(self, seen: Tally, crossing: Crossing) -> Tally:
+        return self.update(seen, crossing)
 
     def value(self, total: Array, dynamics: Dynamics, y: Leaves) -> Array:
         """The statistic of a run that has ended at coordinates `y`."""

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import Program
+from jaxpop.compiler.rarely import select
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.observers.base import Observer, pytree
-from jaxpop.integration.solvers import ContinuousStep, Step
+from jaxpop.integration.solvers import ContinuousStep, Crossing, Step
 
 _LOOKS = 4  # inside a step, which also fix an interpolant of degree 4
 _HALVINGS = 40  # of the interval between two looks, which leave round-off
@@ -58,6 +59,10 @@ class FirstPassage(Observer):
         reached = jnp.where(waiting, reached, seen.reached)
         t = jnp.where(waiting, step.t, seen.t)
         return Bracket(reached, t, jnp.where(waiting, step.h, seen.h), kept)
+
+    def cross(self, seen: Bracket, crossing: Crossing) -> Bracket:
+        now = (seen.reached == jnp.inf) & self._holds(crossing.dynamics, crossing.y_after, crossing.t)
+        return select(now, seen._replace(reached=crossing.h, t=crossing.t, h=crossing.h), seen)
 
     def finish(self, seen: Bracket, dynamics: Dynamics) -> Array:
         fraction = seen.reached

@@ -9,7 +9,7 @@ from jaxpop.compiler.layout import Leaves
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.observers.base import Observer, pytree
 from jaxpop.integration.observers.tangent import Frame, Tangent
-from jaxpop.integration.solvers import Step
+from jaxpop.integration.solvers import Crossing, Step
 
 
 class Amplification(NamedTuple):
@@ -46,6 +46,9 @@ class Stretch(Observer):
             least,
             Amplification(*(jnp.where(due & (rise > most), rise, most) for due, most in zip(parts, seen[2]))),
         )
+
+    def cross(self, seen: Seen, crossing: Crossing) -> Seen:
+        return Tangent(1).cross(seen[0], crossing), *seen[1:]
 
     def finish(self, seen: Seen, dynamics: Dynamics) -> Amplification:
         return seen[2]

@@ -7,6 +7,7 @@ import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,8 +16,11 @@ from jaxpop.compiler.layout import Leaves, dot
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics, over_rows
 from jaxpop.integration.observers.base import Observer, pytree
-from jaxpop.integration.solvers import Step
+from jaxpop.integration.solvers import Crossing, Step
 from jaxpop.integration.solvers.adaptive import OBSERVER_LENIENCY
+
+CRUSHED = -1e8
+"""The doublings that stand for minus infinity. Finite, so that later growth still shows."""
 
 # Elements of all the vectors times the stages of a step. More are carried as one matrix, which compiles sooner.
 _LARGEST_UNROLLED = 64
@@ -61,6 +65,13 @@ class Tangent(Observer):
         error = jnp.zeros((), dtype)
         scale = None if given is None else layout.unflatten(given.astype(dtype))
         per_scale = None if scale is None else tuple(jnp.where(leaf == 0, 0, 1 / leaf) for leaf in scale)
+        if dynamics.totals:
+
+            def within(row: Array) -> Array:
+                kept = dynamics.within_totals(x, _times(layout.unflatten(row), scale))
+                return layout.flatten(_times(kept, per_scale))
+
+            vectors = jnp.where(self.orthonormal, over_rows(dynamics.form, within, vectors), vectors)
         if self._unrolled(dynamics):
             return Frame([layout.unflatten(vector) for vector in vectors], list(doublings), scale, per_scale, error)
         return Frame(vectors, doublings, scale, per_scale, error)
@@ -68,14 +79,16 @@ class Tangent(Observer):
     def update(self, seen: Frame, step: Step) -> Frame:
         push = step.pushforward()
         layout = step.dynamics.form.layout
+        state = step.after if step.dynamics.totals else ()
 
         def move(vector: Leaves) -> tuple[Leaves, Array]:
             moved, error = push(_times(vector, seen.scale))
-            moved = _times(moved, seen.per_scale)
+            kept = _times(step.dynamics.within_totals(state, moved), seen.per_scale)
             if error is None:
-                return moved, jnp.zeros_like(seen.error)
+                return kept, jnp.zeros_like(seen.error)
+            moved = _times(moved, seen.per_scale)
             error = _times(error, seen.per_scale)
-            return moved, dot(error, error) / (dot(moved, moved) + _tiny(seen.error))
+            return kept, dot(error, error) / (dot(moved, moved) + _tiny(seen.error))
 
         def move_row(row: Array) -> tuple[Array, Array]:
             moved, error = move(layout.unflatten(row))
@@ -83,7 +96,7 @@ class Tangent(Observer):
 
         vectors: PyTree
         doublings: PyTree
-        if self._unrolled(step.dynamics):
+        if isinstance(seen.vectors, list):
             rows, errors = zip(*map(move, seen.vectors))
             vectors, powers = self._orthogonalise(rows, seen.vectors)
             doublings = [total + power.astype(total.dtype) for total, power in zip(seen.doublings, powers)]
@@ -101,6 +114,15 @@ class Tangent(Observer):
             allowed = OBSERVER_LENIENCY * jnp.asarray(method.tolerance).astype(error.dtype)
             error = functools.reduce(operator.add, errors) + crush * allowed**2
         return seen._replace(vectors=vectors, doublings=doublings, error=error)
+
+    def cross(self, seen: Frame, crossing: Crossing) -> Frame:
+        """A surface that holds the member crushes a vector. What is left of it is round-off, so that is marked."""
+        crossed = self.update(seen, crossing)
+        crushed = 0.5 * np.log2(np.finfo(seen.error.dtype).eps)
+        doublings = jax.tree.map(
+            lambda new, old: jnp.where(new - old < crushed, old + CRUSHED, new), crossed.doublings, seen.doublings
+        )
+        return crossed._replace(doublings=doublings, error=seen.error)
 
     def _shrink(self, vector: Leaves, old: Leaves) -> tuple[Leaves, Array, Array]:
         """The vector at a length between 1 and 2, that length squared, and the power of two taken out."""
@@ -144,7 +166,7 @@ class Tangent(Observer):
         """`growth` is the logarithm of each vector's stretching, and `vectors` has one per row."""
         vectors = seen.vectors
         doublings = seen.doublings
-        if self._unrolled(dynamics):
+        if isinstance(vectors, list):
             vectors = jnp.stack([dynamics.form.layout.flatten(v) for v in vectors])
             doublings = jnp.stack(doublings)
         lengths = jnp.sqrt(jnp.where(self.orthonormal, (vectors * vectors).sum(axis=1), 1))

@@ -5,13 +5,14 @@ from jaxpop.integration.solvers.base import FixedStepSolver, Solver
 from jaxpop.integration.solvers.euler_maruyama import EulerMaruyama
 from jaxpop.integration.solvers.iterate import Iterate
 from jaxpop.integration.solvers.rk4 import RK4
-from jaxpop.integration.solvers.steps import ContinuousStep, Step
+from jaxpop.integration.solvers.steps import ContinuousStep, Crossing, Step
 from jaxpop.integration.solvers.tsit5 import Tsit5
 
 __all__ = [
     "RK4",
     "AdaptiveSolver",
     "ContinuousStep",
+    "Crossing",
     "EulerMaruyama",
     "FixedStepSolver",
     "Iterate",

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves, SomeLeaves
+from jaxpop.compiler.rarely import rarely, select
 from jaxpop.errors import positive_number, whole_number
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics, any_of
@@ -20,6 +22,11 @@ from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK, SOLVER_FAILED
 
 # Tangent vectors and quadratures need fewer digits than the state: their error may be this many times rtol.
 OBSERVER_LENIENCY = 100
+REVIEW_STEPS = 32  # between two looks for stiffness, which then cost next to nothing
+
+# A member has stalled if, at the pace of these steps, it would need this many to reach its next output time.
+_PROGRESS_STEPS = 2048  # more than a sharp transient takes
+_HOPELESS_STEPS = 1e10
 
 _LEAST_RTOL = {"float32": 1e-5, "float64": 1e-15}  # below these, round-off would set the step
 # Nothing warns the step control of a season that it has not met yet.
@@ -47,6 +54,12 @@ class Control(NamedTuple):
     peak: SomeLeaves  # the largest size so far of each leaf whose tolerance follows it
     attempts: Array
     strikes: Array
+    stiffness: Array  # the evidence of it. From 1 on, the member is for the solver `when_stiff`.
+    milestone: Array  # the time at which its progress was last reviewed
+
+    @property
+    def stiff(self) -> Array:
+        return self.stiffness >= 1
 
 
 class Verdict(NamedTuple):
@@ -101,7 +114,8 @@ class AdaptiveSolver(Solver):
         follows = [self.atol is None and not (a or b) for a, b in zip(form.angle, form.proportional)]
         peak = tuple(jnp.abs(value) if wanted else None for value, wanted in zip(y, follows))
         h = (_FIRST_STEP / fastest).astype(t.dtype)
-        return lax.stop_gradient(Control(h, peak, jnp.zeros_like(t), jnp.zeros_like(t)))
+        zero = jnp.zeros_like(t)
+        return lax.stop_gradient(Control(h, peak, attempts=zero, strikes=zero, stiffness=zero, milestone=t))
 
     def next_time(self, dynamics: Dynamics, t: Array, control: Control, stop: Array) -> Array:
         """The time at which the next step towards `stop` should end."""
@@ -112,12 +126,24 @@ class AdaptiveSolver(Solver):
             h = jnp.minimum(h, lax.stop_gradient(stop) / _FEWEST_TIMED_STEPS)
         return jnp.where(t + _STRETCH * h >= stop, stop, t + h)
 
-    def judge(self, step: ContinuousStep, control: Control, observer_error: Array | None) -> Verdict:
-        """Accept or reject a step. `observer_error` is a further squared relative error to hold down."""
+    def judge(
+        self,
+        step: ContinuousStep,
+        control: Control,
+        stop: Array,
+        observer_error: Array | None,
+        switches: Array | None = None,
+    ) -> Verdict:
+        """Accept or reject a step.
+
+        `observer_error` is a further squared relative error to hold down. A step that `switches` may end below 0.
+        """
         dynamics = step.dynamics
         y, h = lax.stop_gradient((step.y_after, step.h))
         peak = tuple(None if old is None else _larger(jnp.abs(new), old) for old, new in zip(control.peak, y))
-        error = self._squared_error(step, peak, observer_error)
+        rtol = jnp.asarray(self.rtol).astype(dynamics.form.dtype)
+        tolerances = self._tolerances(step, peak, rtol)
+        error = _squared_error(step, tolerances, rtol, observer_error)
 
         # A positive leaf that was not falling is below 0 by no more than the step's error.
         form = dynamics.form
@@ -126,10 +152,13 @@ class AdaptiveSolver(Solver):
             for value, slope, positive, logged in zip(step.y_after, step.slope_before, form.positive, form.logged)
         )
         status = dynamics.status(y_kept, float(jnp.finfo(form.dtype).max) * _HEADROOM)
+        if switches is not None:
+            y_kept = select(switches, step.y_after, y_kept)
+            status = jnp.where(switches & (status == LEFT_DOMAIN), OK, status)
         crossed = status == LEFT_DOMAIN
         good = (error <= 1) & ~crossed
         shortest = control.h <= _shortest_step(step.t, dynamics)
-        # A jump in the rule is never resolved; the shortest step crosses it.
+        # A jump that is hidden in a loop or a branch of the rule is never resolved; the shortest step crosses it.
         accepted = good | (shortest & (error < jnp.inf) & ~crossed)
         strikes = jnp.where(good, 0, jnp.where(shortest, control.strikes + 1, control.strikes))
         attempts = control.attempts + 1
@@ -143,19 +172,32 @@ class AdaptiveSolver(Solver):
         cut_short = good & (h < (2 - _STRETCH) * control.h) & (factor >= 1)
         next_h = jnp.where(cut_short, control.h, h * factor)
         peak = tuple(a if a is None or b is None else jnp.where(accepted, a, b) for a, b in zip(peak, control.peak))
-        return Verdict(accepted, y_kept, Control(next_h, peak, attempts, strikes), status)
+        control = control._replace(h=next_h, peak=peak, attempts=attempts, strikes=strikes)
 
-    def _squared_error(self, step: ContinuousStep, peak: SomeLeaves, observer_error: Array | None) -> Array:
-        """As a share of what is allowed."""
-        form = step.dynamics.form
-        rtol = jnp.asarray(self.rtol).astype(form.dtype)
-        errors = lax.stop_gradient(step.error())
-        ratios = [error / allowed for error, allowed in zip(errors, self._tolerances(step, peak, rtol))]
-        error = functools.reduce(jnp.add, [(ratio * ratio).sum() for ratio in ratios]) * (1 / form.layout.size)
-        if observer_error is None:
-            return error
-        extra = lax.stop_gradient(observer_error) / (OBSERVER_LENIENCY * rtol) ** 2
-        return jnp.where((extra > error) & (extra < jnp.inf), extra, error)  # a broken observer stops no member
+        def reviewed() -> tuple[Array, Array, Array]:
+            stiffness = self.stiffness_after(step, tolerances, control.stiffness)
+            due = _is_multiple(attempts, _PROGRESS_STEPS)
+            pace = (step.t - control.milestone) / _PROGRESS_STEPS
+            stalled = due & (_HOPELESS_STEPS * pace < stop - step.t) & (status == OK)
+            # Stiffness is no stall, until the implicit method has failed too.
+            hands_over = stalled & (stiffness > 0) & (self.when_stiff() is not None)
+            later = (jnp.where(hands_over, 1, stiffness), jnp.where(due, step.t, control.milestone))
+            return lax.stop_gradient((*later, jnp.where(stalled & ~hands_over, SOLVER_FAILED, status)))
+
+        before = (control.stiffness, control.milestone, status)
+        review = _is_multiple(attempts, REVIEW_STEPS)
+        # A branch would make an accelerator's block wait for the host.
+        after = select(review, reviewed(), before) if form.pace.block > 1 else rarely(review, reviewed, before)
+        stiffness, milestone, status = after
+        return Verdict(accepted, y_kept, control._replace(stiffness=stiffness, milestone=milestone), status)
+
+    def stiffness_after(self, step: ContinuousStep, tolerances: Sequence[Array], stiffness: Array) -> Array:
+        """The evidence of stiffness, after a look at one step in `REVIEW_STEPS`."""
+        return stiffness
+
+    def hands_over(self, control: Control) -> Array:
+        """Whether the member waits for the solver `when_stiff`."""
+        return control.stiff & (self.when_stiff() is not None)
 
     def _tolerances(self, step: ContinuousStep, peak: SomeLeaves, rtol: Array) -> list[Array]:
         dynamics = step.dynamics
@@ -176,6 +218,27 @@ class AdaptiveSolver(Solver):
             absolute = 0 if greatest is None else _SHARE_OF_PEAK * rtol * greatest + noise
             tolerances.append(rtol * size + tiny + absolute)
         return tolerances
+
+
+def mean_square(values: Leaves, tolerances: Sequence[Array]) -> Array:
+    """In units of the tolerances."""
+    ratios = [value / allowed for value, allowed in zip(values, tolerances)]
+    return functools.reduce(jnp.add, [(ratio * ratio).sum() for ratio in ratios]) * (1 / sum(r.size for r in ratios))
+
+
+def _squared_error(
+    step: ContinuousStep, tolerances: Sequence[Array], rtol: Array, observer_error: Array | None
+) -> Array:
+    """As a share of what is allowed."""
+    error = mean_square(lax.stop_gradient(step.error()), tolerances)
+    if observer_error is None:
+        return error
+    extra = lax.stop_gradient(observer_error) / (OBSERVER_LENIENCY * rtol) ** 2
+    return jnp.where((extra > error) & (extra < jnp.inf), extra, error)  # a broken observer stops no member
+
+
+def _is_multiple(count: Array, power_of_two: int) -> Array:
+    return jnp.floor(count * (1 / power_of_two)) == count * (1 / power_of_two)
 
 
 def _larger(a: Array, b: Array) -> Array:

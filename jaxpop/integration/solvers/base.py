@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import ClassVar, Self, TypeVar
 
 import jax
@@ -60,6 +60,10 @@ class Solver(ABC):
         """A solver that gives a member up after this many steps, if their number is not known beforehand."""
         return self
 
+    def when_stiff(self) -> "Solver | None":
+        """The solver that takes over the members which this one finds stiff."""
+        return None
+
     def describe(self) -> dict[str, object]:
         return {"name": type(self).__name__, **vars(self)}
 
@@ -99,17 +103,26 @@ class EvenSteps(FixedStepSolver):
         return jnp.floor((t + 0.5 * h) / self.dt)
 
 
-SolverType = TypeVar("SolverType", bound=type)
+SomeSolver = TypeVar("SomeSolver", bound=Solver)
 
 
-def register_solver(cls: SolverType) -> SolverType:
-    """Make a dataclass a pytree. Rebuilding skips `__init__`, whose checks need concrete numbers."""
-    names = [field.name for field in dataclasses.fields(cls)]
+def with_fields(cls: type[SomeSolver], values: Iterable[object]) -> SomeSolver:
+    """A solver of these values, which may be traced. It skips `__init__`, whose checks need concrete numbers."""
+    solver = object.__new__(cls)
+    vars(solver).update(zip(_field_names(cls), values))
+    return solver
 
-    def rebuild(_: None, values: Sequence[object]) -> object:
-        solver: object = object.__new__(cls)
-        vars(solver).update(zip(names, values))
-        return solver
 
-    jax.tree_util.register_pytree_node(cls, lambda solver: ([getattr(solver, n) for n in names], None), rebuild)
+def _field_names(cls: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
+
+
+def register_solver(cls: type[SomeSolver]) -> type[SomeSolver]:
+    """Make a dataclass a pytree."""
+    names = _field_names(cls)
+    jax.tree_util.register_pytree_node(
+        cls,
+        lambda solver: ([getattr(solver, name) for name in names], None),
+        lambda _, values: with_fields(cls, values),
+    )
     return cls

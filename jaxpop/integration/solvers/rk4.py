@@ -32,4 +32,5 @@ class RK4(EvenSteps):
     evaluations = 4
 
     def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: PyTree) -> RungeKuttaStep:
-        return (PerCapitaStep if any(dynamics.form.logged) else RungeKuttaStep)(_TABLEAU, dynamics, y, t, h)
+        per_capita = any(dynamics.form.logged) and not dynamics.may_slide
+        return (PerCapitaStep if per_capita else RungeKuttaStep)(_TABLEAU, dynamics, y, t, h)

@@ -73,11 +73,18 @@ class RungeKuttaStep(ContinuousStep):
         super().__init__(dynamics, t, h, y, y_after, () if slope is None else self._slopes[-1])
 
     def _stages(self, dynamics: Dynamics, y: Leaves, slope: Leaves | None) -> Stages:
-        return _run_stages(self._tableau, lambda i, point: dynamics.field(point, self._times[i]), y, slope, self._length)
+        return _run_stages(
+            self._tableau, lambda i, point: dynamics.field(point, self._times[i]), y, slope, self._length
+        )
 
     @property
     def slope_before(self) -> Leaves:
         return self._slopes[0]
+
+    def last_difference(self) -> tuple[Leaves, Leaves]:
+        """Between the last two stages' points, and between their slopes."""
+        points, slopes = (tuple(map(operator.sub, *stages[-2:])) for stages in (self._points, self._slopes))
+        return points, slopes
 
     def error(self) -> Leaves:
         assert self._tableau.error is not None

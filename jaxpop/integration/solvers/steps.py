@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.hints import PyTree
-from jaxpop.integration.dynamics import Dynamics
+from jaxpop.integration.dynamics import Dynamics, most_growth_in_a_jump
 
 # Maps a tangent vector at the start of a step to one at its end, and to that one's error if it is estimated.
 Pushforward = Callable[[Leaves], tuple[Leaves, Leaves | None]]
@@ -117,6 +117,62 @@ class ContinuousStep(Step):
         def push(vector: Leaves) -> tuple[Leaves, Leaves | None]:
             end, error = linear(dynamics.on_logged(operator.truediv, vector, size))
             return to_natural(end), None if error is None else to_natural(error)
+
+        return push
+
+
+class Crossing(Step):
+    """A member's passage over a switch, and its jump if there is one. It takes no time.
+
+    Its coordinates are those at `t`, which is just after the moment itself. `before` and `after` are at that moment.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        t: Array,
+        delay: Array,
+        ends: Sequence[Leaves],
+        at_switch: Sequence[Leaves],
+        move: Callable[[Leaves], Leaves],
+    ) -> None:
+        super().__init__(dynamics, t, jnp.zeros_like(t), ends[0], ends[1])
+        self._delay = delay.astype(t.dtype)
+        self._at_switch = at_switch
+        self._move = move
+
+    @property
+    def before(self) -> Leaves:
+        return self.dynamics.natural(self._at_switch[0])
+
+    @property
+    def after(self) -> Leaves:
+        return self.dynamics.natural(self._at_switch[1])
+
+    def nodes(self) -> Sequence[Node]:
+        """They move the end of the last step's quadrature to the moment itself, and so give its derivative.
+
+        Each lies a little to its own side, so that a quantity which switches here too is seen to.
+        """
+        mirrored = tuple(2 * on - beyond for on, beyond in zip(self._at_switch[0], self.y_before))
+        states = map(self.dynamics.natural, (mirrored, self.y_after))
+        return [Node(sign * self._delay, self.t, state) for sign, state in zip((1, -1), states)]
+
+    def extreme_states(self) -> Sequence[Leaves]:
+        return [self.after]
+
+    def pushforward(self) -> Pushforward:
+        dynamics = self.dynamics
+        linear = jax.linearize(self._move, self.y_before)[1]
+        size = dynamics.floored(self.y_before)
+        most = math.log(most_growth_in_a_jump(dynamics.form.dtype))
+
+        def scaled(dy: Array, x: Array, before: Array, after: Array) -> Array:
+            return dy * jnp.where(after - before < most, x * jnp.exp(after - before), jnp.exp(after))
+
+        def push(vector: Leaves) -> tuple[Leaves, None]:
+            moved = linear(dynamics.on_logged(operator.truediv, vector, size))
+            return dynamics.on_logged(scaled, moved, size, self.y_before, self.y_after), None
 
         return push
 

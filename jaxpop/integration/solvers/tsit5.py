@@ -4,16 +4,30 @@ The coefficients are from Tsitouras, "Runge-Kutta pairs of order 5(4) satisfying
 simplifying assumption".
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.integration.dynamics import Dynamics
-from jaxpop.integration.solvers.adaptive import AdaptiveSolver
-from jaxpop.integration.solvers.base import register_solver
+from jaxpop.integration.solvers.adaptive import REVIEW_STEPS, AdaptiveSolver, mean_square
+from jaxpop.integration.solvers.base import register_solver, with_fields
+from jaxpop.integration.solvers.rosenbrock import Rosenbrock
 from jaxpop.integration.solvers.runge_kutta import RungeKuttaStep, Tableau
+from jaxpop.integration.solvers.steps import ContinuousStep
+
+# A step is held down by stiffness if it is this many times the fastest time constant, of the 3.5 that are stable,
+_STIFF_STEP = 1.0
+_SMALL_MOVE = 1e-3  # and yet changes the state by less than this share.
+_PATIENCE = 256  # such steps, after which the implicit method is worth compiling
+# Any stable equilibrium holds the steps down, but most runs that reach one are soon over.
+_PATIENCE_AT_REST = 2**16
+_AT_REST = 30  # tolerances: the jitter of a step at the edge of stability
+_WIDE = 8  # variables, beyond which an implicit step costs ever more explicit ones
+_FORGETTING = 0.9  # of the evidence, at a look that finds none
 
 _FIFTH_ORDER = (
     0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774
@@ -54,12 +68,14 @@ _TABLEAU = Tableau(
 class Tsit5(AdaptiveSolver):
     """Adaptive steps of order 5, controlled for each member separately.
 
+    A member whose steps are held down by stiffness goes on by an implicit method, Rodas5P, with the same settings.
+
     Args:
         rtol: the relative error allowed per step. In float32 it is at least 1e-5.
         atol: the absolute error allowed per step. By default it follows each variable's own size, so
             that the choice of units does not matter.
-        max_step: the longest step, so that no pulse is missed. For a rule that uses `t` it is by default 1/32
-            of the forcing period, or without one 1/1024 of the time to be reached.
+        max_step: the longest step, so that no smooth pulse is missed. For a rule that uses `t` it is by default
+            1/32 of the forcing period, or without one 1/1024 of the time to be reached.
         max_steps: attempted steps after which a member's status becomes "solver failed".
     """
 
@@ -73,3 +89,20 @@ class Tsit5(AdaptiveSolver):
 
     def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: Leaves) -> RungeKuttaStep:
         return RungeKuttaStep(_TABLEAU, dynamics, y, t, h, memory)
+
+    def when_stiff(self) -> Rosenbrock:
+        return with_fields(Rosenbrock, vars(self).values())
+
+    def stiffness_after(self, step: ContinuousStep, tolerances: Sequence[Array], stiffness: Array) -> Array:
+        """The last two stages are at the same time, so their slopes' difference shows the fastest rate.
+
+        The test is that of Hairer and Wanner, "Solving ordinary differential equations II".
+        """
+        assert isinstance(step, RungeKuttaStep)
+        points, slopes = (mean_square(part, tolerances) for part in step.last_difference())
+        move = jnp.sqrt(mean_square(tuple(map(jnp.subtract, step.y_after, step.y_before)), tolerances))
+        held_down = (step.h**2 * slopes > _STIFF_STEP**2 * points) & (move * self.rtol < _SMALL_MOVE)
+        patience = jnp.where(move > _AT_REST, _PATIENCE, _PATIENCE_AT_REST) * max(
+            step.dynamics.form.layout.size / _WIDE, 1
+        )
+        return jnp.where(held_down, stiffness + REVIEW_STEPS / patience, _FORGETTING * stiffness)

@@ -12,6 +12,7 @@ from jaxpop.systems.model import Model
 
 # A corrector that needs more than a few iterations has been given too long a step.
 _ACCURACY = Accuracy(residual=1e-8, step=1e-9, polished=1e-8, singular=1e-14, iterations=8, patience=2)
+_LAYER = 0.02  # round a switch: wider than a predictor misses it by
 _NULL = 1e-10  # a singular value of the scaled equations that counts as 0
 
 
@@ -43,7 +44,7 @@ class Curve:
         """The residual and its derivative, with each equation in units of its own largest derivative."""
         state = points[:, :-1]
         identity = np.eye(points.shape[1] - 1, points.shape[1])
-        value, matrix = linearise(self.model, state, self.parameters(points[:, -1]), self.parameter)
+        value, matrix, _ = linearise(self.model, state, self.parameters(points[:, -1]), self.parameter, _LAYER)
         if self.model.kind == "map":
             value = self.space.difference(value, state)
             matrix = matrix - identity

@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 from jaxpop.orbits.branches.curve import Curve
 from jaxpop.orbits.equilibria import eigenvalues
 from jaxpop.orbits.newton import unit
-from jaxpop.orbits.stability import growth_rates
+from jaxpop.orbits.stability import growth_rates, spectral_radius
 
 _NODES = (10, 12)  # of the two polynomials through a step; even, so that neither has a node at its middle
 _BISECTIONS = 44  # leave 1e-13 of a step, which is below the polynomial's error
@@ -136,6 +136,7 @@ def crossings(arcs: Arcs, idle: np.ndarray, turns: np.ndarray) -> Crossings:
     return Crossings(*map(np.concatenate, zip(*found)))
 
 
+@np.errstate(invalid="ignore")
 def _classify(arcs: Arcs, place: np.ndarray, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The kind of each crossing and its angular frequency, from the eigenvalue that has just become unstable."""
     is_map = arcs.curve.model.kind == "map"
@@ -144,7 +145,7 @@ def _classify(arcs: Arcs, place: np.ndarray, idle: np.ndarray) -> tuple[np.ndarr
     def weakest(offset: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         spectrum = arcs.spectrum(place + offset)
         rates = deciding_rates(spectrum, is_map, idle)
-        column = np.where(rates > 0, rates, np.inf).argmin(axis=1)
+        column = np.where(rates > 0, np.minimum(rates, np.finfo(float).max), np.inf).argmin(axis=1)
         return (rates > 0).sum(axis=1), spectrum[rows, column], rates[rows, column]
 
     side = np.full(len(place), _BESIDE)
@@ -153,11 +154,11 @@ def _classify(arcs: Arcs, place: np.ndarray, idle: np.ndarray) -> tuple[np.ndarr
     further = weakest(_FURTHER * side)[2]
     spectrum = arcs.spectrum(place)
     critical = spectrum[rows, np.abs(spectrum - beside[:, None]).argmin(axis=1)]
-    radius = 1 if is_map else np.abs(spectrum).max(axis=1)
+    radius = 1 if is_map else spectral_radius(spectrum)
     turning = (np.abs(critical.imag) > _LEAST_FREQUENCY * radius) & (np.abs(critical.imag) > _FREQUENCY_PER_RATE * rate)
     kind = np.where(is_map & (critical.real < 0), "flip", "branch point").astype(object)
     kind[turning] = "Neimark-Sacker" if is_map else "Hopf"
     # At a kink in the rule the eigenvalue jumps across, and is no nearer to neutral close by.
-    kind[(rate > _KINK * further) & (rate > _LEAST_JUMP * radius)] = "nonsmooth"
+    kind[(rate >= _KINK * further) & (rate > _LEAST_JUMP * radius)] = "nonsmooth"
     frequency = np.abs(np.angle(critical) if is_map else critical.imag)
     return kind, np.where(turning & (kind != "nonsmooth"), frequency, np.nan)

@@ -21,7 +21,7 @@ from jaxpop.orbits.fates.scales import Scales
 from jaxpop.orbits.fates.snapshots import look, may_cut
 from jaxpop.orbits.fates.trajectories import Budget
 from jaxpop.orbits.space import Space
-from jaxpop.orbits.timescale import common_step, mean_step, sampling_period
+from jaxpop.orbits.timescale import common_step, sampling_period
 from jaxpop.systems.model import Model
 
 Starts = Callable[[np.ndarray], np.ndarray]  # from members' numbers to their states
@@ -59,7 +59,7 @@ def _scales(model: Model, starts: np.ndarray) -> Scales:
     """From typical initial conditions and their early motion."""
     space = Space.of(model)
     batch = Batch.start(model, starts)
-    step = common_step(mean_step(batch))
+    step = common_step(batch)
     tick = sampling_period(model) or step
     times = tick * np.unique(np.geomspace(1, first_ticks(model.forcing_period is not None), _EARLY_LOOKS).round())
     paths = np.concatenate([starts[:, None], look(batch, times)[1].states], axis=1)

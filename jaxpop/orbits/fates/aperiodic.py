@@ -78,7 +78,7 @@ def examine_aperiodic(runs: Trajectories) -> Findings:
     length = some.lasting(min(some.round_steps, _LONGEST_SPECTRUM))
     batch = Batch.from_coordinates(runs.model, some.coordinates, some.swept).stopping(some.runaway)
     metric = np.where(some.cut, 0, tangent_metric(batch, some.size))
-    batch = batch.watch(Tangent(min(runs.model.layout.size, _EXPONENTS)), metric)
+    batch = batch.watch(Tangent(min(runs.model.dimension, _EXPONENTS)), metric)
     batch, (exponents, errors) = measure_spectrum(batch.advance(whole_steps(batch, _ALIGNMENT * length)), length)
     growth = exponents * length[:, None]
     error = errors * length[:, None]

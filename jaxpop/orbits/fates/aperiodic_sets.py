@@ -17,6 +17,7 @@ from jaxpop.orbits.fates.scales import Scales
 from jaxpop.orbits.fates.snapshots import look
 from jaxpop.orbits.fates.thresholds import COPIES
 from jaxpop.orbits.fates.verdicts import CHAOS, TORUS, absent
+from jaxpop.orbits.spectrum import uncrushed
 
 _STATES_PER_COPY = 256
 _HELD_OUT = 8  # one in this many of a cloud's points is used to measure its gaps
@@ -79,7 +80,7 @@ def verify(
         return NoSet.CONTINUUM
     if kind == TORUS and outcome.lingers and looks_neutral(scales, mean[None])[0]:
         return NoSet.UNCLEAR if outcome.shrinking else NoSet.CONTINUUM
-    description = Description(-np.sort(-mean) / span, scales.summary(outcome.stage.coordinates, span))
+    description = Description(-np.sort(-uncrushed(mean)) / span, scales.summary(outcome.stage.coordinates, span))
     radius = max(tight, min(outcome.radius / 2, thresholds.WIDEST_CLOUD_RADIUS))
     return InvariantSet(kind, cloud, radius, cut, dwell=_DWELL_STEPS * scales.step, description=description)
 

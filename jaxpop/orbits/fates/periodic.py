@@ -22,7 +22,6 @@ from jaxpop.orbits.fates.verdicts import (
     absent,
     with_extinction,
 )
-from jaxpop.orbits.newton import unit
 from jaxpop.orbits.solutions import Orbits, polish_cycles, polish_equilibria, sorted_spectrum
 from jaxpop.orbits.stability import eigenvalue_error, growth_rates, multiplier_error
 from jaxpop.orbits.timescale import whole_periods
@@ -212,7 +211,9 @@ def _has_neighbours(runs: Trajectories, orbits: Orbits, resting: bool) -> np.nda
     """Whether Newton's method, from just beside each neutral orbit, closes another one."""
     space = runs.space
     scale = runs.size if resting else runs.extent
-    direction = unit(np.random.default_rng(0).normal(size=scale.shape[1:]))
+    direction = space.directions(
+        np.broadcast_to(np.random.default_rng(0).normal(size=scale.shape[1:]), scale.shape), scale
+    )
     beside = space.pushed(orbits.state, thresholds.NEIGHBOUR * direction * scale * ~runs.cut)
     if resting:
         other = polish_equilibria(runs.model, beside, scale, runs.swept)

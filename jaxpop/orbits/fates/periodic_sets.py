@@ -13,6 +13,7 @@ from jaxpop.orbits.fates.perturbation import Stage, pushes, stages
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS, Scales
 from jaxpop.orbits.fates.thresholds import COPIES, DRIFTED, LARGEST_PUSH, ON_IT, SMALLEST_PUSHES
 from jaxpop.orbits.fates.verdicts import CYCLE, POINT, Fates
+from jaxpop.orbits.spectrum import uncrushed
 
 _CURVE_SIDE = 64  # a flow's cycle is kept as this many stretches of this many states
 _SHARE_OF_BUDGET = 0.5
@@ -37,7 +38,7 @@ class PeriodicSet:
         self.summary = fates.summary.take(row)
         self.moves = bool((self.summary.extent > thresholds.MOTIONLESS * fates.size[row]).any())
         self.is_curve = scales.period is None and bool(np.isfinite(self.period))
-        self.rates = fates.orbits.rates[row, : len(self.state) - self.is_curve]
+        self.rates = fates.orbits.rates[row, : scales.model.dimension - self.is_curve]
         self.cloud = self._traced()
 
     def verify(self) -> InvariantSet | NoSet:
@@ -129,11 +130,11 @@ class PeriodicSet:
         is_map = scales.model.kind == "map"
         exponents = -np.sort(-np.append(self.rates, [0.0] * self.is_curve))[:MOST_EXPONENTS]
         # Small multipliers have lost their digits, which Gram-Schmidt keeps.
-        lost = exponents * np.nan_to_num(self.period) < thresholds.LOST_MULTIPLIER
+        lost = exponents * self.period < thresholds.LOST_MULTIPLIER
         if lost.any() and (len(self.cloud.states) > 1 or not is_map) and len(self.state) > 1:
             duration = _MEASURED_TURNS * self.period
             growth = scales.growth(scales.coordinates(self.state[None]), self.cloud.scale, self.cut, duration)[0]
-            exponents = np.where(lost, -np.sort(-growth) / duration, exponents)
+            exponents = np.where(lost, -np.sort(-uncrushed(growth)) / duration, exponents)
         period = self.period if self.moves else 1.0 if is_map else np.nan
         description = Description(exponents, self.summary)
         return InvariantSet(

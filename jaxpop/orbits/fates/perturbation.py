@@ -10,7 +10,6 @@ from jaxpop.orbits.fates.cloud import Cloud
 from jaxpop.orbits.fates.scales import MOST_TICKS, Scales
 from jaxpop.orbits.fates.snapshots import look
 from jaxpop.orbits.fates.thresholds import COPIES
-from jaxpop.orbits.newton import unit
 from jaxpop.systems.assembly import system_of
 
 _LOOKS = 16  # in a stage; their median is robust to the gaps in a cloud
@@ -58,7 +57,7 @@ def stages(
     """
     random = np.random.default_rng(2)
     origins = cloud.states[random.integers(len(cloud.states), size=COPIES)]
-    directions = unit(random.normal(size=origins.shape) * ~cut)
+    directions = scales.space.directions(random.normal(size=origins.shape) * ~cut, cloud.scale)
     pushed = scales.space.pushed(origins, sizes[:, None] * cloud.scale * directions)
     at_first = np.minimum(cloud.distance(pushed), sizes)
 

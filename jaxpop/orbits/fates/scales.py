@@ -54,7 +54,7 @@ class Scales:
 
     def growth(self, coordinates: np.ndarray, scale: np.ndarray, cut: np.ndarray, duration: float) -> np.ndarray:
         """The logarithm of each tangent vector's stretching over `duration`, after as long again to align."""
-        count = min(coordinates.shape[1], MOST_EXPONENTS)
+        count = min(self.model.dimension, MOST_EXPONENTS)
         metric = np.broadcast_to(np.where(cut, 0, scale), coordinates.shape)
         aligned = self.batch(coordinates).watch(Tangent(count), metric).advance(np.full(len(metric), duration))
         later = aligned.advance(np.full(len(metric), 2 * duration))

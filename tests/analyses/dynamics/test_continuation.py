@@ -99,7 +99,7 @@ def test_a_kink_is_not_called_a_fold():
 
 
 def test_a_continuum_is_left_out_with_a_warning():
-    model = jp.Flow(lambda s, p, t: (s.y - p.k * s.x, p.k * s.x - s.y), {"x": 1, "y": 2}, {"k": 1})
+    model = jp.Flow(lambda s, p, t: (s.y - p.k * s.x, s.x * (p.k * s.x - s.y)), {"x": 1, "y": 2}, {"k": 1})
     with pytest.warns(jp.JaxpopWarning, match="continuum"):
         assert jp.continuation(model, parameter="k", between=(0.5, 2)).sizes["branch"] == 0
 

@@ -152,10 +152,12 @@ def test_growth_is_reliable():
     assert result.reliable and result.elasticity.item() == pytest.approx(500)
 
 
-def test_a_threshold_in_a_flow_and_a_count_are_flagged():
-    switch = jp.Flow(lambda s, p, t: jnp.where(s.x > p.level, 3.0, 1.0), {"x": 0.0}, {"level": 1.0})
+def test_a_jump_that_is_hidden_in_a_loop_and_a_count_are_flagged():
+    def rule(s, p, t):
+        return lax.while_loop(lambda rate: (rate < 3) & (s.x > p.level), lambda rate: rate + 2, 1 + 0 * s.x)
+
     with pytest.warns(jp.JaxpopWarning, match="a jump or a kink"):
-        assert jp.sensitivity(switch, of="x", time=2).reason == "not smooth"
+        assert jp.sensitivity(jp.Flow(rule, {"x": 0.0}, {"level": 1.0}), of="x", time=2).reason == "not smooth"
     with pytest.warns(jp.JaxpopWarning, match="only counts or compares"):
         assert jp.sensitivity(published.logistic(), of=lambda s, p: s.x > 0.6, time=100).reason == "step function"
 

@@ -19,6 +19,7 @@ from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field, describe_codes
 from jaxpop.execution.members import checked_seed, start_members
 from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner, exact_runner
+from jaxpop.orbits.conserved import held_on_planes, within_totals
 from jaxpop.orbits.fates.classification import classify
 from jaxpop.orbits.fates.verdicts import FATE_NAMES
 from jaxpop.orbits.timescale import require_repeating_rule
@@ -91,7 +92,9 @@ def compare(
     by_regime = isinstance(by, str) and by == "regime"
     noise_seed = checked_seed(ensemble, seed)
     runner = exact_runner('compare(by="regime")', **options) if by_regime else Runner("compare", **options)
-    models = checked_variants(model, ensemble, variants)
+    models = {
+        name: held_on_planes(each, ensemble) for name, each in checked_variants(model, ensemble, variants).items()
+    }
     payoffs = checked_payoffs(payoff)
     for variant in models.values():
         checked_span(variant, time, transient)
@@ -114,6 +117,7 @@ def compare(
     labels = None if by is None or by_regime else _checked_labels(by, ensemble)
     if by_regime:
         require_repeating_rule(models[baseline], 'compare(by="regime")')
+        base = within_totals(models[baseline], ensemble, each_its_own=True)
         fields["regime"] = Field(describe_codes(FATE_NAMES), dtype=np.int8)
 
     def work(span: range) -> dict[str, np.ndarray]:
@@ -128,7 +132,6 @@ def compare(
             status[:, column] = batch.status
         results = {"payoff": values, "winner": winners(values, rtol, atol), "status": status}
         if by_regime:
-            base = models[baseline]
             fates = classify(base, ensemble.inputs(base, span), regime_budget(base, None, begin), generic=True)
             results["regime"] = fates.kind
         return results

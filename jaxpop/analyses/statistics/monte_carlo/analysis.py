@@ -26,6 +26,7 @@ from jaxpop.execution.runner import Options, Runner
 from jaxpop.execution.streaming import checkpoints, reduced
 from jaxpop.hints import StateFunction
 from jaxpop.integration.status import STATUS_NAMES
+from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
 
@@ -97,6 +98,7 @@ def monte_carlo(
     """
     begin, stop = checked_span(model, time, transient)
     ensemble = checked_ensemble(model, ensemble)
+    model = held_on_planes(model, ensemble)
     runner = Runner("monte_carlo", **options)
     seed = checked_seed(ensemble, seed)
     measures = Measures.checked(model, of, statistic, events, runner.dtype)

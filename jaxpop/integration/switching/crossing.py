@@ -1,0 +1,195 @@
+"""Take a member over the switches that its step has passed, and make the jumps that they set off.
+
+Times are never differentiated. Instead the member goes back to the switch along the old slope, and forwards again
+along the new one, by a delay whose derivative is that of the moment of switching. That gives the saltation matrix.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.program import BoundProgram
+from jaxpop.compiler.rarely import rarely, repeat_while, select
+from jaxpop.hints import PyTree
+from jaxpop.integration.observers import Observer
+from jaxpop.integration.solvers import Crossing
+from jaxpop.integration.status import LEFT_DOMAIN, OK, SOLVER_FAILED
+from jaxpop.integration.switching import sliding
+from jaxpop.integration.switching.dynamics import SwitchedDynamics
+from jaxpop.integration.switching.modes import Modes
+
+_SPARE_ROUNDS = 8  # for jumps that set each other off. More of them at one moment have no end.
+_STILL_ON_IT = 2  # times the overshoot, within which a jump has left the state on its surface
+
+
+class Passage(NamedTuple):
+    """A member on its way over the switches of one moment."""
+
+    y: Array
+    modes: Modes
+    waiting: Array  # the switches that it has passed, and is still held behind
+    delay: Array  # from the step's end back to the last switch
+    unfinished: Array
+    status: Array
+
+
+class _Round(NamedTuple):
+    passage: Passage
+    before: Array  # the coordinates at the switch
+    after: Array
+
+
+def cross(
+    dynamics: SwitchedDynamics, observer: Observer, seen: PyTree, passage: Passage, t: Array, h: Array, reversible: bool
+) -> tuple[Passage, PyTree]:
+    """Switch by switch, so that each has its own derivative. `h` is the length of the step that ended at `t`."""
+    layout = dynamics.form.layout
+
+    def once(carry: tuple[Passage, PyTree]) -> tuple[Passage, PyTree]:
+        passage, seen = carry
+
+        def move(y: Leaves) -> Leaves:
+            return layout.unflatten(_round(dynamics, passage._replace(y=layout.flatten(y)), t, h).passage.y)
+
+        done = _round(dynamics, passage, t, h)
+        ends = [layout.unflatten(y) for y in (passage.y, done.passage.y)]
+        at_switch = [layout.unflatten(y) for y in (done.before, done.after)]
+        return done.passage, observer.cross(seen, Crossing(dynamics, t, done.passage.delay, ends, at_switch, move))
+
+    most = dynamics.plan.switches.size + _SPARE_ROUNDS
+    passage, seen = repeat_while(lambda carry: carry[0].unfinished, once, (passage, seen), most, reversible)
+    return passage._replace(status=jnp.where(passage.unfinished, SOLVER_FAILED, passage.status)), seen
+
+
+def _round(dynamics: SwitchedDynamics, passage: Passage, t: Array, h: Array) -> _Round:
+    plan = dynamics.plan
+    layout = dynamics.form.layout
+    y, modes = passage[:2]
+    t = t.astype(y.dtype)
+    slope = layout.flatten(dynamics.held(modes).field(layout.unflatten(y), t))
+    look = dynamics.look(y, t, modes.side)
+    rate = jax.jvp(lambda y, t: dynamics.look(y, t, modes.side).margin, (y, t), (slope, jnp.ones_like(t)))[1]
+
+    # A jump that another one has set off comes first, and at the same moment.
+    set_off = (look.levels > modes.levels).any()
+    waiting = passage.waiting & ~set_off
+    first = waiting & (jnp.arange(len(waiting)) == waiting.argmax())
+    in_state = (first & plan.in_state).any()
+    margin, rate = (jnp.where(first, values, 0).sum() for values in (look.margin, rate))
+    delay = jnp.where(rate < 0, -margin / jnp.where(rate < 0, rate, -1), 0)
+    # Noise moves a member between the ends of a step, so that there is nothing to go back along.
+    overshoot = jnp.where(in_state & (dynamics.diffusion is None), jnp.clip(delay, -h.astype(y.dtype), 0), 0)
+    delay = jnp.where(set_off, passage.delay, delay + lax.stop_gradient(overshoot - delay))
+    before = y + _over(delay, slope)
+
+    group = first
+    if plan.in_state.sum() > 1:  # a threshold that is written twice is one surface
+        normals = sliding.Normals.at(dynamics.look, modes.side, lax.stop_gradient(y), t, dynamics.sizes(y))
+        group |= waiting & plan.in_state & in_state & normals.parallel_to(first)
+    kept = (look.differs_from(modes.side) & ~group) | (modes.surface > 0)
+    flipped = jnp.where(kept, modes.side, dynamics.look(y, t, jnp.where(kept, modes.side, jnp.nan)).side)
+    modes, slope_after, surfaces, failed = _flipped(dynamics, modes, flipped, first, in_state, before, t + delay)
+    status = jnp.where(failed, SOLVER_FAILED, passage.status)
+
+    after = before
+    if dynamics.resets:
+        levels = dynamics.look(y, t, modes.side).levels
+        fires = levels > modes.levels
+        modes = modes._replace(levels=levels)
+
+        def jumped() -> tuple[Array, Array, Modes, Array]:
+            jump = functools.partial(_reset, dynamics, fires, t=t + delay)
+            after = layout.flatten(dynamics.jumped(layout.unflatten(before), jump))
+            beyond = passage._replace(waiting=passage.waiting & ~group)
+            side, negative = _sides_after_jump(dynamics, beyond, fires, group, first, t)
+            there = dynamics.look(after, t + delay, side)
+            anew = Modes.on(side, jnp.minimum(levels, there.levels), t)._replace(landing=modes.landing)
+            return after, there.slope, anew, jnp.where(negative, LEFT_DOMAIN, status)
+
+        after, slope_after, modes, status = rarely(fires.any(), jumped, (after, slope_after, modes, status))
+
+    y = after - _over(delay, slope_after)
+    if surfaces is not None:
+        holds = sliding.members_of(plan, modes).any(axis=1)
+        margins = sliding.per_surface(plan, modes, dynamics.look(y, t, modes.side).margin)
+        y = surfaces._replace(slope=y).mixture(surfaces.shares(-margins, holds))
+    # A population that has come down to a switch at 0 is no lower than that.
+    dipped = layout.per_variable(dynamics.form.positive) & (y < 0) & (y >= -jnp.abs(_over(delay, slope)))
+    y = jnp.where(dipped & ~dynamics.in_logarithms, y - lax.stop_gradient(y), y)
+
+    look = dynamics.look(y, t, modes.side)
+    waiting = passage.waiting & ~group & look.differs_from(modes.side)
+    unfinished = waiting.any() | (look.levels > modes.levels).any()
+    return _Round(
+        Passage(y, lax.stop_gradient(modes), waiting, delay, unfinished & (status == OK), status), before, after
+    )
+
+
+def _over(delay: Array, slope: Array) -> Array:
+    """A slope that is not finite must not spoil a state that does not move."""
+    return delay * jnp.where(jnp.isfinite(slope), slope, 0)
+
+
+def _flipped(
+    dynamics: SwitchedDynamics, modes: Modes, flipped: Array, first: Array, in_state: Array, y: Array, t: Array
+) -> tuple[Modes, Array, sliding.Surfaces | None, Array]:
+    """The modes once the sides have `flipped`, unless the member is held on the surface; and its slope in them."""
+    plan = dynamics.plan
+    crossed = modes._replace(side=flipped)
+    if not plan.surfaces:
+        return crossed, dynamics.look(y, t, flipped).slope, None, jnp.asarray(False)
+    entered, room = sliding.entered(plan, modes, flipped, first)
+    modes = select(in_state, entered, crossed)
+    surfaces = dynamics.surfaces(modes, y, t)
+    holds, passed = surfaces.outcome()
+    return sliding.released(plan, modes, holds, passed), surfaces.slope_after(holds, passed), surfaces, in_state & ~room
+
+
+def _reset(dynamics: SwitchedDynamics, fires: Array, x: Leaves, t: Array) -> Leaves:
+    """The jumps in the order in which they were listed."""
+    for due, reset in zip(fires, dynamics.resets):
+        # A jump that is not due may be undefined here, and must not put NaN into a gradient.
+        known, state, time = jax.tree.map(lambda v, due=due: _gated(due, v), (reset.known, x, t))
+        moved = BoundProgram(reset.structure, known)(state, time)
+        slots = zip(reset.structure.outputs, reset.structure.state)
+        x = tuple(old if a == b else jnp.where(due, new, old) for old, new, (a, b) in zip(x, moved, slots))
+    return x
+
+
+def _gated(open_: Array, value: Array) -> Array:
+    return jnp.where(open_, value, lax.stop_gradient(value)) if jnp.issubdtype(value.dtype, jnp.floating) else value
+
+
+def _sides_after_jump(
+    dynamics: SwitchedDynamics, passage: Passage, fires: Array, group: Array, first: Array, t: Array
+) -> tuple[Array, Array]:
+    """From the state beyond the switch, where a condition that the jump leaves alone is surely still true.
+
+    Also whether the jump has made a logged population negative.
+    """
+    layout = dynamics.form.layout
+    old = passage.modes.side
+    x = dynamics.floored(layout.unflatten(lax.stop_gradient(passage.y)))
+    moved = layout.flatten(_reset(dynamics, fires, x, t))
+    there = dynamics.look_at_state(moved, t, jnp.where(passage.waiting, old, jnp.nan))
+    side = jnp.where(passage.waiting, old, there.side)
+
+    # A bounce leaves the state on its surface, and turns it back.
+    slope = dynamics.look_at_state(moved, t, side).slope
+    margin, rate = jax.jvp(lambda x, t: dynamics.look_at_state(x, t, old).margin, (moved, t), (slope, jnp.ones_like(t)))
+    overshoot = dynamics.look_at_state(layout.flatten(x), t, old).margin
+    bounces = first & dynamics.plan.in_state & (jnp.abs(margin) <= _STILL_ON_IT * jnp.abs(overshoot)) & (rate > 0)
+    return lax.stop_gradient(jnp.where(group & bounces.any(), old, side)), (dynamics.in_logarithms & (moved < 0)).any()
+
+
+def rewrapped(dynamics: SwitchedDynamics, modes: Modes, y: Leaves, t: Array, moved: Array) -> Modes:
+    """The modes at coordinates whose angles have just been wrapped, which has `moved` some."""
+    kept = jnp.where(dynamics.plan.in_state & (modes.surface == 0), jnp.nan, modes.side)
+    look = dynamics.look(dynamics.form.layout.flatten(y), t, kept)
+    return select(
+        moved.any(), modes._replace(side=jnp.where(jnp.isnan(kept), look.side, kept), levels=look.levels), modes
+    )

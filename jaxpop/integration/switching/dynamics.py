@@ -1,0 +1,130 @@
+"""One member's equations, with their switches held on given sides."""
+
+import copy
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.operations import Slots
+from jaxpop.compiler.rarely import rarely
+from jaxpop.integration.dynamics import Constants, Dynamics, Equations, Method
+from jaxpop.integration.switching import sliding
+from jaxpop.integration.switching.modes import Look, Modes, Switching, plan_of
+
+ON_SURFACE = 1e-6
+"""The layer, as a share of the variables' sizes, within which a state that a solver has left is on a surface."""
+
+
+class SwitchedDynamics(Dynamics):
+    """Until it is `held`, its field is that of a member which starts where it is asked for."""
+
+    def __init__(self, equations: Equations, switching: Switching, method: Method, constants: Constants) -> None:
+        super().__init__(dataclasses.replace(equations, program=switching.program), method, constants)
+        self.switching = switching
+        noisy = bool(self.form.noise or self.diffusion)
+        self.plan = plan_of(switching.program.structure, noisy, self.form.layout.size)
+        self.resets = [reset.bind(self.params) for reset in switching.resets]
+        self._modes: Modes | None = None
+        self._read = jax.jit(self._untraced_read)
+        self._held_field = jax.jit(self._untraced_field)
+
+    def held(self, modes: Modes) -> Self:
+        twin = copy.copy(self)
+        twin._modes = modes
+        return twin
+
+    @property
+    def free(self) -> Array:
+        return jnp.full(self.plan.switches.size, jnp.nan, self.form.dtype)
+
+    def look(self, y: Array, t: Array, side: Array) -> Look:
+        """At a vector of coordinates."""
+        return self._read(self.floored(self.form.layout.unflatten(y)), t.astype(self.form.dtype), self._draws, side)[1]
+
+    def look_at_state(self, x: Array, t: Array, side: Array) -> Look:
+        """At a state, with the state's own slope."""
+        changes, look = self._read(self.form.layout.unflatten(x), t.astype(self.form.dtype), self._draws, side)
+        return look._replace(slope=self.form.layout.flatten(changes))
+
+    def _untraced_read(self, x: Leaves, t: Array, draws: Leaves, side: Array) -> tuple[Leaves, Look]:
+        switches = self.plan.switches
+        logged = any(self.form.logged)
+        held = evaluation = self._rule.evaluate(x, (t, *draws), switches.by_slot(side), logged)
+        if self._rule.structure.has_bounded_domain:
+            # Beyond its switch a branch may not exist, as in where(x > 0, sqrt(x), 0).
+            defined = jnp.stack([jnp.isfinite(result).all() for result in held.results]).all()
+            evaluation = self._rule.evaluate(
+                x, (t, *draws), switches.by_slot(jnp.where(defined, side, jnp.nan)), logged
+            )
+        changes, slopes = self._slopes_in(x, evaluation)
+        own, margin = (switches.as_vector({k: r[part] for k, r in held.readings.items()}) for part in (0, 1))
+        levels = jnp.array(held.results[len(x) :], self.form.dtype)
+        return changes, Look(self.form.layout.flatten(slopes), own, margin, lax.stop_gradient(levels))
+
+    def field(self, y: Leaves, t: Array) -> Leaves:
+        t = jnp.asarray(t).astype(self.form.dtype)
+        if self._modes is not None:
+            return self._held_field(y, t, self._draws, self._modes)
+        layout = self.form.layout
+        if not self.plan.surfaces:
+            return super().field(y, t)
+        vector = layout.flatten(y)
+        return layout.unflatten(
+            sliding.resting_slope(self.look, self.plan, vector, t, self.sizes(vector), jnp.asarray(ON_SURFACE))[0]
+        )
+
+    def slopes(self, x: Leaves, t: Array) -> tuple[Leaves, Leaves]:
+        assert self._modes is not None and not self.plan.surfaces
+        changes, look = self._read(x, jnp.asarray(t).astype(self.form.dtype), self._draws, self._modes.side)
+        return changes, self.form.layout.unflatten(look.slope)
+
+    @property
+    def may_slide(self) -> bool:
+        return bool(self.plan.surfaces)
+
+    def _untraced_field(self, y: Leaves, t: Array, draws: Leaves, modes: Modes) -> Leaves:
+        twin = copy.copy(self)
+        twin._draws = draws
+        vector = self.form.layout.flatten(y)
+        slope = twin.look(vector, t, modes.side).slope
+        if self.plan.surfaces:
+            slope = rarely(modes.sliding, lambda: twin.surfaces(modes, vector, t).filippov(), slope)
+        return self.form.layout.unflatten(slope)
+
+    def surfaces(self, modes: Modes, y: Array, t: Array) -> sliding.Surfaces:
+        return sliding.surfaces_at(self.look, self.plan, modes, y, t.astype(self.form.dtype))
+
+    def _rule_on_switches(self, x: Leaves, layer: Array | float) -> tuple[Leaves, Array]:
+        if not self.plan.surfaces:
+            return super()._rule_on_switches(x, layer)
+        vector = self.form.layout.flatten(x)
+        t = jnp.zeros((), self.form.dtype)
+        slope, rates = sliding.resting_slope(
+            self.look_at_state, self.plan, vector, t, self._sizes(vector), jnp.asarray(layer)
+        )
+        return self.form.layout.unflatten(slope), rates
+
+    def clock_inputs(self) -> tuple[Slots, int]:
+        """What the switches in time read beside the time, and the time's slot."""
+        return self._rule.known, self._rule.structure.state.stop
+
+    @property
+    def in_logarithms(self) -> Array:
+        """For each variable, whether its coordinate is its logarithm."""
+        shapes = self.form.layout.leaf_shapes
+        flags = [jnp.zeros(shape, bool) if absent is None else ~absent for absent, shape in zip(self.absent, shapes)]
+        return self.form.layout.flatten(flags)
+
+    def sizes(self, y: Array) -> Array:
+        """Of the coordinates."""
+        return jnp.where(self.in_logarithms, 1, self._sizes(y))
+
+    def _sizes(self, state: Array) -> Array:
+        """A variable that can be negative may have its switch at 0, where its own size is no guide."""
+        form = self.form
+        positive = form.layout.per_variable(form.positive) & (state > 0)
+        return jnp.where(positive, state, jnp.maximum(jnp.abs(state), self.switching.sizes))

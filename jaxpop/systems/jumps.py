@@ -1,0 +1,216 @@
+"""Jumps of the state: at given times, periodically, or when a condition turns true."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Protocol, TypeAlias, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxpop.compiler.layout import element_name, field_name
+from jaxpop.errors import InputError, unknown_name
+from jaxpop.hints import Entries
+
+OfParameters: TypeAlias = float | str | Callable[[Entries], ArrayLike]
+OfState: TypeAlias = Callable[[Entries, Entries, Array], ArrayLike]
+
+TRIGGERS = ("at", "every", "when")
+
+_EARLY = 16  # last digits by which a jump comes early, so that an output at 3 * 0.1 is after the jump at 0.3
+
+
+class Names(Protocol):
+    """What a jump needs to know of its model."""
+
+    state: Mapping[str, np.ndarray]
+    params: Mapping[str, np.ndarray]
+
+    def locate(self, key: str) -> tuple[str, tuple[int, ...]]: ...
+
+
+class JumpSpec(TypedDict, total=False):
+    """One jump: one of the first three keys, and `set`. They are described in `Map`."""
+
+    at: OfParameters | Sequence[OfParameters]
+    every: OfParameters
+    when: OfState | str
+    set: Mapping[str, OfState | ArrayLike | str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Jump:
+    title: str
+    trigger: str
+    times: tuple[OfParameters, ...]  # of "at"; the one period of "every"
+    condition: OfState | None
+    values: Mapping[tuple[str, tuple[int, ...]], OfState | ArrayLike]  # by entry and index
+
+    def moments(self, p: Entries) -> Array:
+        """Its times, or its period."""
+        return jnp.concatenate([_value(time, p).ravel() for time in self.times])
+
+    def level(self, s: Entries, p: Entries, t: Array) -> Array:
+        """A number that rises whenever the jump is due."""
+        if self.condition is not None:
+            holds = jnp.asarray(self.condition(s, p, t))
+            if holds.dtype != bool or holds.size != 1:
+                raise InputError(
+                    f"`when` of {self.title} must be one condition that is true or false, such as N > 10. Compare "
+                    "one element, or a total."
+                )
+            return holds.reshape(())
+        dtype = s[0].dtype
+        moments = self.moments(p).astype(dtype) * (1 - _EARLY * float(jnp.finfo(dtype).eps))
+        return (t >= moments).sum() if self.trigger == "at" else jnp.floor(t / moments[0])
+
+    def applied(self, s: Entries, p: Entries, t: Array) -> list[Array]:
+        """The entries after it. Every value is computed from the state before it."""
+        entries = s._asdict()
+        for (name, index), given in self.values.items():
+            entry = entries[field_name(name)]
+            value = jnp.asarray(given(s, p, t) if callable(given) else given).astype(entry.dtype)
+            shape = entry.shape[len(index) :]
+            if value.shape not in (shape, ()):
+                raise InputError(
+                    f"{self.title} sets {name!r} to shape {value.shape}, but it has shape {shape}. Match it."
+                )
+            value = jnp.broadcast_to(value, shape)
+            entries[field_name(name)] = _with_element(entry, index, value)
+        return list(entries.values())
+
+    def describe(self) -> dict[str, object]:
+        given = self.times or (self.condition,)
+        return {
+            self.trigger: [_as_data(value) for value in given],
+            "set": {element_name(*place): _as_data(value) for place, value in self.values.items()},
+        }
+
+    @property
+    def may_open(self) -> bool:
+        """Whether it may be due at time 0."""
+        return self.trigger == "at" and any(not isinstance(time, float) or time == 0 for time in self.times)
+
+
+def _as_data(value: object) -> object:
+    return getattr(value, "__name__", "function") if callable(value) else np.asarray(value).tolist()
+
+
+def period_of(jumps: Sequence[Jump]) -> OfParameters | None:
+    """The forcing period that the jumps give a model: the longest of theirs."""
+    periodic = [jump for jump in jumps if jump.trigger == "every"]
+    if len(periodic) < 2:
+        return periodic[0].times[0] if periodic else None
+    return lambda p: functools.reduce(jnp.maximum, [_value(jump.times[0], p) for jump in periodic])
+
+
+def _value(given: OfParameters, p: Entries) -> Array:
+    return jnp.asarray(
+        getattr(p, field_name(given)) if isinstance(given, str) else given(p) if callable(given) else given
+    )
+
+
+def _with_element(entry: Array, index: tuple[int, ...], value: Array) -> Array:
+    return entry.at[index].set(value) if index else value
+
+
+def checked_jumps(given: object, model: Names) -> tuple[Jump, ...]:
+    if isinstance(given, Mapping | str) or not isinstance(given, Iterable):
+        raise InputError(f'jumps must be a list, such as [{{"at": 5, "set": {{"N": 100}}}}], not {given!r:.60}.')
+    return tuple(_checked(jump, f"jump {number}", model) for number, jump in enumerate(given, start=1))
+
+
+def _checked(given: object, title: str, model: Names) -> Jump:
+    if not isinstance(given, Mapping):
+        raise InputError(f'{title} must be a dict, such as {{"at": 5, "set": {{"N": 100}}}}, not {given!r:.60}.')
+    for key in given:
+        if key not in (*TRIGGERS, "set"):
+            raise unknown_name(key, (*TRIGGERS, "set"), f"key of {title}")
+    triggers = [key for key in TRIGGERS if key in given]
+    if len(triggers) != 1:
+        raise InputError(f"{title} must say when it happens. Give it exactly one of `at`, `every` and `when`.")
+    (trigger,) = triggers
+    if not isinstance(given.get("set"), Mapping) or not given["set"]:
+        raise InputError(
+            f"{title} names no variable. Give it `set`, with a new value for any of: {', '.join(model.state)}."
+        )
+    values = {}
+    for key, value in given["set"].items():
+        try:
+            name, index = model.locate(key)
+        except InputError as error:
+            raise InputError(f"{title} sets {key!r}. {error}") from None
+        if name not in model.state:
+            raise InputError(
+                f"{title} sets the parameter {name!r}. Make it a state entry that does not change otherwise."
+            )
+        if isinstance(value, str):
+            raise InputError(
+                f"{title} sets {key!r} to text. With a Python rule, give a number or a function (s, p, t)."
+            )
+        values[name, index] = value
+    if trigger == "when":
+        if not callable(given["when"]):
+            raise InputError(
+                f"With a Python rule, `when` of {title} must be a function, such as lambda s, p, t: s.N > 10."
+            )
+        return Jump(title, trigger, (), given["when"], values)
+    listed = isinstance(given[trigger], list | tuple | np.ndarray) and trigger == "at"
+    times = [
+        _checked_time(time, f"`{trigger}` of {title}", model)
+        for time in (given[trigger] if listed else [given[trigger]])
+    ]
+    if not times:
+        raise InputError(f"`at` of {title} is empty. Give it at least one time.")
+    return Jump(title, trigger, tuple(times), None, values)
+
+
+def _checked_time(time: object, title: str, model: Names) -> OfParameters:
+    if isinstance(time, str) and time not in model.params:
+        raise unknown_name(time, model.params, f"parameter in {title}")
+    if isinstance(time, str) or callable(time):
+        return time
+    if isinstance(time, bool) or not isinstance(time, numbers.Real):
+        raise InputError(
+            f"{title} must be a number, a parameter's name or a function of the parameters, not {time!r:.40}."
+        )
+    return float(time)
+
+
+def check_times(jump: Jump, times: np.ndarray, is_map: bool) -> None:
+    """Refuse a jump's `moments`, which are on the last axis, if they are not times."""
+    title = f"`{jump.trigger}` of {jump.title}"
+    if jump.trigger == "every" and times.shape[-1] > 1:
+        raise InputError(f"{title} is an array. Give one period, or a jump for each.")
+    wrong = ~np.isfinite(times) | (times <= 0 if jump.trigger == "every" else times < 0)
+    if wrong.any():
+        fix = "Give a period above 0." if jump.trigger == "every" else "A run starts at time 0, so give 0 or later."
+        raise InputError(f"{title} is {times[wrong][0]:g}. {fix}")
+    if is_map and (times != np.round(times)).any():
+        raise InputError(f"{title} counts the steps of a map. Give whole numbers.")
+
+
+def after_step(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entries, t: Array) -> list[Array]:
+    """A map's state at t + 1, from that at `t` and the rule's result. One jump may set off a later one."""
+    for jump in jumps:
+        due = jump.level(after, p, t + 1) > jump.level(before, p, t)
+        after = _if_due(due, jump, after, p, t + 1)
+    return list(after)
+
+
+def at_opening(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> list[Array]:
+    """The state after the jumps at time 0."""
+    for jump in jumps:
+        if jump.may_open:
+            s = _if_due((t == 0) & (jump.moments(p) == 0).any(), jump, s, p, t)
+    return list(s)
+
+
+def _if_due(due: Array, jump: Jump, s: Entries, p: Entries, t: Array) -> Entries:
+    return jax.tree.map(
+        lambda new, old: old if new is old else jnp.where(due, new, old), s._make(jump.applied(s, p, t)), s
+    )
