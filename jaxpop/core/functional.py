@@ -224,6 +224,7 @@ def _solve(
 ) -> tuple[Array, Array]:
     """The state at each of `stops`, and the mean of `of` from the first stop on."""
     model.require_deterministic("jp.core")
+    model.refuse_delays("jp.core")
     dtype = _precision(dtype, (state, params))
     inputs = [*_start_entries(model, state, dtype), *_entries(model, "params", params, dtype).values()]
     counts: tuple[int, ...] = ()

@@ -1,6 +1,7 @@
 """Members in flight: the host's handle on the time loop."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -18,7 +19,8 @@ from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.loop import Integrator, StepBudget
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
-from jaxpop.integration.status import DIVERGED, OK
+from jaxpop.integration.past import capacity_of, with_capacity
+from jaxpop.integration.status import DIVERGED, OK, OUT_OF_ROOM, SOLVER_FAILED
 from jaxpop.integration.system import System
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
@@ -28,6 +30,8 @@ LEAST_TILE = 64  # members that cost as much as one
 _LEGS_PER_CALL = 16  # fixed, so that the number of output times compiles nothing
 _RUNAWAY_STEPS = 2048.0  # between two looks for members that run away
 _FEWEST_STEPS = 128.0  # in a slice, so that the host's share stays small however wide the model
+_RING_GROWTH = 4  # at a time, since each capacity is compiled
+_LONGEST_RING = 2**17  # steps within a delay
 
 
 class Runaway(NamedTuple):
@@ -99,6 +103,11 @@ class Batch:
         constants, members, runaway = jax.tree.map(lambda x: x[rows], (self.constants, self.members, self.runaway))
         time = self.time[rows] if isinstance(self.time, np.ndarray) else self.time
         return dataclasses.replace(self, constants=constants, members=members, time=time, runaway=runaway)
+
+    def updated(self, rows: np.ndarray, part: "Batch") -> Self:
+        """With the members of `part` in these rows."""
+        both = with_capacity((self.members, part.members), capacity_of((self.members, part.members)))
+        return dataclasses.replace(self, members=jax.tree.map(functools.partial(_put, rows), *both))
 
     def stopping(self, runaway: Runaway) -> Self:
         """The same members, of which those that run away will have diverged. Fixed steps never crawl."""
@@ -200,14 +209,8 @@ class Batch:
             return batch, record
         part = dataclasses.replace(batch.take(rows), system=implicit)
         part, rest = part._run_slices(kernel, times if times.ndim == 1 else times[rows])
-
-        def joined(whole: np.ndarray, own: np.ndarray) -> np.ndarray:
-            whole = np.array(whole)
-            whole[rows] = own
-            return whole
-
-        record = jax.tree.map(lambda whole, own: joined(whole, _first_seen(whole[rows], own)), record, rest)
-        return dataclasses.replace(batch, members=jax.tree.map(joined, batch.members, part.members)), record
+        record = jax.tree.map(lambda whole, own: _put(rows, whole, _first_seen(whole[rows], own)), record, rest)
+        return batch.updated(rows, part), record
 
     def _run_slices(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
         scope = scopes.current()
@@ -224,6 +227,11 @@ class Batch:
         while True:
             earlier = members
             members, seen, over = call_on_device(kernel, (constants, members, own), (*shared, StepBudget(done, steps)))
+            if members.past is not None and (full := np.asarray(members.status) == OUT_OF_ROOM).any():
+                if capacity_of(earlier) < _LONGEST_RING:
+                    members = with_capacity(fetched(earlier), _RING_GROWTH * capacity_of(earlier))
+                    continue
+                members = members._replace(status=np.where(full, SOLVER_FAILED, members.status))
             seen, over = fetched((seen, over))
             if self.runaway is not None and not over.all():
                 lost = ~over & self._running_away(earlier, members, self.runaway)
@@ -243,6 +251,12 @@ class Batch:
             for members in (earlier, later)
         )
         return (after > np.maximum(before, 1)) & (np.subtract(later.t, earlier.t) < _RUNAWAY_STEPS * runaway.step)
+
+
+def _put(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    whole = np.array(whole)
+    whole[rows] = part
+    return whole
 
 
 def _first_seen(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ def collect(
     refuse_clashes(ensemble, (*fields, *coords))
     shapes = {name: tuple(len(coords[dim]) for dim in field.dims) for name, field in fields.items()}
     member_bytes = sum(math.prod(shapes[name]) * np.dtype(field.dtype).itemsize for name, field in fields.items())
-    working_bytes = member_bytes + 128 * model.layout.size
+    working_bytes = member_bytes + model.member_bytes
 
     def with_doubts(result: xr.Dataset) -> xr.Dataset:
         return noted(result, doubts(result), also_as="warning") if doubts else result

@@ -41,3 +41,7 @@ _current: contextvars.ContextVar[Scope] = contextvars.ContextVar("jaxpop_scope")
 
 def current() -> Scope:
     return _current.get()
+
+
+def current_or(make: Callable[[], Scope]) -> Scope:
+    return _current.get(None) or make()

@@ -27,6 +27,7 @@ from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.base import pytree
 from jaxpop.integration.observers.outcome import Outcome
 from jaxpop.integration.observers.tangent_control import TangentControl
+from jaxpop.integration.past import Past
 from jaxpop.integration.system import System
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
@@ -43,14 +44,16 @@ class Primal(NamedTuple):
     y: Leaves
     memory: PyTree
     totals: dict[str, Array]
+    past: Past | None
 
     @classmethod
     def of(cls, member: Member) -> "Primal":
-        return cls(member.y, member.memory, {name: s.total for name, s in member.seen.items() if name == "outcome"})
+        totals = {name: seen.total for name, seen in member.seen.items() if name == "outcome"}
+        return cls(member.y, member.memory, totals, member.past)
 
     def put_in(self, member: Member) -> Member:
         totals = {name: member.seen[name]._replace(total=total) for name, total in self.totals.items()}
-        return member._replace(y=self.y, memory=self.memory, seen={**member.seen, **totals})
+        return member._replace(y=self.y, memory=self.memory, seen={**member.seen, **totals}, past=self.past)
 
 
 class Carried(NamedTuple):
@@ -193,7 +196,7 @@ def lanes(wrt: IndependentVariables, inputs: Inputs, count: int | None = None) -
 def in_groups(wrt: IndependentVariables, members: int, numbers: int, work: Callable[[slice], PyTree]) -> PyTree:
     """Join the arrays that `work` gives for groups of members whose lanes, of `numbers` each, fit in memory."""
     model = wrt.model
-    numbers += 8 * model.layout.size + 4 * sum(model.params[name].size for name in wrt.parameters)
+    numbers += model.member_bytes // 16 + 4 * sum(model.params[name].size for name in wrt.parameters)
     size = max(_LANE_BYTES // (8 * numbers * len(wrt)), 1)
     parts = [work(slice(first, first + size)) for first in range(0, members, size)]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxpop.ensembles.base import Inputs
 from jaxpop.execution.batch import Batch
-from jaxpop.gradients.forward import Forward
+from jaxpop.gradients.forward import Forward, Readout, TangentBatch
 from jaxpop.gradients.outcome import Gradients, is_step_function
 from jaxpop.gradients.reverse import Reverse
 from jaxpop.gradients.variables import sizes_of, uneven
-from jaxpop.integration.observers.stretch import Stretch
+from jaxpop.integration.observers.stretch import Amplification, Stretch
 from jaxpop.integration.status import OK
 
 _RESPONSE = "Use jp.response, which compares ensembles."
@@ -40,6 +40,9 @@ _NUDGE_PER_NOISE = 300  # so that the error of a value is a few percent of the c
 _LEAST_NUDGE = {"float32": 1e-3, "float64": 1e-6}
 _LARGEST_NUDGE = 1e-2  # beyond which curvature would fail a sound gradient
 _FINEST_NUDGE = 100  # last digits of an input
+_STRETCHES = 16  # of a run with delays, in each of which a push is looked at
+_LOOKS = 16  # this many times
+_REPRESENTABLE = (1e-300, 1e300)
 
 
 class Resolution(NamedTuple):
@@ -70,6 +73,27 @@ def _predicts(method: Forward | Reverse, inputs: Inputs, run: Gradients, nudge: 
     return np.abs(change - predicted) <= allowed
 
 
+def _amplification(method: Forward | Reverse, inputs: Inputs) -> Amplification:
+    model = method.wrt.model
+    outcome = method.outcome
+    if not model.delays:
+        batch = Batch.start(model, *inputs, dtype=method.dtype).watch(Stretch(outcome.begin, outcome.stop))
+        return batch.advance(outcome.stop).report()
+    # A push lives on in the past too, so its size is the largest over a stretch of time.
+    sizes = sizes_of(inputs.state)
+    push = Inputs(sizes * uneven(model.layout.size), {})
+    batch = TangentBatch.along(model, inputs, push, Readout(state=True), dtype=method.dtype)
+    times = np.linspace(0, outcome.stop, _STRETCHES * _LOOKS)
+    changes = batch.read(np.round(times) if model.kind == "map" else times)[2]
+    with np.errstate(all="ignore"):
+        size = np.abs(changes / sizes[:, None]).reshape(len(sizes), _STRETCHES, -1).max(axis=2)
+        growth = np.log(np.clip(np.nan_to_num(size, nan=np.inf), *_REPRESENTABLE))
+    rise = growth - np.minimum.accumulate(growth, axis=1)
+    ends = times[_LOOKS - 1 :: _LOOKS]
+    parts = (ends <= 0.5 * outcome.stop, ends > 0.5 * outcome.stop, ends >= outcome.begin)
+    return Amplification(*(rise[:, part].max(axis=1) for part in parts))
+
+
 def reasons(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> np.ndarray:
     """One of `REASONS` for each member."""
     model = method.wrt.model
@@ -93,8 +117,7 @@ def reasons(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> np.nda
     if not doubtful.any():
         return verdict
     early, late, observed = growth = np.zeros((3, len(verdict)))
-    batch = Batch.start(model, *inputs.take(doubtful), dtype=method.dtype).watch(Stretch(outcome.begin, outcome.stop))
-    growth[:, doubtful] = batch.advance(outcome.stop).report()
+    growth[:, doubtful] = _amplification(method, inputs.take(doubtful))
     # A jump that the gradient does not follow is seen by the first test alone: no step notices a smaller change.
     structures = (model.program(np.float64).structure, outcome.quantity.structure)
     may_retry = model.kind == "map" or not any(structure.hides_jumps for structure in structures)

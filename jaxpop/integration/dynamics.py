@@ -20,6 +20,7 @@ from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError
 from jaxpop.hints import PyTree
 from jaxpop.integration import draws
+from jaxpop.integration.past import Delays, Past
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK
 from jaxpop.integration.totals import Totals
 
@@ -77,6 +78,7 @@ class Equations:
     diffusion: Diffusion | None
     declared_sizes: np.ndarray | None  # for an adaptive solver: each variable's default start, or a huge number for 0
     totals: Totals | None  # within which tangent vectors and equilibria lie
+    delays: Delays | None
 
 
 class Method(Protocol):
@@ -122,9 +124,10 @@ class Dynamics:
         self.params = tuple(constants.swept.get(*default) for default in zip(form.parameter_names, equations.params))
         self._rule = equations.program.bind(self.params)
         self._key = constants.key
-        self._draws: Leaves = ()
+        self._given: Leaves = ()  # what the rule takes after the time: the draws, and then the delayed states
+        self._past: Past | None = None
         # So that the stages of a step trace, differentiate and batch the rule once between them.
-        self._field = jax.jit(lambda y, t, draws: self._untraced_slopes(self.floored(y), t, draws)[1])
+        self._field = jax.jit(lambda y, t, given: self._untraced_slopes(self.floored(y), t, given)[1])
         self._slopes = jax.jit(self._untraced_slopes)
         sizes = equations.declared_sizes
         self.declared_sizes = () if sizes is None else form.layout.unflatten(sizes)
@@ -135,9 +138,39 @@ class Dynamics:
             )
         if self.diffusion:
             self._kicks = self.diffusion.program.bind(self.params)
+        self.delays = equations.delays
+        self.delay_lengths: Leaves = ()
+        if self.delays:
+            anywhere = tuple(jnp.zeros(shape, form.dtype) for shape in form.layout.leaf_shapes)
+            self.delay_lengths = tuple(
+                length.astype(float) for length in self.measure(self.delays.lengths)(anywhere, 0)
+            )
+            self._history = self.measure(self.delays.history)
+
+    def recalling(self, past: Past | None) -> Self:
+        """The equations of a member with this past."""
+        if past is None:
+            return self
+        twin = copy.copy(self)
+        twin._past = past
+        return twin
+
+    def _given_at(self, t: Array | float) -> Leaves:
+        if self.delays is None:
+            return self._given
+        if self._past is None:
+            raise InputError("This calculation cannot take a model with delays. Study it with jp.simulate.")
+        given = list(self._given)
+        t = jnp.asarray(t).astype(float)
+        for number, length in enumerate(self.delay_lengths):
+            y, in_history = self._past.recall(number, length, t)
+            history = self._history(self._past.initial, jnp.where(in_history, t - length, 0))
+            x = self.natural(tuple(unread if leaf is None else leaf for leaf, unread in zip(y, history)))
+            given += [old if leaf is None else jnp.where(in_history, old, new) for leaf, old, new in zip(y, history, x)]
+        return tuple(given)
 
     def rule(self, x: Leaves, t: Array | float) -> Leaves:
-        return self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._draws)[: len(x)]
+        return self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._given_at(t))[: len(x)]
 
     def resting_rule(self, x: Leaves, layer: Array | float) -> tuple[Leaves, Array]:
         """The rule at time 0, in a form whose roots are all the equilibria, and whose Jacobian is regular there.
@@ -169,7 +202,7 @@ class Dynamics:
         """The equations with the rule's noise held at its values for this tick."""
         assert self._key is not None and self.form.noise
         twin = copy.copy(self)
-        twin._draws = draws.normals(self._key, tick, self.form.noise, self.form.dtype)
+        twin._given = draws.normals(self._key, tick, self.form.noise, self.form.dtype)
         return twin
 
     def kicks(self, x: Leaves, t: Array, tick: Array) -> tuple[Leaves, Leaves]:
@@ -206,7 +239,7 @@ class Dynamics:
 
     def field(self, y: Leaves, t: Array) -> Leaves:
         """The derivative of a flow's coordinates."""
-        return self._field(y, jnp.asarray(t).astype(self.form.dtype), self._draws)
+        return self._field(y, jnp.asarray(t).astype(self.form.dtype), self._given_at(t))
 
     @property
     def may_slide(self) -> bool:
@@ -215,10 +248,10 @@ class Dynamics:
 
     def slopes(self, x: Leaves, t: Array) -> tuple[Leaves, Leaves]:
         """At a `floored` state, its own derivative and that of the coordinates."""
-        return self._slopes(x, jnp.asarray(t).astype(self.form.dtype), self._draws)
+        return self._slopes(x, jnp.asarray(t).astype(self.form.dtype), self._given_at(t))
 
-    def _untraced_slopes(self, x: Leaves, t: Array, draws: Leaves) -> tuple[Leaves, Leaves]:
-        return self._slopes_in(x, self._rule.evaluate(x, (t, *draws), quotients=any(self.form.logged)))
+    def _untraced_slopes(self, x: Leaves, t: Array, given: Leaves) -> tuple[Leaves, Leaves]:
+        return self._slopes_in(x, self._rule.evaluate(x, (t, *given), quotients=any(self.form.logged)))
 
     def _slopes_in(self, x: Leaves, evaluation: Evaluation) -> tuple[Leaves, Leaves]:
         changes = evaluation.results[: len(x)]

@@ -9,12 +9,14 @@ from jax import Array, lax
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.rarely import select
 from jaxpop.hints import PyTree
+from jaxpop.integration import delayed_steps
 from jaxpop.integration.alarm import Alarm
 from jaxpop.integration.dynamics import Constants, Pace, to_coordinates
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
+from jaxpop.integration.past import Past
 from jaxpop.integration.solvers import AdaptiveSolver, FixedStepSolver
-from jaxpop.integration.status import OK
+from jaxpop.integration.status import OK, SOLVER_FAILED
 from jaxpop.integration.switched_steps import SwitchedSteps
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
 from jaxpop.integration.system import System
@@ -68,13 +70,18 @@ class Integrator:
     def start(self, y: Leaves, t: Array) -> Member:
         """A member at coordinates `y`."""
         dynamics = self.dynamics
+        past = dynamics.delays and Past.at_start(dynamics.delays, dynamics.natural(y), t, self.solver.degree)
+        dynamics = dynamics.recalling(past)
         y = dynamics.wrapped(self._opened(y, t))
         modes = None
-        if self.switched:
-            modes = self.switched.first_modes(y, t)
-            dynamics = self.switched.dynamics.held(modes)
+        if isinstance(dynamics, SwitchedDynamics):
+            modes = dynamics.modes_at(y, t)
+            dynamics = dynamics.held(modes)
         control = self.solver.first_control(dynamics, y, t) if isinstance(self.solver, AdaptiveSolver) else None
-        return Member(y, t, dynamics.status(y), self.solver.prepare(dynamics, y, t), control, modes=modes)
+        status = dynamics.status(y)
+        for length in dynamics.delay_lengths:  # which a fit may have moved
+            status = jnp.where((length == 0) | (length >= self.solver.shortest_delay), status, SOLVER_FAILED)
+        return Member(y, t, status, self.solver.prepare(dynamics, y, t), control, modes=modes, past=past)
 
     def _opened(self, y: Leaves, t: Array) -> Leaves:
         if self._opening is None:
@@ -90,11 +97,13 @@ class Integrator:
 
     def _unchecked_step(self, member: Member, t: Array, h: Array, observer: Observer) -> Member:
         assert isinstance(self.solver, FixedStepSolver)
-        dynamics = self.dynamics
+        dynamics = self.dynamics.recalling(member.past)
         drawn = dynamics.drawn(self.solver.tick(t, h)) if dynamics.form.noise else dynamics
         step = self.solver.step(drawn, member.y, t, h, member.memory)
         seen = observer.update(member.seen, step)
-        return member._replace(y=dynamics.wrapped(step.y_after), memory=step.memory, seen=seen)
+        member = delayed_steps.noting(member, step)
+        member = member._replace(y=dynamics.wrapped(step.y_after), memory=step.memory, seen=seen)
+        return delayed_steps.caught_up(drawn, self.solver, member, t + h, jnp.asarray(True))
 
     def _checked(self, member: Member, t: Array) -> Member:
         running = member.status == OK
@@ -106,13 +115,16 @@ class Integrator:
         if self.switched:
             return self.switched.adaptive_step(member, stop)
         assert isinstance(self.solver, AdaptiveSolver) and member.control is not None
-        end = self.solver.next_time(self.dynamics, member.t, member.control, stop)
-        step = self.solver.step(self.dynamics, member.y, member.t, end - member.t, member.memory)
+        dynamics = self.dynamics.recalling(member.past)
+        end = self.solver.next_time(dynamics, member.t, member.control, stop)
+        end = delayed_steps.before_breakpoints(dynamics, member, end)
+        step = self.solver.step(dynamics, member.y, member.t, end - member.t, member.memory)
         seen = self.observer.update(member.seen, step)
         verdict = self.solver.judge(step, member.control, stop, self.observer.error(seen))
         moved = (self.dynamics.wrapped(verdict.y), end, step.memory, seen)
         y, t, memory, seen = select(verdict.accepted, moved, (member.y, member.t, member.memory, member.seen))
-        return Member(y, t, verdict.status, memory, verdict.control, seen)
+        member = Member(y, t, verdict.status, memory, verdict.control, seen, past=member.past)
+        return delayed_steps.caught_up(dynamics, self.solver, delayed_steps.noting(member, step), t, verdict.accepted)
 
     def has_stopped(self, member: Member) -> Array:
         """Whether it has failed, or waits for the solver that takes stiff members."""
@@ -150,7 +162,8 @@ class Integrator:
         count, h = self.solver.plan(stop - begin)
         first = jnp.minimum(budget.done, count)
         last = jnp.minimum(first + budget.steps, count)
-        if self.dynamics.form.pace.block == 1 and self._step_cost <= _CHEAP_STEP and not self.switched:
+        is_plain = not self.switched and member.past is None
+        if self.dynamics.form.pace.block == 1 and self._step_cost <= _CHEAP_STEP and is_plain:
             member = lax.while_loop(
                 lambda counted: counted[0] < last,
                 lambda counted: self._block(*counted, jnp.minimum(counted[0] + _UNCHECKED_STEPS, last), begin, h),

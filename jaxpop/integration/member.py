@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.hints import PyTree
+from jaxpop.integration.past import Past
 from jaxpop.integration.solvers.adaptive import Control
 from jaxpop.integration.switching.modes import Modes
 
@@ -20,3 +21,4 @@ class Member(NamedTuple):
     control: Control | None  # of an adaptive solver's steps
     seen: PyTree = ()  # the observer's running state
     modes: Modes | None = None  # of a flow's switches
+    past: Past | None = None  # of a model with delays

@@ -6,6 +6,7 @@ LEFT_DOMAIN = -2
 UNRESOLVED = -3
 SOLVER_FAILED = -4
 NOT_ATTRACTING = -5
+OUT_OF_ROOM = -6  # for a member's past. No result has it: the host makes room, and repeats the steps.
 
 STATUS_NAMES = {
     OK: "ok",

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.rarely import rarely, repeat_while, select
+from jaxpop.integration import delayed_steps
 from jaxpop.integration.dynamics import any_of
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
@@ -13,7 +13,6 @@ from jaxpop.integration.status import OK, SOLVER_FAILED
 from jaxpop.integration.switching import crossing, landing
 from jaxpop.integration.switching.clock import first_switch
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
-from jaxpop.integration.switching.modes import Modes
 
 # Into which switches may cut a fixed step. Reverse mode pays for all of its own, whether or not they are needed.
 _MOST_PIECES = {False: 10_000, True: 64}
@@ -31,15 +30,12 @@ class SwitchedSteps:
         # Noise has no interpolant on which to find a switch, and a step that is taken again would draw anew.
         self._lands = bool(dynamics.plan.in_state.any()) and dynamics.diffusion is None
 
-    def first_modes(self, y: Leaves, t: Array) -> Modes:
-        look = self.dynamics.look(self.dynamics.form.layout.flatten(y), t, self.dynamics.free)
-        return Modes.on(look.side, look.levels, t)
-
     def adaptive_step(self, member: Member, stop: Array) -> Member:
         assert isinstance(self.solver, AdaptiveSolver) and member.control is not None and member.modes is not None
-        dynamics = self.dynamics
+        dynamics = self.dynamics.recalling(member.past)
         modes = member.modes
-        end = self._end(dynamics, member, self.solver.next_time(dynamics, member.t, member.control, stop))
+        end = self.solver.next_time(dynamics, member.t, member.control, stop)
+        end = self._end(dynamics, member, delayed_steps.before_breakpoints(dynamics, member, end))
         step = self._step(dynamics, member, end)
         seen = self.observer.update(member.seen, step)
         passed = landing.passed_at_end(dynamics, modes, step, end)
@@ -56,7 +52,7 @@ class SwitchedSteps:
                 h=lax.stop_gradient(jnp.minimum(control.h, jnp.maximum(longest, member.control.h)))
             )
         status = jnp.where(verdict.accepted & ~taken & (verdict.status != SOLVER_FAILED), OK, verdict.status)
-        member = member._replace(status=status, control=control)
+        member = delayed_steps.noting(member._replace(status=status, control=control), step)
         moved = member._replace(y=verdict.y, t=end, memory=step.memory, seen=seen)
         return self._arrived(dynamics, select(taken, moved, member._replace(modes=held_back)), step.h, passed, taken)
 
@@ -71,7 +67,7 @@ class SwitchedSteps:
     def fixed_step(self, member: Member, t: Array, h: Array) -> Member:
         """In as many pieces as the switches cut it into."""
         assert isinstance(self.solver, FixedStepSolver)
-        dynamics = self.dynamics.drawn(self.solver.tick(t, h)) if self.dynamics.form.noise else self.dynamics
+        drawn = self.dynamics.drawn(self.solver.tick(t, h)) if self.dynamics.form.noise else self.dynamics
 
         def under_way(member: Member) -> Array:
             return (member.status == OK) & (member.t < t + h)
@@ -79,16 +75,17 @@ class SwitchedSteps:
         def piece(member: Member) -> Member:
             modes = held_back = member.modes
             assert modes is not None and held_back is not None
+            dynamics = drawn.recalling(member.past)
             end = self._end(dynamics, member, t + h)
             step = self._step(dynamics, member, end)
             if self._lands:
                 watch = landing.watch(dynamics, modes, step)
                 held_back = modes._replace(landing=landing.aimed(dynamics, modes, step, watch, jnp.asarray(True)))
             taken = (held_back.landing.aim == jnp.inf) | (not self._lands)
-            moved = member._replace(
-                y=step.y_after, t=end, memory=step.memory, seen=self.observer.update(member.seen, step)
-            )
             passed = landing.passed_at_end(dynamics, modes, step, end)
+            seen = self.observer.update(member.seen, step)
+            member = delayed_steps.noting(member, step)
+            moved = member._replace(y=step.y_after, t=end, memory=step.memory, seen=seen)
             member = self._arrived(
                 dynamics, select(taken, moved, member._replace(modes=held_back)), step.h, passed, taken
             )
@@ -110,9 +107,13 @@ class SwitchedSteps:
 
     def _arrived(self, dynamics: SwitchedDynamics, member: Member, h: Array, passed: Array, taken: Array) -> Member:
         """If a step of length `h` was `taken`: the member beyond the switches that it has `passed`."""
-        assert member.modes is not None
         layout = dynamics.form.layout
+        member = delayed_steps.caught_up(dynamics, self.solver, member, member.t, taken)
+        past = member.past
+        dynamics = dynamics.recalling(past)
+        member = member._replace(past=None)  # or the ring would be copied through the branch below
         modes = member.modes
+        assert modes is not None
         passed &= taken
         if dynamics.plan.in_state.any():
             after, chatters = landing.landed(modes.landing, lax.stop_gradient(h), passed & dynamics.plan.in_state)
@@ -123,7 +124,7 @@ class SwitchedSteps:
         )
         due = passed.any() | (taken & modes.sliding)
 
-        def crossed() -> Member:
+        def crossed() -> tuple[Member, Array]:
             y = layout.flatten(member.y)
             passage = crossing.Passage(y, modes, passed, jnp.zeros((), y.dtype), due, member.status)
             passage, seen = crossing.cross(dynamics, self.observer, member.seen, passage, member.t, h, self.reversible)
@@ -133,6 +134,8 @@ class SwitchedSteps:
                 later = crossing.rewrapped(dynamics, later, leaves, member.t, layout.flatten(leaves) != passage.y)
             memory = self.solver.prepare(dynamics.held(later), leaves, member.t)
             status = jnp.where(passage.status == OK, dynamics.status(leaves), passage.status)
-            return member._replace(y=leaves, status=status, memory=memory, seen=seen, modes=later)
+            return member._replace(y=leaves, status=status, memory=memory, seen=seen, modes=later), passage.delay
 
-        return rarely((member.status == OK) & (due | comes_round), crossed, member)
+        now = jnp.zeros((), dynamics.form.dtype)
+        member, delay = rarely((member.status == OK) & (due | comes_round), crossed, (member, now))
+        return member._replace(past=past and past.with_breakpoint(passed.any(), 0 if dynamics.resets else 1, delay))

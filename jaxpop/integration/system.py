@@ -14,6 +14,7 @@ from jaxpop.integration.switching.modes import Switching, plan_of
 # In arithmetic operations, roughly.
 _COST_PER_VARIABLE = 4  # of combining a stage and checking the result
 _COST_PER_DRAW = 80
+_COST_PER_DELAY = 100
 
 
 @jax.tree_util.register_dataclass
@@ -50,4 +51,5 @@ class System(Equations):
             cost += self.diffusion.program.structure.cost + _COST_PER_DRAW * self.diffusion.processes.size
         if self.form.noise:
             cost += _COST_PER_DRAW * self.form.noise.size
+        cost += _COST_PER_DELAY * len(self.delays.lengths.structure.outputs) if self.delays else 0
         return cost * self.solver.evaluations

@@ -13,8 +13,9 @@ import numpy as np
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs
 from jaxpop.integration.totals import Totals
-from jaxpop.systems.model import Conserved, Model
+from jaxpop.systems.model import Model
 from jaxpop.systems.probing import PROBES, changes_at
+from jaxpop.systems.traced import Conserved
 
 _MOST_VARIABLES = 512  # beyond which the search would take longer than many an analysis
 _SAMPLE = 32  # members, each with its neighbour along every axis
@@ -58,7 +59,7 @@ def held_on_planes(model: Model, members: Ensemble | Inputs, varied: Iterable[st
 
 
 def _is_searched(model: Model) -> bool:
-    return 1 < model.layout.size <= _MOST_VARIABLES and not model.noisy
+    return 1 < model.layout.size <= _MOST_VARIABLES and not model.noisy and not model.delays
 
 
 def _with_totals(model: Model, trials: "_Trials", weights: np.ndarray, repelling_only: bool) -> Model:

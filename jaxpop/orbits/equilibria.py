@@ -37,6 +37,7 @@ class Equilibria(NamedTuple):
 def require_autonomous(model: Model, analysis: str) -> None:
     checked_span(model, 1)
     model.require_deterministic(analysis)
+    model.refuse_delays(analysis)
     if model.uses_time:
         raise InputError(
             f"The rule of {model.name!r} uses t or has timed jumps, so it has no equilibria for {analysis}. Use "

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from jaxpop.compiler.program import Program
@@ -92,7 +91,7 @@ class SectionRecorder:
             moved = batch.advance(np.where(going, np.minimum(now + leg, stop), now))
             record = moved.report()
             fits = (record.total <= SLOTS) | (moved.status != OK)  # the others repeat their leg, halved
-            batch = _either(fits, moved, batch)
+            batch = moved.updated(np.flatnonzero(~fits), batch.take(np.flatnonzero(~fits)))
             now = np.where(fits, moved.time, now)
             descent = np.where(fits, record.descent, descent)
             taken = np.where(fits, np.minimum(np.minimum(record.total, SLOTS), self.points - found), 0).astype(int)
@@ -107,10 +106,3 @@ class SectionRecorder:
             states[resting, 0] = last[resting]
             times[resting, 0] = now[resting]
         return dataclasses.replace(batch, time=now), states, times
-
-
-def _either(use_new: np.ndarray, new: Batch, old: Batch) -> Batch:
-    def pick(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.where(use_new.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-
-    return dataclasses.replace(new, members=jax.tree.map(pick, new.members, old.members))

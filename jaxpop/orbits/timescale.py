@@ -17,9 +17,11 @@ _UNBOUNDED_STEP = 1e9  # times the shortest among the members
 _ROUND_OFF = 1e-9  # of a period
 
 
-def require_repeating_rule(model: Model, analysis: str) -> None:
+def require_repeating_rule(model: Model, analysis: str, *, takes_delays: bool = False) -> None:
     """Attractors and cycles only mean something if the rule is the same again later."""
     model.require_deterministic(analysis)
+    if not takes_delays:
+        model.refuse_delays(analysis)
     for jump in model.jumps:
         if jump.trigger == "at":
             raise InputError(

@@ -129,6 +129,16 @@ class Section:
             raise self.error(f"{name} must be a section, [{name}], with name = value lines below it.", key)
         return Section(self.document, (*self.path, key), value)
 
+    def sections(self, key: str) -> list["Section"]:
+        """The list of tables at `key`. One table alone is a list of one."""
+        value = self.data.get(key, [])
+        items = value if isinstance(value, list) else [value]
+        tables = [item for item in items if isinstance(item, dict)]
+        if len(tables) < len(items):
+            name = ".".join((*self.path, key))
+            raise self.error(f"each of {name} must be a section, [[{name}]], with name = value lines below it.", key)
+        return [Section(self.document, (*self.path, key), table) for table in tables]
+
     def ensure(self, key: str) -> "Section":
         """The table at `key`, which is added if it is missing, so that what is written in it stays in the study."""
         self.data.setdefault(key, {})

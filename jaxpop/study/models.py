@@ -6,10 +6,11 @@ import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError, unknown_name
@@ -21,12 +22,14 @@ from jaxpop.models import CATALOG
 from jaxpop.study import values
 from jaxpop.study.document import Section, choose
 from jaxpop.study.syntax import Value
+from jaxpop.systems.jumps import TRIGGERS, described
 from jaxpop.systems.model import Flow, Model
 
 _SOLVERS: dict[str, type[Tsit5 | RK4 | EulerMaruyama]] = {"tsit5": Tsit5, "rk4": RK4, "euler_maruyama": EulerMaruyama}
 _COMMON_KEYS = ("name", "file", "state", "params", "solver")
 _TYPED_KEYS = (
     *("kind", "equations", "helpers", "positive", "angles", "discrete", "forcing_period", "noise", "diffusion"),
+    *("jumps", "history", "drivers"),
 )
 _LARGEST_SOURCE = 2**22
 
@@ -115,17 +118,34 @@ def _typed(section: Section, changes: Mapping[str, Value]) -> Built:
         key: section.names(key, (*state.data, *params.data)) for key in ("positive", "angles", "discrete")
     }
     declarations |= {key: section.data[key] for key in ("forcing_period", "noise") if key in section}
-    if "diffusion" in section:
-        declarations["diffusion"] = section.section("diffusion").rename(state.data).data
+    declarations |= {k: section.section(k).rename(state.data).data for k in ("diffusion", "history") if k in section}
+    declarations["jumps"] = [_jump(jump, state) for jump in section.sections("jumps")]
     if "solver" in section:
         declarations["solver"] = _solver(section.section("solver"))
     name = section.text("name", section.document.path.stem if section.document.path else "")
     with section.at():
         starts = values.numbers(state)
-        rates = values.numbers(params)
+        rates = {**values.numbers(params), **_drivers(section, (*state.data, *params.data))}
         # A file may hold anything in these places. from_equations checks it, and words the errors.
         model = from_equations(equations, starts, rates, kind=kind, helpers=helpers, name=name, **declarations)  # type: ignore[arg-type]
     return Built(model, _written_out(model, helpers))
+
+
+def _jump(section: Section, state: Section) -> dict[str, Value]:
+    section.only((*TRIGGERS, "set")).section("set").rename(state.data)
+    return section.data
+
+
+def _drivers(section: Section, taken: Collection[str]) -> dict[str, np.ndarray]:
+    """The columns of each table, as parameters for `interp` to read."""
+    series: dict[str, np.ndarray] = {}
+    for table in section.sections("drivers"):
+        table.require("columns", 'columns = { T = "day", X = "rainfall" }')
+        for name, column in values.table(table, []).items():
+            if name in (*taken, *series):
+                raise table.error(f"the model already has {name!r}. Give the column another name.", "columns")
+            series[name] = column
+    return series
 
 
 def _written_out(model: Model, helpers: Mapping[str, object]) -> str:
@@ -136,7 +156,24 @@ def _written_out(model: Model, helpers: Mapping[str, object]) -> str:
         left = f"{name}(t + 1)" if model.kind == "map" else f"d{name}/dt"
         noise = f" + ({amplitude}) dW/dt" if amplitude not in (None, "0") else ""
         lines.append(f"{left} = {equation.source.text.strip()}{noise}")
+    for jump in model.jumps:
+        text = jump.describe()
+        lines.append(f"{jump.trigger} {_listed(text[jump.trigger])}: {_listed(text['set'])}")
+    if model.history:
+        lines.append(f"before t = 0: {_listed(described(model.history))}")
     return "\n".join([*lines, *(["", "where"] if helpers else []), *(f"{k} = {v}" for k, v in helpers.items())])
+
+
+def _listed(items: object) -> str:
+    if isinstance(items, dict):
+        return ", ".join(f"{name} = {_listed(value)}" for name, value in items.items())
+    return (
+        ", ".join(map(_listed, items))
+        if isinstance(items, list)
+        else f"{items:g}"
+        if isinstance(items, float)
+        else str(items)
+    )
 
 
 def _solver(section: Section) -> Solver:

@@ -104,7 +104,7 @@ def line_of(text: str, path: Sequence[str]) -> int | None:
     best = 0
     found = None
     for number, line in enumerate(text.casefold().split("\n"), start=1):
-        if heading := re.match(r"\s*\[([^\[\],]+)\]\s*(#|$)", line):
+        if heading := re.match(r"\s*\[\[?([^\[\],]+)\]\]?\s*(#|$)", line):
             here = section = [part.strip(" \"'") for part in heading[1].split(".")]
         elif "=" in line and not line.lstrip().startswith("#"):
             here = section + [part.strip(" \t\"'") for part in line.split("=")[0].split(".")]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxpop.integration.dynamics import Form
+from jaxpop.integration.past import Delays
 from jaxpop.integration.switching.modes import Switching, plan_of
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
@@ -50,6 +51,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         diffusion=model.diffusion_program(dtype),
         declared_sizes=np.where(sizes > 0, sizes, _UNKNOWN_SIZE).astype(dtype) if model.solver.adaptive else None,
         totals=model.conserved and model.conserved.totals,
+        delays=_delays(model, dtype),
         solver=model.solver.adapted_to(None if period is None else float(period), dtype),
         switching=_switching(model, dtype),
         opening=model.opening_program(dtype),
@@ -64,3 +66,11 @@ def _switching(model: Model, dtype: np.dtype) -> Switching | None:
         return None
     sizes = np.abs(model.default_state)
     return Switching(program, tuple(resets), np.where(sizes > 0, sizes, 1).astype(dtype))
+
+
+def _delays(model: Model, dtype: np.dtype) -> Delays | None:
+    if not model.delays:
+        return None
+    lengths, history = model.delay_programs(dtype)
+    continuous = not model.history and not any(jump.may_open for jump in model.jumps)
+    return Delays(lengths, history, tuple(model.recalled_leaves().any(axis=0).tolist()), continuous)

@@ -53,4 +53,4 @@ def trace_diffusion(function: Rule, layout: Layout, title: str, trace: Callable[
             variances.append(g * g if name in own else (g * g).sum(axis=-1))
         return [*kicks, *variances]
 
-    return Diffusion(trace(kicks_and_variances, noise=processes, written=function), processes)
+    return Diffusion(trace(kicks_and_variances, given=[processes], written=function), processes)

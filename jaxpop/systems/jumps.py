@@ -15,9 +15,11 @@ from numpy.typing import ArrayLike
 from jaxpop.compiler.layout import element_name, field_name
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.hints import Entries
+from jaxpop.systems.entries import as_numbers
 
 OfParameters: TypeAlias = float | str | Callable[[Entries], ArrayLike]
 OfState: TypeAlias = Callable[[Entries, Entries, Array], ArrayLike]
+Assignments: TypeAlias = Mapping[tuple[str, tuple[int, ...]], OfState | ArrayLike]  # by entry and index
 
 TRIGGERS = ("at", "every", "when")
 
@@ -48,7 +50,7 @@ class Jump:
     trigger: str
     times: tuple[OfParameters, ...]  # of "at"; the one period of "every"
     condition: OfState | None
-    values: Mapping[tuple[str, tuple[int, ...]], OfState | ArrayLike]  # by entry and index
+    values: Assignments
 
     def moments(self, p: Entries) -> Array:
         """Its times, or its period."""
@@ -70,30 +72,36 @@ class Jump:
 
     def applied(self, s: Entries, p: Entries, t: Array) -> list[Array]:
         """The entries after it. Every value is computed from the state before it."""
-        entries = s._asdict()
-        for (name, index), given in self.values.items():
-            entry = entries[field_name(name)]
-            value = jnp.asarray(given(s, p, t) if callable(given) else given).astype(entry.dtype)
-            shape = entry.shape[len(index) :]
-            if value.shape not in (shape, ()):
-                raise InputError(
-                    f"{self.title} sets {name!r} to shape {value.shape}, but it has shape {shape}. Match it."
-                )
-            value = jnp.broadcast_to(value, shape)
-            entries[field_name(name)] = _with_element(entry, index, value)
-        return list(entries.values())
+        return assigned(self.values, self.title, s, p, t)
 
     def describe(self) -> dict[str, object]:
         given = self.times or (self.condition,)
         return {
             self.trigger: [_as_data(value) for value in given],
-            "set": {element_name(*place): _as_data(value) for place, value in self.values.items()},
+            "set": described(self.values),
         }
 
     @property
     def may_open(self) -> bool:
         """Whether it may be due at time 0."""
         return self.trigger == "at" and any(not isinstance(time, float) or time == 0 for time in self.times)
+
+
+def assigned(values: Assignments, title: str, s: Entries, p: Entries, t: Array) -> list[Array]:
+    entries = s._asdict()
+    for (name, index), given in values.items():
+        entry = entries[field_name(name)]
+        value = jnp.asarray(given(s, p, t) if callable(given) else given).astype(entry.dtype)
+        shape = entry.shape[len(index) :]
+        if value.shape not in (shape, ()):
+            raise InputError(f"{title} sets {name!r} to shape {value.shape}, but it has shape {shape}. Match it.")
+        value = jnp.broadcast_to(value, shape)
+        entries[field_name(name)] = entry.at[index].set(value) if index else value
+    return list(entries.values())
+
+
+def described(values: Assignments) -> dict[str, object]:
+    return {element_name(*place): _as_data(value) for place, value in values.items()}
 
 
 def _as_data(value: object) -> object:
@@ -112,10 +120,6 @@ def _value(given: OfParameters, p: Entries) -> Array:
     return jnp.asarray(
         getattr(p, field_name(given)) if isinstance(given, str) else given(p) if callable(given) else given
     )
-
-
-def _with_element(entry: Array, index: tuple[int, ...], value: Array) -> Array:
-    return entry.at[index].set(value) if index else value
 
 
 def checked_jumps(given: object, model: Names) -> tuple[Jump, ...]:
@@ -138,21 +142,7 @@ def _checked(given: object, title: str, model: Names) -> Jump:
         raise InputError(
             f"{title} names no variable. Give it `set`, with a new value for any of: {', '.join(model.state)}."
         )
-    values = {}
-    for key, value in given["set"].items():
-        try:
-            name, index = model.locate(key)
-        except InputError as error:
-            raise InputError(f"{title} sets {key!r}. {error}") from None
-        if name not in model.state:
-            raise InputError(
-                f"{title} sets the parameter {name!r}. Make it a state entry that does not change otherwise."
-            )
-        if isinstance(value, str):
-            raise InputError(
-                f"{title} sets {key!r} to text. With a Python rule, give a number or a function (s, p, t)."
-            )
-        values[name, index] = value
+    values = checked_assignments(given["set"], title, model)
     if trigger == "when":
         if not callable(given["when"]):
             raise InputError(
@@ -167,6 +157,25 @@ def _checked(given: object, title: str, model: Names) -> Jump:
     if not times:
         raise InputError(f"`at` of {title} is empty. Give it at least one time.")
     return Jump(title, trigger, tuple(times), None, values)
+
+
+def checked_assignments(given: Mapping[str, OfState | ArrayLike], title: str, model: Names) -> Assignments:
+    values = {}
+    for key, value in given.items():
+        try:
+            name, index = model.locate(key)
+        except InputError as error:
+            raise InputError(f"{title} sets {key!r}. {error}") from None
+        if name not in model.state:
+            raise InputError(
+                f"{title} sets the parameter {name!r}. Make it a state entry that does not change otherwise."
+            )
+        if isinstance(value, str):
+            raise InputError(
+                f"{title} sets {key!r} to text. With a Python rule, give a number or a function (s, p, t)."
+            )
+        values[name, index] = value if callable(value) else as_numbers(key, value)
+    return values
 
 
 def _checked_time(time: object, title: str, model: Names) -> OfParameters:

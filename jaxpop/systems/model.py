@@ -1,35 +1,40 @@
 """Maps and flows: a rule, with named state and parameters."""
 
 import copy
-import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Self, TypedDict, Unpack
+from typing import Any, Self, TypedDict, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from jaxpop.compiler.layout import Layout, element_name, field_name, parse_name
-from jaxpop.compiler.program import Program
-from jaxpop.compiler.tracing import trace
-from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
-from jaxpop.hints import Entries, Quantity, Rule, Swept, Times
-from jaxpop.integration.dynamics import Diffusion, wrap
+from jaxpop.compiler.layout import Layout, field_name
+from jaxpop.errors import InputError, positive_number, whole_number
+from jaxpop.hints import Entries, Rule, Swept, Times
 from jaxpop.integration.solvers import Iterate, Solver, Tsit5
-from jaxpop.integration.totals import Totals
-from jaxpop.systems.diffusion import trace_diffusion
-from jaxpop.systems.entries import as_numbers, checked_entries, checked_noise, expected_values, subset, value_per_entry
-from jaxpop.systems.jumps import Jump, JumpSpec, after_step, at_opening, check_times, checked_jumps, period_of
+from jaxpop.systems.delays import DelayFound, check_lengths
+from jaxpop.systems.entries import as_numbers, checked_entries, checked_noise, subset
+from jaxpop.systems.jumps import (
+    Assignments,
+    JumpSpec,
+    OfState,
+    check_times,
+    checked_assignments,
+    checked_jumps,
+    described,
+    period_of,
+)
+from jaxpop.systems.traced import LARGEST_SPLIT_STATE, Conserved, TracedRule
 
 Period = float | str | Callable[[Entries], ArrayLike] | None
 Noise = str | Iterable[str] | Mapping[str, int | Sequence[int]]
 
-_LARGEST_SPLIT_STATE = 24  # elements that are carried as separate scalars; more take too long to compile
+History = Mapping[str, OfState | ArrayLike | str]
+
+_BYTES_PER_VARIABLE = 128  # of a member in flight, with its copies
+_BYTES_OF_PAST = 2**16  # likewise, for each variable with a delay of some hundred steps
 
 
 class Declarations(TypedDict, total=False):
@@ -42,39 +47,17 @@ class Declarations(TypedDict, total=False):
     ranges: Mapping[str, tuple[float, float]] | None
     noise: Noise
     jumps: Iterable[JumpSpec]
+    history: History | None
     name: str | None
 
 
-class Conserved(NamedTuple):
-    """The totals within which an analysis works."""
-
-    totals: Totals
-    repelling: Totals | None  # planes among them, on which the rule must be made to keep the state
-    names: tuple[str, ...]
-
-
-class Model:
+class Model(TracedRule):
     """What `Map` and `Flow` share. Models are immutable; `replace` makes a changed copy."""
 
-    kind: ClassVar[str]
-    rule: Rule
-    state: Mapping[str, np.ndarray]
-    params: Mapping[str, np.ndarray]
     positive: tuple[str, ...]
-    angles: tuple[str, ...]
-    discrete: tuple[str, ...]
     ranges: Mapping[str, tuple[float, float]]
     forcing_period: Period
-    name: str
     solver: Solver
-    layout: Layout
-    parameter_layout: Layout
-    noise: Mapping[str, tuple[int, ...]]
-    jumps: tuple[Jump, ...] = ()
-    conserved: Conserved | None = None
-    diffusion: Rule | None = None
-    _programs: dict[tuple[np.dtype, str], tuple[Program, ...]]
-    _diffusions: dict[np.dtype, Diffusion]
 
     def __init__(
         self,
@@ -89,6 +72,7 @@ class Model:
         ranges: Mapping[str, tuple[float, float]] | None = None,
         noise: Noise = (),
         jumps: Iterable[JumpSpec] = (),
+        history: History | None = None,
         name: str | None = None,
     ) -> None:
         if not callable(rule):
@@ -101,7 +85,7 @@ class Model:
         for entry, attribute in zip((*state, *params), fields):
             if fields.count(attribute) > 1:
                 raise InputError(f"The name {entry!r} is used twice in the state and parameters. Rename one.")
-        split = sum(value.size for value in state.values()) <= _LARGEST_SPLIT_STATE
+        split = sum(value.size for value in state.values()) <= LARGEST_SPLIT_STATE
         self._set(
             rule=rule,
             state=state,
@@ -127,11 +111,23 @@ class Model:
         self._set(jumps=checked_jumps(jumps, self))
         if forcing_period is None:
             self._set(forcing_period=period_of(self.jumps))
-        self.check_parameters()
         self.period()
-        self.program(np.float64)
+        try:
+            self.program(np.float64)
+        except DelayFound:
+            self._set(delays=self.count_delays())
+            self.program(np.float64)
+        self._set(history=self._checked_history(history))
+        self.check_parameters()
         if self.jumps:
             self.switching_programs(np.dtype(np.float64))
+
+    def _checked_history(self, history: object) -> Assignments:
+        if history is not None and not isinstance(history, Mapping):
+            raise InputError(f'history must be a dict such as {{"N": 0.5}}, not {history!r:.60}.')
+        if history and not self.delays:
+            raise InputError("history= is the state before time 0, but the rule has no delay to read it. Leave it out.")
+        return checked_assignments(history or {}, "history", self)
 
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
@@ -181,17 +177,6 @@ class Model:
         twin.period()
         return twin
 
-    def locate(self, key: str) -> tuple[str, tuple[int, ...]]:
-        """The entry and index that a name such as "a" or "A[0,1]" stands for."""
-        name, index = parse_name(str(key))
-        entry = self.state.get(name, self.params.get(name))
-        if entry is None:
-            raise unknown_name(name, (*self.state, *self.params))
-        if len(index) > entry.ndim or any(i >= length for i, length in zip(index, entry.shape)):
-            last = element_name(name, [length - 1 for length in entry.shape])
-            raise InputError(f"{key!r} does not exist: {name!r} has shape {entry.shape}, and ends at {last!r}.")
-        return name, index
-
     def check_values(self, name: str, values: np.ndarray) -> None:
         """Refuse values that the entry cannot take."""
         if name in self.positive and (values < 0).any():
@@ -203,19 +188,14 @@ class Model:
             raise InputError(f"{name!r} is discrete. Give it whole numbers only.")
 
     def check_parameters(self, params: Swept | None = None) -> None:
-        """Refuse parameters that make no times for the jumps. `params` is as for `period`."""
+        """Refuse parameters that the rule, the jumps or the delays cannot take. `params` is as for `period`."""
+        if check_rule := getattr(self.rule, "check_parameters", None):
+            check_rule(self, params)
         for jump in self.jumps:
             if jump.times:
                 check_times(jump, self.of_parameters(jump.moments, params), self.kind == "map")
-
-    def of_parameters(self, function: Callable[[Entries], Array], params: Swept | None = None) -> np.ndarray:
-        """`function(p)`, with members on the first axis if there are `params`."""
-
-        def one(own: Swept) -> Array:
-            return function(self.parameter_layout.record({**self.params, **own}.values()))
-
-        with jax.core.eval_context(), jax.enable_x64(True):
-            return np.asarray(jax.vmap(one)(dict(params)) if params else one({}), float)
+        if self.delays:
+            check_lengths(self.delay_lengths(params), self.kind == "map", self.solver.shortest_delay)
 
     def period(self, params: Swept | None = None) -> Times | None:
         """The forcing period, or None. `params` overrides parameters, with members on the first axis."""
@@ -239,16 +219,14 @@ class Model:
         return np.concatenate([value.ravel() for value in self.state.values()])
 
     @property
-    def noisy(self) -> bool:
-        return bool(self.noise) or self.diffusion is not None
+    def member_bytes(self) -> int:
+        """The memory that a member takes as it runs, roughly."""
+        recalled = self.layout.per_variable(self.recalled_leaves().any(axis=0)).sum() if self.delays else 0
+        return int(_BYTES_PER_VARIABLE * self.layout.size + _BYTES_OF_PAST * recalled)
 
     @property
-    def noise_layout(self) -> Layout | None:
-        """Of the draws that the rule takes."""
-        if not self.noise:
-            return None
-        split = self.layout.split and sum(map(math.prod, self.noise.values())) <= 2 * _LARGEST_SPLIT_STATE
-        return Layout("Noise", tuple(self.noise), tuple(self.noise.values()), split)
+    def noisy(self) -> bool:
+        return bool(self.noise) or self.diffusion is not None
 
     def without_noise(self) -> Self:
         """The deterministic skeleton: every draw is 0, and a flow has no diffusion."""
@@ -262,10 +240,11 @@ class Model:
         twin._set(noise={}, diffusion=None, _programs={}, _diffusions={})
         return twin
 
-    def within(self, conserved: Conserved) -> Self:
+    def within(self, conserved: Conserved | None) -> Self:
         """A copy for analyses that work within these totals."""
         twin = copy.copy(self)
-        twin._set(conserved=conserved, _programs={} if conserved.repelling else self._programs)
+        changes_rule = any(each and each.repelling for each in (conserved, self.conserved))
+        twin._set(conserved=conserved, _programs={} if changes_rule else self._programs)
         return twin
 
     @property
@@ -281,108 +260,12 @@ class Model:
                 "or study the noisy model with jp.simulate or jp.monte_carlo."
             )
 
-    @property
-    def uses_time(self) -> bool:
-        """Whether the rule or a jump depends on the time."""
-        programs = self.switching_programs(np.dtype(np.float64)) if self.jumps else [self.program(np.float64)]
-        return any(program.structure.uses_time for program in programs) or any(jump.times for jump in self.jumps)
-
-    def switching_programs(self, dtype: np.dtype) -> tuple[Program, ...]:
-        """A flow's rule together with the level of each jump, and then what each jump does. A map's rule has both."""
-        if (dtype, "switching") not in self._programs:
-            first = self.program(dtype)
-            resets = []
-            wraps = self.angles and any(switch.in_state for switch in first.structure.switches)
-            if self.kind == "flow" and (self.jumps or wraps):
-                first = self.trace(self._rule_and_levels, dtype, f"A condition of {self.name!r}", self.noise_layout)
-                resets = [self.trace(jump.applied, dtype, f"`set` of {jump.title}") for jump in self.jumps]
-            self._programs[dtype, "switching"] = (first, *resets)
-        return self._programs[dtype, "switching"]
-
-    def _rule_and_levels(self, s: Entries, p: Entries, t: Array, *draws: Entries) -> list[Array]:
-        # A step carries an angle beyond π. The rule's switches must see it come round.
-        seen = s._make(wrap(entry) if name in self.angles else entry for name, entry in zip(self.state, s))
-        return [*self._checked_rule(seen, p, t, *draws), *(jump.level(s, p, t) for jump in self.jumps)]
-
-    def opening_program(self, dtype: np.dtype) -> Program | None:
-        """The state after the jumps at time 0, if there may be any."""
-        if not any(jump.may_open for jump in self.jumps):
-            return None
-        return self.trace(functools.partial(at_opening, self.jumps), dtype, f"A jump of {self.name!r}")
-
-    def program(self, dtype: DTypeLike) -> Program:
-        """The rule, traced in this precision."""
-        dtype = np.dtype(dtype)
-        if (dtype, "rule") not in self._programs:
-            title = f"The rule of {self.name!r}"
-            self._programs[dtype, "rule"] = (self.trace(self._checked_rule, dtype, title, self.noise_layout),)
-        return self._programs[dtype, "rule"][0]
-
-    def diffusion_program(self, dtype: DTypeLike) -> Diffusion | None:
-        dtype = np.dtype(dtype)
-        if self.diffusion is not None and dtype not in self._diffusions:
-            title = f"The diffusion of {self.name!r}"
-            traced = functools.partial(self.trace, dtype=dtype, title=title)
-            self._diffusions[dtype] = trace_diffusion(self.diffusion, self.layout, title, traced)
-        return self._diffusions.get(dtype)
-
-    def quantity(self, function: Quantity, dtype: DTypeLike, title: str) -> Program:
-        """A function `(s, p) -> array`, or the name of a state entry or element, traced like the rule."""
-        if not callable(function):
-            name, index = self.locate(function)
-            subset("state entry", name, self.state)
-            return self.trace(lambda s, p, t: [getattr(s, field_name(name))[index]], dtype, title)
-        return self.trace(lambda s, p, t: [jnp.asarray(function(s, p))], dtype, title)
-
-    def trace(
-        self,
-        function: Callable[..., Sequence[Array]],
-        dtype: DTypeLike,
-        title: str,
-        noise: Layout | None = None,
-        written: Rule | None = None,
-    ) -> Program:
-        """`function(s, p, t)`, which returns a list of arrays. With `noise`, it also takes those draws."""
-        integer = np.int64 if dtype == np.float64 else np.int32
-
-        def with_names(params: Sequence[Array], state: Sequence[Array], t: Array, *draws: Array) -> list[Array]:
-            typed = [p.astype(integer) if name in self.discrete else p for name, p in zip(self.params, params)]
-            s = self.layout.record(state)
-            p = self.parameter_layout.record(typed)
-            w = [noise.to_entries(draws)] if noise else []
-            results = function(s, p, t.astype(integer) if self.kind == "map" else t, *w)
-            if any(jnp.iscomplexobj(result) for result in results):
-                raise InputError(f"{title} returns a complex number. Return its .real and .imag separately.")
-            return [result.astype(np.dtype(dtype)) for result in results]
-
-        params = [jax.ShapeDtypeStruct(value.shape, dtype) for value in self.params.values()]
-        extras = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), *(noise.leaf_shapes if noise else ()))]
-        return trace(with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule)
-
-    def _checked_rule(self, s: Entries, p: Entries, t: Array, *draws: Entries) -> list[Array]:
-        title = f"The rule of {self.name!r}"
-        usage = "The rule must take three arguments, rule(s, p, t), unless the model declares noise="
-        if self.noise:
-            usage = "With noise=, the rule must take four arguments, rule(s, p, t, w)"
-        arrays = value_per_entry(self.rule, (s, p, t, *draws), self.layout, title, usage)
-        for name, shape, array in zip(self.layout.names, self.layout.shapes, arrays):
-            if array.shape != shape:
-                raise InputError(
-                    f"{title} returns shape {array.shape} for {name!r}, which has shape {shape}. "
-                    + expected_values(self.layout)
-                )
-        if self.conserved and self.conserved.repelling:
-            arrays = self._along_planes(self.conserved.repelling, s, arrays)
-        if self.kind == "map" and self.jumps:
-            return after_step(self.jumps, s, s._make(array.astype(s[0].dtype) for array in arrays), p, t)
-        return arrays
-
-    def _along_planes(self, planes: Totals, s: Entries, results: Sequence[Array]) -> list[Array]:
-        """The rule without what it does across the planes. On them that is round-off, which would grow."""
-        whole = dataclasses.replace(self.layout, split=False)
-        state, result = (whole.flatten(entries).astype(s[0].dtype) for entries in (s, results))
-        excess = planes.excess(result, result - state) if self.kind == "map" else planes.excess(state, result)
-        return list(whole.unflatten(result - excess))
+    def refuse_delays(self, analysis: str) -> None:
+        if self.delays:
+            raise InputError(
+                f"{analysis} cannot take a model with delays, and {self.name!r} has one. Its attractors and their "
+                "stability come from jp.regimes, jp.basins and jp.lyapunov, and its gradients from jp.sensitivity."
+            )
 
     def describe(self) -> dict[str, Any]:
         """Everything but the rule, as plain data."""
@@ -399,6 +282,7 @@ class Model:
             "noise": {name: list(shape) for name, shape in self.noise.items()},
             "diffusion": self.diffusion is not None,
             **({"jumps": [jump.describe() for jump in self.jumps]} if self.jumps else {}),
+            **({"history": described(self.history)} if self.history else {}),
         }
 
 
@@ -421,6 +305,8 @@ class Map(Model):
             `every` is a period, which becomes the forcing period; the first jump is at its end. Both may also be a
             parameter's name or a function of `p`. `when` is a function `(s, p, t)`, and the jump happens each time
             that it turns true. At the time of a jump, the state is the one after it.
+        history: the state before time 0, for a rule that calls `jp.delay`: a number, or a function `(s, p, t)` of the
+            initial condition, for each entry or element. By default the initial condition, held constant.
         name: for tables and figures; by default the rule's.
 
     Example:
@@ -445,8 +331,8 @@ class Flow(Model):
         diffusion: a function `(s, p, t)` that makes the flow an Itô equation, dx = rule dt + diffusion dW, for
             `EulerMaruyama(dt)`. It returns one amplitude per state entry, and every element has a Wiener process
             of its own. Amplitudes with a further last axis load on processes that the entries share.
-        declarations: `positive`, `angles`, `discrete`, `forcing_period`, `ranges`, `noise`, `jumps` and `name`, as
-            for `Map`. The draws of `noise` are held over each `dt` of a fixed-step solver.
+        declarations: `positive`, `angles`, `discrete`, `forcing_period`, `ranges`, `noise`, `jumps`, `history` and
+            `name`, as for `Map`. The draws of `noise` are held over each `dt` of a fixed-step solver.
 
     Example:
         >>> growth = Flow(lambda s, p, t: p.r * s.N * (1 - s.N), state={"N": 0.1}, params={"r": 1.0}, positive="N")
@@ -466,7 +352,7 @@ class Flow(Model):
     ) -> None:
         if diffusion is not None and not callable(diffusion):
             raise InputError(f"diffusion must be a function diffusion(s, p, t), not {diffusion!r:.60}.")
-        self._set(diffusion=diffusion)
+        self._set(diffusion=diffusion, solver=Tsit5())
         super().__init__(rule, state, params, **declarations)
         self._set(solver=self._checked_solver(Tsit5() if solver is None else solver))
         self.diffusion_program(np.float64)
@@ -494,6 +380,8 @@ class Flow(Model):
             raise InputError(
                 "A flow holds its noise= over each step, so the step must be fixed. Give solver=jp.RK4(dt)."
             )
+        if self.delays:
+            check_lengths(self.delay_lengths(), False, solver.shortest_delay)
         return solver
 
 

@@ -41,7 +41,7 @@ def proportional_leaves(model: Model) -> tuple[bool, ...]:
 
     Parameters are random too, so that an inflow whose rate defaults to 0 is still seen.
     """
-    state, results = _probe(model, model.program(np.float64), model.noise_layout, 0.0)
+    state, results = _probe(model, model.program(np.float64), model.noise_layout, 0.0, model.delays)
     return tuple(not (np.abs(r[x == 0]) > 0).any() for x, r in zip(state, results))
 
 
@@ -77,7 +77,7 @@ def diffusion_near_zero(model: Model) -> tuple[list[bool], list[bool]]:
     return variance_below(0.0, 0.0), variance_below(_TRACE, _PROPORTIONAL_VARIANCE)
 
 
-def _probe(model: Model, program: Program, noise: Layout | None, floor: float) -> _Probes:
+def _probe(model: Model, program: Program, noise: Layout | None, floor: float, delays: int = 0) -> _Probes:
     """Random states, some of whose elements are `floor`, and the program's results there."""
     discrete = model.parameter_layout.leaves_in(model.discrete)
     key = (program.structure, program.fingerprint(), discrete, floor)
@@ -98,7 +98,8 @@ def _probe(model: Model, program: Program, noise: Layout | None, floor: float) -
         ]
         t = _LATEST * draw(())
         normals = [random.normal(size=(PROBES, *shape)) for shape in (noise.leaf_shapes if noise else ())]
-        _probed[key] = _Probes(state, _evaluate(program, (params, state, t, *normals)))
+        pasts = [draw(shape) for shape in delays * model.layout.leaf_shapes]
+        _probed[key] = _Probes(state, _evaluate(program, (params, state, t, *normals, *pasts)))
     return _probed[key]
 
 

@@ -5,20 +5,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
+from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.ensembles.sampled import Sampled
 from jaxpop.errors import InputError, positive_number
 from jaxpop.execution.runner import Runner
 from jaxpop.orbits.census.census import Census, Limits, Starts, scouts_among
+from jaxpop.orbits.embedding import Embedding
 from jaxpop.orbits.timescale import require_repeating_rule
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
 
 
-def checked_starts(model: Model, starts: Ensemble | None, analysis: str) -> Ensemble:
+def checked_starts(model: Model, starts: Ensemble | None, analysis: str, *, takes_delays: bool = False) -> Ensemble:
     checked_span(model, 1)
     ensemble = checked_ensemble(model, starts)
-    require_repeating_rule(model, analysis)
+    require_repeating_rule(model, analysis, takes_delays=takes_delays)
     for name in ensemble.swept_parameters(model):
         raise InputError(
             f"{name!r} is a parameter, and attractors belong to one set of parameters. Fix it with model.replace, "
@@ -58,14 +59,16 @@ def checked_attractors(model: Model, attractors: xr.Dataset | ArrayLike | None) 
     return known
 
 
-def states_of(model: Model, ensemble: Ensemble) -> Starts:
-    return lambda members: ensemble.inputs(model, members).state
+def states_of(embedding: Embedding, ensemble: Ensemble) -> Starts:
+    return lambda members: embedding.lifted(ensemble.inputs(embedding.original, members)).state
 
 
-def open_census(model: Model, ensemble: Ensemble, limits: Limits, runner: Runner, known: np.ndarray | None) -> Census:
-    census = Census(model, states_of(model, ensemble)(scouts_among(ensemble.size)), limits, runner)
+def open_census(
+    embedding: Embedding, ensemble: Ensemble, limits: Limits, runner: Runner, known: np.ndarray | None
+) -> Census:
+    census = Census(embedding.model, states_of(embedding, ensemble)(scouts_among(ensemble.size)), limits, runner)
     if known is not None and len(known):
-        census.scout(known)
+        census.scout(embedding.lifted(Inputs(known, {})).state)
     return census
 
 

@@ -1,5 +1,6 @@
 """Which attractor each initial condition goes to, and the basin stability of each."""
 
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Unpack
 
@@ -30,8 +31,8 @@ from jaxpop.execution.streaming import reduced
 from jaxpop.hints import StateFunction
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.system import System
-from jaxpop.orbits.census.census import Census, Limits
-from jaxpop.orbits.conserved import within_totals
+from jaxpop.orbits.census.census import Census, Limits, Starts
+from jaxpop.orbits.embedding import Embedding, embedded
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
@@ -99,7 +100,7 @@ def basins(
         >>> jp.basins(wells, jp.grid(x=[-0.5, 0.0, 0.5, 2.0])).label.values.tolist()
         [1, -5, 0, 0]
     """
-    ensemble = checked_starts(model, starts, "basins")
+    ensemble = checked_starts(model, starts, "basins", takes_delays=True)
     limits = checked_limits(model, time, transient, tolerance, escape)
     analysis = _BasinAnalysis("basins", model, ensemble, limits, attractors, features, options)
     refuse_clashes(ensemble, VARIABLES)
@@ -157,7 +158,7 @@ def basin_fractions(
         >>> jp.basin_fractions(wells, jp.sample(100_000, x=(-0.5, 2))).fraction.values.round(2).tolist()
         [0.8, 0.2]
     """
-    ensemble = checked_starts(model, starts, "basin_fractions")
+    ensemble = checked_starts(model, starts, "basin_fractions", takes_delays=True)
     limits = checked_limits(model, time, transient, tolerance, escape)
     result = _BasinAnalysis("basin_fractions", model, ensemble, limits, attractors, features, options).fractions()
     return noted(result, notes_in(result.attrs))
@@ -179,20 +180,29 @@ class _BasinAnalysis:
         self.model = model
         self.ensemble = ensemble
         self.limits = limits
-        self.starts = states_of(model, ensemble)
         self.known_attractors = checked_attractors(model, attractors)
         self.features = None if features is None else model.quantity(features, np.float64, "features")
         self.identity = (self.known_attractors, self.features)  # by which a store knows them
         self.runner = Runner(title, **options)
         self.attrs = provenance(title, model, ensemble, self.runner, limits._asdict())
 
+    @functools.cached_property
+    def embedding(self) -> Embedding:
+        """Not before the call has been checked, since it compiles."""
+        return embedded(self.model, self.ensemble, self.runner.title)
+
+    @property
+    def starts(self) -> Starts:
+        return states_of(self.embedding, self.ensemble)
+
     def _census(self) -> Census:
-        model = within_totals(self.model, self.ensemble)
-        return open_census(model, self.ensemble, self.limits, self.runner, self.known_attractors)
+        return open_census(self.embedding, self.ensemble, self.limits, self.runner, self.known_attractors)
 
     def _summary(self, census: Census, counts: Mapping[int, int]) -> tuple[Ranking, xr.Dataset]:
-        ranking = Ranking(census, counts, None if self.features is None else _averages(census, self.features))
-        summary = ranking.dataset(is_random(self.ensemble))
+        ranking = Ranking(
+            census, counts, None if self.features is None else _averages(census, self.model, self.features)
+        )
+        summary = ranking.dataset(self.embedding, is_random(self.ensemble))
         attrs = self.attrs | summary.attrs | provenance_of_totals(census.model) | self.runner.path_attrs()
         return ranking, summary.assign_attrs(attrs)
 
@@ -234,8 +244,11 @@ def _evaluate(state: Array, system: System, quantity: Program) -> Array:
     return jax.numpy.stack(values).ravel()
 
 
-def _averages(census: Census, quantity: Program) -> np.ndarray:
+def _averages(census: Census, model: Model, quantity: Program) -> np.ndarray:
     with census.scouting():
-        shared = system_of(census.model), quantity
-        rows = [call(_evaluate, (known.cloud.states,), shared).mean(axis=0) for known in census.catalogue.attractors]
+        shared = system_of(model), quantity
+        rows = [
+            call(_evaluate, (known.cloud.states[:, : model.layout.size],), shared).mean(axis=0)
+            for known in census.catalogue.attractors
+        ]
     return np.array(rows).reshape(len(rows), int(np.prod(quantity.structure.shapes[0])))

@@ -11,6 +11,7 @@ from jaxpop.analyses.statistics.intervals import share_interval
 from jaxpop.execution.fields import describe_codes, described
 from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES, SOLVER_FAILED, UNRESOLVED
 from jaxpop.orbits.census.census import Census
+from jaxpop.orbits.embedding import Embedding, coarse_doubt
 from jaxpop.orbits.fates.invariant_set import LEAST_RADIUS, Description, InvariantSet
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS
 from jaxpop.orbits.fates.verdicts import FATE_NAMES
@@ -70,7 +71,7 @@ class Ranking:
     def outcome_fraction(self, code: int) -> float:
         return float(self.outcomes[list(OUTCOME_NAMES).index(code)] / self.total)
 
-    def dataset(self, random: bool) -> xr.Dataset:
+    def dataset(self, embedding: Embedding, random: bool) -> xr.Dataset:
         """Everything but the labels. `random` says whether the initial conditions are independent draws."""
         sets = self.attractors
         model = self.census.model
@@ -129,8 +130,9 @@ class Ranking:
             "index": np.arange(indices),
             "outcome": list(OUTCOME_NAMES),
         }
-        result = xr.Dataset(variables, coords)
-        result.attrs["notes"] = json.dumps(self._notes(result))
+        result = xr.Dataset(variables, coords).isel(variable=slice(embedding.size), index=slice(embedding.exponents))
+        coarse = [coarse_doubt(f"On attractor {n}") for n, a in enumerate(sets) if embedding.is_coarse(_sample(a))]
+        result.attrs["notes"] = json.dumps([*self._notes(result), *coarse])
         return result
 
     def _separation(self, known: InvariantSet) -> float:

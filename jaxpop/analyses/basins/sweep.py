@@ -13,14 +13,14 @@ from jaxpop.analyses.basins.arguments import checked_limits, checked_starts, is_
 from jaxpop.analyses.basins.summary import LABELS, VARIABLES, Ranking, count_labels
 from jaxpop.analyses.statistics.intervals import share_interval
 from jaxpop.doubts import noted
-from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles import Ensemble, grid
 from jaxpop.errors import InputError
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance, provenance_of_totals, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES
 from jaxpop.orbits.census.census import Census
-from jaxpop.orbits.conserved import within_totals
+from jaxpop.orbits.embedding import embedded
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
@@ -73,10 +73,9 @@ def basin_sweep(
         are by falling mean fraction. Where an attractor does not exist, its fraction is 0, its `kind` is "", nothing
         `survives` and the rest is NaN. Doubts raise a `JaxpopWarning`, and are listed in `attrs["notes"]`.
     """
-    ensemble = checked_starts(model, starts, "basin_sweep")
+    ensemble = checked_starts(model, starts, "basin_sweep", takes_delays=True)
     name, values = _checked_values(model, along)
     limits = checked_limits(model, time, transient, tolerance, escape)
-    models = [within_totals(model.replace({name: value}), ensemble) for value in values]
     runner = Runner("basin_sweep", **options)
     if name in VARIABLES:
         raise InputError(
@@ -85,11 +84,13 @@ def basin_sweep(
     refuse_clashes(ensemble, VARIABLES)
     require_room((8 * len(values) + 32) * ensemble.size, "Use fewer starts or fewer parameter values.")
 
+    common = embedded(model, ensemble * grid({name: values}), "basin_sweep")
+    embeddings = [common.at({name: value}, ensemble) for value in values]
     tables = []
     labels = np.empty((len(values), ensemble.size), np.int32)
     previous: _MatchedCensus | None = None
     unused = itertools.count()
-    for row, varied in enumerate(models):
+    for row, varied in enumerate(embeddings):
         census = open_census(varied, ensemble, limits, runner, None)
         forward = _fates(previous.census, list(previous.lineages), census) if previous else {}
         found = census.label(states_of(varied, ensemble), ensemble.size)
@@ -101,7 +102,7 @@ def basin_sweep(
         previous = _MatchedCensus(census, {n: inherited[n] if n in inherited else next(unused) for n in numbers})
         lineages = [previous.lineages[number] for number in numbers]
         labels[row] = _renumbering(range(len(lineages)), lineages)[ranking.relabel(found)]
-        tables.append(ranking.dataset(is_random(ensemble)).assign_coords(attractor=np.array(lineages, int)))
+        tables.append(ranking.dataset(varied, is_random(ensemble)).assign_coords(attractor=np.array(lineages, int)))
 
     absent = {"fraction": 0.0, "fraction_low": 0.0, "fraction_high": 0.0, "kind": "", "survives": False}
     result = xr.concat(tables, name, data_vars="all", join="outer", fill_value=absent, combine_attrs="drop")
@@ -115,7 +116,7 @@ def basin_sweep(
     ]
     result.attrs = {
         **provenance("basin_sweep", model, ensemble, runner, limits._asdict()),
-        **provenance_of_totals(models[0]),
+        **provenance_of_totals(embeddings[0].model),
         "along": name,
     }
     return noted(result, notes)

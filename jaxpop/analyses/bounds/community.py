@@ -36,6 +36,7 @@ def checked_prey(model: Model, prey: str | Iterable[str] | None, title: str) -> 
         hint = " Call it to build one." if callable(model) else ""
         raise InputError(f"{title} needs a jp.Flow, not {model!r:.60}.{hint}")
     model.require_deterministic(title)
+    model.refuse_delays(title)
     if model.jumps:
         raise InputError(f"{title} bounds a flow by its rates, and cannot take jumps. Use jp.simulate for the ranges.")
     variables = model.layout.variables

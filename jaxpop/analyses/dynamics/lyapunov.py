@@ -11,11 +11,11 @@ from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, whole_number
 from jaxpop.execution.batch import Batch
 from jaxpop.execution.fields import STATUS_FIELDS, Field
-from jaxpop.execution.results import collect, provenance
+from jaxpop.execution.results import collect, provenance, provenance_of_totals
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.hints import Times
 from jaxpop.integration.observers.tangent import Tangent
-from jaxpop.orbits.conserved import within_totals
+from jaxpop.orbits.embedding import embedded
 from jaxpop.orbits.spectrum import Spectrum, measure_spectrum, tangent_metric
 from jaxpop.orbits.timescale import advance_each, mean_step, whole_steps
 from jaxpop.systems.model import Model, checked_span
@@ -26,6 +26,7 @@ _SHORT_TRANSIENT = 1 / 16  # of the observed time: too short to learn the variab
 _TRIAL = 1 / 4  # of the transient, in which they are learnt; in the rest the vectors align
 _ZERO_WITHIN = 2  # errors, for an exponent in the Kaplan-Yorke dimension
 _LOOKS = (0.13, 0.37, 0.71, 1)  # at the variables' sizes; uneven, so that they keep step with no cycle
+_EXPONENTS_OF_THE_PAST = 5  # of a flow with delays, by default: enough for the dimension of most of their attractors
 _FIELDS = {
     "exponents": Field("Lyapunov exponents per step or unit of time, largest first", ("index",)),
     "error": Field("the standard error of each exponent, or its drift if that is larger", ("index",)),
@@ -56,7 +57,8 @@ def lyapunov(
             the model's own.
         time: the observed time; by default what 200,000 steps of the map or of the solver cover.
         transient: the time discarded first; by default a tenth of `time`.
-        count: how many of the leading exponents to find; by default all.
+        count: how many of the leading exponents to find; by default all. A flow with delays has no end of them, and
+            by default gets five more than it has variables.
         options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
             `progress`.
 
@@ -75,21 +77,20 @@ def lyapunov(
     checked_span(model, 1 if time is None else time, 0 if transient is None else transient)
     model.require_deterministic("lyapunov")
     ensemble = checked_ensemble(model, ensemble)
-    size = model.layout.size
-    asked = count
-    count = size if count is None else whole_number("count", count)
-    if count > size:
+    asked = None if count is None else whole_number("count", count)
+    wanted = asked or model.layout.size + _EXPONENTS_OF_THE_PAST
+    embedding = embedded(model, ensemble, "lyapunov", exponents=wanted, each_its_own=True)
+    inner = embedding.model
+    count = asked or (inner.dimension if embedding.is_exact else min(wanted, embedding.exponents))
+    if count > inner.layout.size:
+        size = inner.layout.size
         raise InputError(f"count is {count}, but {model.name!r} has {size} variables and so only {size} exponents.")
-    # A caller who asks for more exponents than lie within the totals means those across them too.
-    within = within_totals(model, ensemble, each_its_own=True)
-    if asked is None or count <= within.dimension:
-        model = within
-        size = model.dimension
-        count = min(count, size)
+    if count > inner.dimension:  # a caller who asks for more than lie within the totals means those across them too
+        inner = inner.within(None)
     runner = Runner("lyapunov", **options)
 
     def work(span: range) -> dict[str, np.ndarray]:
-        batch = Batch.start(model, *ensemble.inputs(model, span), dtype=runner.dtype)
+        batch = Batch.start(inner, *embedding.lifted(ensemble.inputs(model, span)), dtype=runner.dtype)
         batch = batch.watch(Tangent(count), tangent_metric(batch, np.abs(batch.state)))
         duration = _DEFAULT_STEPS * mean_step(batch) if time is None else float(time)
         begin = whole_steps(batch, _DEFAULT_TRANSIENT * duration) if transient is None else float(transient)
@@ -97,15 +98,17 @@ def lyapunov(
         batch, found = measure_spectrum(_aligned(batch, begin, duration), duration)
         return {
             **found._asdict(),
-            "kaplan_yorke": kaplan_yorke(found, size),
+            "kaplan_yorke": kaplan_yorke(found, inner.dimension),
+            "coarse": embedding.is_coarse(batch.state[:, None]),
             "duration": np.full(len(batch), duration),
             "status": batch.status,
             "failure_time": batch.failure_time,
         }
 
     settings = {"time": time and float(time), "transient": transient and float(transient), "count": count}
-    attrs = provenance("lyapunov", model, ensemble, runner, settings)
-    return collect(model, ensemble, runner, work, _FIELDS, {"index": np.arange(count)}, attrs)
+    attrs = provenance("lyapunov", model, ensemble, runner, settings) | provenance_of_totals(inner)
+    fields, doubts = embedding.with_check(_FIELDS)
+    return collect(model, ensemble, runner, work, fields, {"index": np.arange(count)}, attrs, doubts=doubts)
 
 
 def _aligned(start: Batch, begin: Times, duration: Times) -> Batch:

@@ -112,6 +112,7 @@ def orbit_diagram(
     attrs = provenance("orbit_diagram", model, ensemble, runner, settings)
     attrs["section"] = title or ("iterates" if every == 1 and model.kind == "map" else "stroboscopic")
     if follow is not None:
+        model.refuse_delays("orbit_diagram with follow=")
         return _followed(recorder, ensemble, runner, follow, fields, coords, attrs)
     return collect(
         model,

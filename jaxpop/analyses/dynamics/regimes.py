@@ -9,11 +9,11 @@ from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble, rows_of
 from jaxpop.execution.fields import Coords, Field, describe_codes
 from jaxpop.execution.groups import Groups, leaders
-from jaxpop.execution.results import collect, provenance
+from jaxpop.execution.results import collect, provenance, provenance_of_totals
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.hints import Swept
-from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.cycles import round_trip
+from jaxpop.orbits.embedding import Embedding, embedded
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.classification import classify
 from jaxpop.orbits.fates.trajectories import Budget, rows_in
@@ -86,29 +86,33 @@ def regimes(
         ([1, 2, 4, -1], [0, 4, 0, 0])
     """
     begin, _ = checked_span(model, 1 if time is None else time, transient)
-    require_repeating_rule(model, "regimes")
+    require_repeating_rule(model, "regimes", takes_delays=True)
     ensemble = checked_ensemble(model, ensemble)
-    model = within_totals(model, ensemble)
+    embedding = embedded(model, ensemble, "regimes")
     groups = Groups(model, ensemble)
     runner = exact_runner("regimes", **options)
     runner.chunk_size = groups.spans(runner, groups.starts).size
     budget = regime_budget(model, time and float(time), begin)
 
     def work(span: range) -> dict[str, np.ndarray]:
-        inputs = groups.inputs(span)
-        return _summary(model, inputs, classify(model, inputs, budget, generic=True, group=groups.starts), len(span))
+        inputs = embedding.lifted(groups.inputs(span))
+        fates = classify(embedding.model, inputs, budget, generic=True, group=groups.starts)
+        return _summary(embedding, inputs, fates, len(span))
 
     attrs = provenance("regimes", model, groups.ensemble, runner, {"time": budget.time, "transient": begin})
+    attrs |= provenance_of_totals(embedding.model)
     coords: Coords = {"variable": list(model.layout.variables), "outcome": list(FATE_NAMES.values())}
-    return collect(model, groups.parameters, runner, work, _FIELDS, coords, attrs)
+    fields, doubts = embedding.with_check(_FIELDS)
+    return collect(model, groups.parameters, runner, work, fields, coords, attrs, doubts=doubts)
 
 
 def regime_budget(model: Model, time: float | None, transient: float) -> Budget:
     return Budget(_STEPS[model.kind], _FIRST_ROUND, _LONGEST_CYCLE[model.kind], time, transient)
 
 
-def _summary(model: Model, inputs: Inputs, fates: Fates, count: int) -> dict[str, np.ndarray]:
+def _summary(embedding: Embedding, inputs: Inputs, fates: Fates, count: int) -> dict[str, np.ndarray]:
     """Of each of `count` groups."""
+    model = embedding.model
     starts = len(fates.kind) // count
     votes = _votes(Space.of(model), fates, np.repeat(np.arange(count), starts)).reshape(count, starts)
     codes = np.array(list(FATE_NAMES))
@@ -120,13 +124,14 @@ def _summary(model: Model, inputs: Inputs, fates: Fates, count: int) -> dict[str
     attracting = shown.kind >= 0
     cycles = np.flatnonzero(shown.kind == CYCLE)
     order = np.zeros(count, int)
-    order[cycles] = _order(model, rows_in(shown, cycles), rows_of(inputs.swept, rows[cycles]))
+    order[cycles] = _order(embedding, rows_in(shown, cycles), rows_of(inputs.swept, rows[cycles]))
     return {
         "regime": shown.kind,
         "period": np.where(shown.kind == CYCLE, shown.period, np.nan),
         "order": order,
         "lyapunov": np.where(attracting, shown.exponent, np.nan),
-        "extinct": shown.extinct & attracting[:, None],
+        "extinct": shown.extinct[:, : embedding.size] & attracting[:, None],
+        "coarse": embedding.is_coarse(shown.state[:, None]),
         "attractors": (votes > 0).sum(axis=1),
         "fraction": fraction,
     }
@@ -149,8 +154,9 @@ def _votes(space: Space, fates: Fates, group: np.ndarray) -> np.ndarray:
     return np.bincount(leaders(group, np.flatnonzero(fates.kind >= 0), same), minlength=len(group))
 
 
-def _order(model: Model, cycles: Fates, swept: Swept) -> np.ndarray:
+def _order(embedding: Embedding, cycles: Fates, swept: Swept) -> np.ndarray:
     """The sampling periods of each cycle, or the fewest peaks that any variable of an autonomous flow has."""
+    model = embedding.model
     if not len(cycles.kind):
         return cycles.kind
     if (period := sampling_period(model, swept)) is not None:
@@ -159,4 +165,5 @@ def _order(model: Model, cycles: Fates, swept: Swept) -> np.ndarray:
     rising = Space.of(model).difference(np.roll(path, -1, axis=1), path) > 0
     peaks = (np.roll(rising, 1, axis=1) & ~rising).sum(axis=1)
     counted = (peaks > 0) & (cycles.summary.extent > thresholds.ON_IT * cycles.size) & ~cycles.extinct
+    counted[:, embedding.size :] = False
     return np.where(counted.any(axis=1), np.where(counted, peaks, path.shape[1]).min(axis=1), 1)

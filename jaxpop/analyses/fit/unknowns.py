@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.ensembles.sampled import sobol
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
+from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.model import Model
 
 Bounds = Mapping[str, Sequence[ArrayLike | None] | np.ndarray] | None

@@ -90,6 +90,10 @@ def sensitivity(
     if mode not in MODES:
         raise unknown_name(mode, MODES, "mode")
     structure = model.program(runner.dtype).structure
+    if model.delays:
+        if mode == "reverse":
+            raise InputError('Reverse mode cannot take a model with delays. Use mode="forward".')
+        mode = "forward"
     if any(operation.primitive.name == "while" for operation in (*structure.setup, *structure.body)):
         if mode == "reverse":
             raise InputError('The rule has a while loop, which JAX cannot reverse. Use mode="forward".')

@@ -92,7 +92,7 @@ def sobol_indices(
         inputs = table(columns).derive(ensemble.derived).inputs(model, range(len(span)))
         return measure(Batch.start(model, *inputs, dtype=runner.dtype, horizon=outcome.stop), outcome)
 
-    spans = runner.spans(axis.size * runs, 128 * (model.layout.size + runs))
+    spans = runner.spans(axis.size * runs, model.member_bytes + 128 * runs)
     values = np.concatenate([part for _, part in runner.map(work, spans)]).reshape(axis.size, runs)
     usable = np.isfinite(values).all(axis=1)
     result = xr.Dataset(_indices(values[usable]), {"input": names})

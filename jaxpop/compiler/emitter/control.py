@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from jaxpop.compiler.emitter.equation import Equation, Type
 from jaxpop.compiler.emitter.ir import Builder, Value
 from jaxpop.compiler.emitter.moves import view
-from jaxpop.compiler.emitter.tensors import LARGEST_UNROLLED, Stored, Tensor, Unrolled, tensor_of
+from jaxpop.compiler.emitter.tensors import LARGEST_UNROLLED, Carried, Stored, Tensor, Unrolled, tensor_of
 
 Function = Callable[[list[Tensor]], list[Tensor]]
 
@@ -65,13 +65,15 @@ def while_loop(equation: Equation, test: Function, body: Function) -> list[Tenso
 
     def kept(new: Tensor, old: Tensor) -> Tensor:
         # A uniform array under a varying test cannot occur, since vmap batches all that such a loop carries.
-        if new is old or not going[0].varying:
+        if not going[0].varying:
             return new
         return tensor_of(new.shape, new.dtype, [old, new], lambda i: going[0].select(new.at(i), old.at(i)), True)
 
     def step(values: list[Value]) -> list[Value]:
         old = carry.get(values)
-        return carry.replace(list(map(kept, body([*constants[first:], *old]), old)))
+        seen = [tensor if home is None else Carried(home, going[0]) for tensor, home in zip(old, carry.homes)]
+        results = body([*constants[first:], *seen])
+        return carry.replace([was if new is own else kept(new, was) for new, own, was in zip(results, seen, old)])
 
     return carry.get(equation.builder.loop(carry.put(equation.inputs[second:]), carry.varying, goes_on, step))
 

@@ -11,7 +11,18 @@ from jax import lax
 from jaxpop.compiler.emitter import scalars
 from jaxpop.compiler.emitter.equation import Equation, Rule
 from jaxpop.compiler.emitter.ir import BOOL, INDEX, Builder, Unsupported, Value
-from jaxpop.compiler.emitter.tensors import Index, Place, Shape, Tensor, clamped, for_each, static, tensor_of
+from jaxpop.compiler.emitter.tensors import (
+    Carried,
+    Index,
+    Place,
+    Shape,
+    Stored,
+    Tensor,
+    clamped,
+    for_each,
+    static,
+    tensor_of,
+)
 
 _COMBINERS = {
     "scatter_add": "add",
@@ -34,10 +45,21 @@ def _dynamic_slice(equation: Equation) -> list[Tensor]:
     return [tensor_of(shape, source.dtype, equation.inputs, lambda i: source.element([*map(operator.add, i, starts)]))]
 
 
+def _writable(equation: Equation) -> Stored:
+    """The first input, to change: a copy, unless a loop carries it and needs it no more."""
+    source = equation.inputs[0]
+    varying = any(tensor.varying for tensor in equation.inputs)
+    return (
+        source
+        if isinstance(source, Carried) and source.is_writable and source.varying == varying
+        else source.copied(varying)
+    )
+
+
 def _dynamic_update(equation: Equation) -> list[Tensor]:
     source, update, *indices = equation.inputs
     starts = _starts(indices, source.shape, update.shape)
-    result = source.copied(any(tensor.varying for tensor in equation.inputs))
+    result = _writable(equation)
     result.fill(update, lambda index: [*map(operator.add, index, starts)])
     return [result]
 
@@ -95,7 +117,7 @@ def _scatter(equation: Equation) -> list[Tensor]:
         raise Unsupported("a scatter that applies a function")
     windows = _Windows(equation.builder, source.shape, indices, equation.params["dimension_numbers"])
     clips = equation.params["mode"] == lax.GatherScatterMode.CLIP
-    result = source.copied(any(tensor.varying for tensor in equation.inputs))
+    result = _writable(equation)
 
     def put(index: Index) -> None:
         place, inside = windows.locate(index, updates.shape)

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxpop.compiler.emitter import control, indexing, moves, reductions, scalars
 from jaxpop.compiler.emitter.equation import MEMBERS, Equation, Type
 from jaxpop.compiler.emitter.ir import Builder, Unsupported
-from jaxpop.compiler.emitter.tensors import Element, Index, Tensor, Unrolled, constant_tensor, tensor_of
+from jaxpop.compiler.emitter.tensors import Carried, Element, Index, Tensor, Unrolled, constant_tensor, tensor_of
 from jaxpop.compiler.rewrite import array_type
 
 _RULES = {**moves.RULES, **indexing.RULES, **reductions.RULES}
@@ -24,6 +24,7 @@ _AXES = ("axes", "axis", "dimension")
 class _Plan(NamedTuple):
     equations: list[tuple[JaxprEqn, list[Type]]]  # that the results depend on
     shared: set[Var]  # read more than once
+    later: dict[Var, int]  # how many equations follow the last that reads each; -1 for a result
 
 
 class Interpreter:
@@ -32,8 +33,9 @@ class Interpreter:
         self._plans: dict[Jaxpr, _Plan] = {}
 
     def run(self, function: ClosedJaxpr | Jaxpr, inputs: Sequence[Tensor]) -> list[Tensor]:
+        owned = [tensor for tensor in inputs if isinstance(tensor, Carried) and tensor.is_writable]
         jaxpr = function.jaxpr if isinstance(function, ClosedJaxpr) else function
-        equations, shared = self._plans.get(jaxpr) or self._plan(jaxpr)
+        equations, shared, later = self._plans.get(jaxpr) or self._plan(jaxpr)
         constants = [self._constant(value, var) for var, value in zip(jaxpr.constvars, getattr(function, "consts", ()))]
         known: dict[Var, Tensor] = {}
 
@@ -45,10 +47,14 @@ class Interpreter:
             return self._constant(var.val, var) if isinstance(var, Literal) else known[var]
 
         bind((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs))
-        for source, results in equations:
+        for left, (source, results) in zip(reversed(range(len(equations))), equations):
             equation = Equation(
                 self.builder, source.primitive.name, source.params, [*map(read, source.invars)], results
             )
+            for carried in owned:
+                needed = (tensor for var, tensor in known.items() if later.get(var, left) < left)
+                readers = sum(carried.buffer in tensor.reads for tensor in equation.inputs)
+                carried.spent = readers == 1 and not any(carried.buffer in tensor.reads for tensor in needed)
             try:
                 bind(source.outvars, self._emit(equation))
             except KeyError as error:  # JAX renames its primitives' parameters now and then
@@ -61,13 +67,17 @@ class Interpreter:
 
     def _plan(self, jaxpr: Jaxpr) -> _Plan:
         reads = Counter(var for var in jaxpr.outvars if not isinstance(var, Literal))
-        equations = []
+        later = dict.fromkeys(reads, -1)
+        equations: list[tuple[JaxprEqn, list[Type]]] = []
         for equation in reversed(jaxpr.eqns):
             if any(var in reads for var in equation.outvars):
                 reads.update(var for var in equation.invars if not isinstance(var, Literal))
+                for var in equation.invars:
+                    if not isinstance(var, Literal):
+                        later.setdefault(var, len(equations))
                 _refuse_work_across_members(equation)
                 equations.append((equation, [*map(_type_of, equation.outvars)]))
-        self._plans[jaxpr] = _Plan(equations[::-1], {var for var, count in reads.items() if count > 1})
+        self._plans[jaxpr] = _Plan(equations[::-1], {var for var, count in reads.items() if count > 1}, later)
         return self._plans[jaxpr]
 
     def _emit(self, equation: Equation) -> Sequence[Tensor]:

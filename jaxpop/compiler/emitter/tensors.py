@@ -24,6 +24,7 @@ Element: TypeAlias = Value | Complex
 
 class Tensor(ABC):
     costly = False  # whether reading an element twice repeats work
+    reads: frozenset[Buffer] = frozenset()  # the memory that reading an element loads from
 
     def __init__(self, builder: Builder, shape: Shape, dtype: np.dtype, varying: bool) -> None:
         self.builder = builder
@@ -86,6 +87,7 @@ class Stored(Tensor):
     def __init__(self, builder: Builder, shape: Shape, buffer: Buffer) -> None:
         super().__init__(builder, shape, buffer.dtype, buffer.varying)
         self.buffer = buffer
+        self.reads = frozenset([buffer])
 
     @classmethod
     def blank(cls, builder: Builder, shape: Shape, dtype: np.dtype, varying: bool) -> "Stored":
@@ -100,6 +102,24 @@ class Stored(Tensor):
     def fill(self, source: Tensor, place: Callable[[Index], Index] = lambda index: index) -> None:
         """Put each element of `source` in its `place`."""
         for_each(self.builder, source.shape, lambda index: self.put(place(index), source.at(index)))
+
+
+class Carried(Stored):
+    """A large array that a loop carries, as the loop's body sees it. Members that are not `going` must keep it."""
+
+    def __init__(self, home: Stored, going: Value) -> None:
+        super().__init__(home.builder, home.shape, home.buffer)
+        self.going = going
+        self.region = home.builder.region
+        self.spent = True  # whether nothing but the present operation will read it again
+
+    @property
+    def is_writable(self) -> bool:
+        """Not from an inner loop or a branch, where a write would be repeated or skipped."""
+        return self.spent and self.builder.region is self.region
+
+    def put(self, index: Index, value: Value) -> None:
+        super().put(index, self.going.select(value, self.at(index)) if self.going.varying else value)
 
 
 class Lazy(Tensor):
@@ -130,7 +150,9 @@ def tensor_of(
     if math.prod(shape) <= LARGEST_UNROLLED:
         return Unrolled(builder, shape, dtype, [function(index) for index in itertools.product(*map(range, shape))])
     varying = any(source.varying for source in sources)
-    return Lazy(builder, shape, dtype, varying, function, costly or any(source.costly for source in sources))
+    lazy = Lazy(builder, shape, dtype, varying, function, costly or any(source.costly for source in sources))
+    lazy.reads = frozenset().union(*(source.reads for source in sources))
+    return lazy
 
 
 def constant_tensor(builder: Builder, numbers: np.ndarray) -> Tensor:

@@ -21,6 +21,7 @@ _MEANINGS = {
     "rule": "the rule differs",
     "diffusion": "the diffusion differs",
     "jumps": "the jumps differ",
+    "delays": "the delays or the history differ",
     "derived": "the functions in the ensemble's derive() differ",
     **dict.fromkeys(("work", "arguments"), "a function, array or time given to the analysis differs"),
 }
@@ -41,6 +42,7 @@ def _equations(model: Model) -> dict[str, str]:
         "rule": model.program(np.float64).fingerprint(),
         "diffusion": diffusion.program.fingerprint() if diffusion else "",
         **({"jumps": _digest(_parts(model.switching_programs(np.dtype(np.float64))))} if model.jumps else {}),
+        **({"delays": _digest(_parts(model.delay_programs(np.dtype(np.float64))))} if model.delays else {}),
     }
 
 

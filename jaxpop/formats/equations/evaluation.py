@@ -52,6 +52,7 @@ class Scope:
         self.moving = moving
         self.gate_moves = False
         self.operations = 0
+        self.delayed: dict[int, Operand] = {}  # by node, since branches compute their helpers anew
 
     def evaluate(self, expression: Expression) -> Operand:
         """A Python float if the expression is constant, and a JAX array otherwise."""
@@ -187,6 +188,13 @@ class Scope:
         reduces = not function.elementwise or (function.most is None and len(node.operands) == 1)
         arguments = (self._whole() if reduces else self)._numbers(node.operands, source)
         return self._apply(function.apply, arguments, source, node.position)
+
+    def _delay(self, node: Node, source: Source) -> Operand:
+        """Outside all branches, whose conditions hold for the present."""
+        delayed = self.root.delayed
+        if id(node) not in delayed:
+            delayed[id(node)] = FUNCTIONS["delay"].apply(jnp, *self.root._numbers(node.operands, source))
+        return delayed[id(node)] if self is self.root else self._gated(self.outer._delay(node, source))
 
     def _choice(self, node: Node, source: Source) -> Operand:
         condition = self._truth(self._value(node.operands[0], source))

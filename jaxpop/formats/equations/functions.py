@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 import jaxpop
+from jaxpop.systems.delays import delay
 
 Operand: TypeAlias = float | Array
 """A Python float or bool if it is constant, and a JAX array otherwise."""
@@ -66,6 +67,23 @@ def _extreme(of_array: str, of_pair: str) -> Function:
     return Function(apply, most=None)
 
 
+def _interpolated(xp: ModuleType, x: Array, times: Array, values: Array) -> Array:
+    """Straight lines between the points, and level beyond them.
+
+    The search is written out, so that its comparisons are switches on which the solver's steps end.
+    """
+    if np.ndim(times) != 1 or np.shape(times) != np.shape(values):
+        raise ValueError
+    passed = xp.zeros(np.shape(x), np.int32)
+    ends = xp.append(times, np.inf)
+    for power in reversed(range(len(times).bit_length())):
+        passed = xp.where(x >= ends[xp.minimum(passed + 2**power - 1, len(times))], passed + 2**power, passed)
+    slopes = xp.pad(xp.diff(values) / xp.diff(times), 1)
+    values = xp.where((xp.diff(times) > 0).all(), values, np.nan)
+    last = xp.maximum(passed - 1, 0)
+    return values[last] + slopes[passed] * (x - times[last])
+
+
 _ELEMENTARY = (
     "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "abs", "sign", "floor", "ceil", "round",
     "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
@@ -87,7 +105,9 @@ FUNCTIONS = {
     "lognormal": _random("lognormal", 2),
     "poisson": _random("poisson", 2),
     "binomial": _random("binomial", 3),
-    # These two become the forms `a if condition else b` and `a^b`.
+    "interp": Function(_interpolated, 3, 3, elementwise=False),
+    # These become forms of their own: `a if condition else b`, `a^b`, and a delay.
+    "delay": Function(lambda xp, value, length: delay(value, length), 2, 2, elementwise=False),
     "where": _same("where", 3),
     "pow": _same("power", 2),
 }

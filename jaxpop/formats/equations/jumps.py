@@ -1,9 +1,21 @@
-"""Jumps whose times, conditions and values are typed as text."""
+"""Jumps and histories whose times, conditions and values are typed as text."""
 
 from collections.abc import Collection, Mapping
 
 from jaxpop.formats.equations.formula import Formula
 from jaxpop.formats.equations.vocabulary import Vocabulary
+
+
+def _of_state(value: object, title: str, vocabulary: Vocabulary, entries: Collection[str]) -> object:
+    is_text = isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(v, str) for v in value))
+    return Formula(value, title, vocabulary, (*entries, "t")) if is_text else value
+
+
+def typed_values(given: object, title: str, vocabulary: Vocabulary, entries: Collection[str]) -> object:
+    """New values by name, with a function for each text."""
+    if not isinstance(given, Mapping):
+        return given
+    return {name: _of_state(v, f"The value of {name!r} in {title}", vocabulary, entries) for name, v in given.items()}
 
 
 def typed_jumps(given: object, vocabulary: Vocabulary, state: Collection[str], params: Collection[str]) -> object:
@@ -15,12 +27,11 @@ def typed_jumps(given: object, vocabulary: Vocabulary, state: Collection[str], p
         return Formula(value, title, vocabulary, params) if isinstance(value, str) and value not in params else value
 
     def of_state(value: object, title: str) -> object:
-        is_text = isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(v, str) for v in value))
-        return Formula(value, title, vocabulary, (*state, *params, "t")) if is_text else value
+        return _of_state(value, title, vocabulary, (*state, *params))
 
     def part(key: object, value: object, title: str) -> object:
-        if key == "set" and isinstance(value, Mapping):
-            return {name: of_state(text, f"The value of {name!r} in {title}") for name, text in value.items()}
+        if key == "set":
+            return typed_values(value, title, vocabulary, (*state, *params))
         return {"at": time, "every": time, "when": of_state}.get(str(key), lambda value, _: value)(
             value, f"`{key}` of {title}"
         )

@@ -35,6 +35,7 @@ class Node(NamedTuple):
     chain      `signs` between operands     two or more, of one precedence; flat, so a long sum is not deep
     power                                   base, exponent
     choice                                  condition, if true, if false
+    delay                                   value, length
     element                                 array, indices
     list                                    the elements
     """

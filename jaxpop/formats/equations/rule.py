@@ -10,12 +10,13 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.formats.equations.drivers import Driver, drivers_in
 from jaxpop.formats.equations.evaluation import MOST_OPERATIONS, Scope
 from jaxpop.formats.equations.formula import Formula, entries_of
 from jaxpop.formats.equations.functions import Operand
-from jaxpop.formats.equations.jumps import typed_jumps
+from jaxpop.formats.equations.jumps import typed_jumps, typed_values
 from jaxpop.formats.equations.vocabulary import Expression, Vocabulary, as_text
-from jaxpop.hints import Entries
+from jaxpop.hints import Entries, Swept
 from jaxpop.integration.solvers import Solver
 from jaxpop.systems.entries import checked_noise
 from jaxpop.systems.model import Declarations, Flow, Map, Model
@@ -42,6 +43,11 @@ class Equations:
     def __init__(self, vocabulary: Vocabulary, equations: Mapping[str, Expression]) -> None:
         self.vocabulary = vocabulary
         self.equations = dict(equations)
+        self.drivers: list[Driver] = []
+
+    def check_parameters(self, model: Model, params: Swept | None) -> None:
+        for driver in self.drivers:
+            driver.check(model, params)
 
     def __call__(self, s: Entries, p: Entries, t: Array, *draws: Entries) -> list[Operand]:
         moving = {**entries_of(self.vocabulary, s, *draws), "t": t}
@@ -74,6 +80,7 @@ def from_equations(
         equations: for each state entry, its next value (a map) or its derivative (a flow). They may use the
             state, the parameters, the helpers, `t` and `pi`; `+ - * / % @` and `^` or `**`; comparisons, `and`,
             `or`, `not` and `where(condition, a, b)`; and the usual functions, such as `exp`, `log` and `max`.
+            `delay(N, tau)` is what N was a constant time ago, and `interp(t, T, X)` reads a measured series.
         state: the entries' names and default initial conditions; scalars or arrays.
         params: the parameters' names and values; scalars or arrays.
         kind: "map" or "flow".
@@ -81,7 +88,8 @@ def from_equations(
         declarations: the other arguments of `Map` or `Flow`. `forcing_period` may be an expression of the
             parameters, such as "2*pi/omega". The equations read the draws of `noise` by name, and `diffusion`
             is a dict of expressions: the amplitude for each state entry that has one. In `jumps`, the times, the
-            conditions and the new values are expressions too: `{"when": "N > 10", "set": {"N": "N/2"}}`.
+            conditions and the new values are expressions too: `{"when": "N > 10", "set": {"N": "N/2"}}`. So
+            is the `history`, in which a state entry stands for its initial condition.
 
     Returns:
         A `Map` or a `Flow`, according to `kind`.
@@ -111,12 +119,15 @@ def from_equations(
     rule = Equations(
         vocabulary, {name: vocabulary.read(by_entry[name], f"The equation for {name!r}") for name in state}
     )
-    _refuse_long_programs([*rule.equations.values(), *vocabulary.helpers.values()])
+    expressions = [*rule.equations.values(), *vocabulary.helpers.values()]
+    _refuse_long_programs(expressions)
+    rule.drivers = drivers_in(expressions, vocabulary, params)
     arguments: dict[str, object] = {**declarations, "noise": noise, "name": declarations.get("name") or "equations"}
     if (diffusion := declarations.get("diffusion")) is not None:
         arguments["diffusion"] = _diffusion(diffusion, vocabulary, state, noise)
     if "jumps" in declarations:
         arguments["jumps"] = typed_jumps(declarations["jumps"], vocabulary, state, params)
+    arguments["history"] = typed_values(declarations.get("history"), "history", vocabulary, (*state, *params))
     period = declarations.get("forcing_period")
     if isinstance(period, str) and period not in params:
         arguments["forcing_period"] = Formula(period, "forcing_period", vocabulary, params)

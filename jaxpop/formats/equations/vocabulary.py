@@ -127,7 +127,7 @@ class Vocabulary:
             for first, second in zip(node.operands, node.operands[1:]):
                 if first.form == second.form == "number" and source.text[second.position - 1] == ",":
                     raise source.error(second.position - 1, "this looks like a decimal comma. Write 0.5, not 0,5.")
-        return node._replace(form={"where": "choice", "pow": "power"}.get(name, "call"), name=name)
+        return node._replace(form={"where": "choice", "pow": "power", "delay": "delay"}.get(name, "call"), name=name)
 
 
 def _is_e(node: Node) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -103,7 +104,7 @@ class AdaptiveSolver(Solver):
         return dataclasses.replace(self, rtol=max(self.rtol, _LEAST_RTOL[dtype.name]), max_step=longest)
 
     def with_step_limit(self, steps: float) -> Self:
-        return dataclasses.replace(self, max_steps=min(self.max_steps, steps))
+        return dataclasses.replace(self, max_steps=min(self.max_steps, math.ceil(steps)))
 
     def first_control(self, dynamics: Dynamics, y: Leaves, t: Array) -> Control:
         form = dynamics.form

@@ -52,6 +52,11 @@ class Solver(ABC):
         """The relative error that a step is held to; 0 if the error is not controlled."""
         return 0.0
 
+    @property
+    def shortest_delay(self) -> float:
+        """Other than 0. Under a shorter one, a stage would need a state that the step has not reached yet."""
+        return (1 - _ROUND_OFF) * self.fixed_step if self.evaluations > 1 and self.fixed_step is not None else 0.0
+
     def adapted_to(self, forcing_period: float | None, dtype: np.dtype) -> Self:
         """The solver to use on a rule with this forcing period, in this precision."""
         return self

@@ -69,7 +69,7 @@ def _stages(dynamics: Dynamics, y: Array, t: Array, h: Array) -> tuple[Array, li
     # An infinite derivative, as of a root at 0, would make every step fail.
     jacobian = jnp.nan_to_num(over_rows(form, linear, identity).T, posinf=0, neginf=0)
     solve = jax.jit(Elimination.of(identity - (_GAMMA * length) * jacobian).solve)
-    ageing = jax.jvp(lambda t: field(y, t), (t,), (jnp.ones_like(t),))[1] if form.timed else None
+    ageing = jax.jvp(lambda t: field(y, t), (t,), (jnp.ones_like(t),))[1] if form.timed or dynamics.delays else None
 
     stages: list[Array] = []
     point = y

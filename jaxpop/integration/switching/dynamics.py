@@ -41,24 +41,30 @@ class SwitchedDynamics(Dynamics):
     def free(self) -> Array:
         return jnp.full(self.plan.switches.size, jnp.nan, self.form.dtype)
 
+    def modes_at(self, y: Leaves, t: Array) -> Modes:
+        """Of a member that starts there."""
+        look = self.look(self.form.layout.flatten(y), t, self.free)
+        return Modes.on(look.side, look.levels, t)
+
     def look(self, y: Array, t: Array, side: Array) -> Look:
         """At a vector of coordinates."""
-        return self._read(self.floored(self.form.layout.unflatten(y)), t.astype(self.form.dtype), self._draws, side)[1]
+        x = self.floored(self.form.layout.unflatten(y))
+        return self._read(x, t.astype(self.form.dtype), self._given_at(t), side)[1]
 
     def look_at_state(self, x: Array, t: Array, side: Array) -> Look:
         """At a state, with the state's own slope."""
-        changes, look = self._read(self.form.layout.unflatten(x), t.astype(self.form.dtype), self._draws, side)
+        changes, look = self._read(self.form.layout.unflatten(x), t.astype(self.form.dtype), self._given_at(t), side)
         return look._replace(slope=self.form.layout.flatten(changes))
 
-    def _untraced_read(self, x: Leaves, t: Array, draws: Leaves, side: Array) -> tuple[Leaves, Look]:
+    def _untraced_read(self, x: Leaves, t: Array, given: Leaves, side: Array) -> tuple[Leaves, Look]:
         switches = self.plan.switches
         logged = any(self.form.logged)
-        held = evaluation = self._rule.evaluate(x, (t, *draws), switches.by_slot(side), logged)
+        held = evaluation = self._rule.evaluate(x, (t, *given), switches.by_slot(side), logged)
         if self._rule.structure.has_bounded_domain:
             # Beyond its switch a branch may not exist, as in where(x > 0, sqrt(x), 0).
             defined = jnp.stack([jnp.isfinite(result).all() for result in held.results]).all()
             evaluation = self._rule.evaluate(
-                x, (t, *draws), switches.by_slot(jnp.where(defined, side, jnp.nan)), logged
+                x, (t, *given), switches.by_slot(jnp.where(defined, side, jnp.nan)), logged
             )
         changes, slopes = self._slopes_in(x, evaluation)
         own, margin = (switches.as_vector({k: r[part] for k, r in held.readings.items()}) for part in (0, 1))
@@ -66,9 +72,11 @@ class SwitchedDynamics(Dynamics):
         return changes, Look(self.form.layout.flatten(slopes), own, margin, lax.stop_gradient(levels))
 
     def field(self, y: Leaves, t: Array) -> Leaves:
+        if self._modes is not None and self.delays:  # a switch may move with the past, so the time must reach that
+            return self._field_on(self._modes, y, t)
         t = jnp.asarray(t).astype(self.form.dtype)
         if self._modes is not None:
-            return self._held_field(y, t, self._draws, self._modes)
+            return self._held_field(y, t, self._given, self._modes)
         layout = self.form.layout
         if not self.plan.surfaces:
             return super().field(y, t)
@@ -79,20 +87,23 @@ class SwitchedDynamics(Dynamics):
 
     def slopes(self, x: Leaves, t: Array) -> tuple[Leaves, Leaves]:
         assert self._modes is not None and not self.plan.surfaces
-        changes, look = self._read(x, jnp.asarray(t).astype(self.form.dtype), self._draws, self._modes.side)
+        changes, look = self._read(x, jnp.asarray(t).astype(self.form.dtype), self._given_at(t), self._modes.side)
         return changes, self.form.layout.unflatten(look.slope)
 
     @property
     def may_slide(self) -> bool:
         return bool(self.plan.surfaces)
 
-    def _untraced_field(self, y: Leaves, t: Array, draws: Leaves, modes: Modes) -> Leaves:
+    def _untraced_field(self, y: Leaves, t: Array, given: Leaves, modes: Modes) -> Leaves:
         twin = copy.copy(self)
-        twin._draws = draws
+        twin._given = given
+        return twin._field_on(modes, y, t)
+
+    def _field_on(self, modes: Modes, y: Leaves, t: Array) -> Leaves:
         vector = self.form.layout.flatten(y)
-        slope = twin.look(vector, t, modes.side).slope
+        slope = self.look(vector, t, modes.side).slope
         if self.plan.surfaces:
-            slope = rarely(modes.sliding, lambda: twin.surfaces(modes, vector, t).filippov(), slope)
+            slope = rarely(modes.sliding, lambda: self.surfaces(modes, vector, t).filippov(), slope)
         return self.form.layout.unflatten(slope)
 
     def surfaces(self, modes: Modes, y: Array, t: Array) -> sliding.Surfaces:

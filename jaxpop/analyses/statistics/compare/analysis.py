@@ -19,7 +19,9 @@ from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field, describe_codes
 from jaxpop.execution.members import checked_seed, start_members
 from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner, exact_runner
-from jaxpop.orbits.conserved import held_on_planes, within_totals
+from jaxpop.integration.status import UNRESOLVED
+from jaxpop.orbits.conserved import held_on_planes
+from jaxpop.orbits.embedding import embedded
 from jaxpop.orbits.fates.classification import classify
 from jaxpop.orbits.fates.verdicts import FATE_NAMES
 from jaxpop.orbits.timescale import require_repeating_rule
@@ -116,8 +118,8 @@ def compare(
     refuse_clashes(ensemble, (*fields, *coords, *STATISTICS, "group", "membership", "compared", "failed"))
     labels = None if by is None or by_regime else _checked_labels(by, ensemble)
     if by_regime:
-        require_repeating_rule(models[baseline], 'compare(by="regime")')
-        base = within_totals(models[baseline], ensemble, each_its_own=True)
+        require_repeating_rule(models[baseline], 'compare(by="regime")', takes_delays=True)
+        base = embedded(models[baseline], ensemble, 'compare(by="regime")', each_its_own=True)
         fields["regime"] = Field(describe_codes(FATE_NAMES), dtype=np.int8)
 
     def work(span: range) -> dict[str, np.ndarray]:
@@ -132,8 +134,9 @@ def compare(
             status[:, column] = batch.status
         results = {"payoff": values, "winner": winners(values, rtol, atol), "status": status}
         if by_regime:
-            fates = classify(base, ensemble.inputs(base, span), regime_budget(base, None, begin), generic=True)
-            results["regime"] = fates.kind
+            inputs = base.lifted(ensemble.inputs(base.original, span))
+            fates = classify(base.model, inputs, regime_budget(base.model, None, begin), generic=True)
+            results["regime"] = np.where(base.is_coarse(fates.state[:, None]), UNRESOLVED, fates.kind)
         return results
 
     settings = {

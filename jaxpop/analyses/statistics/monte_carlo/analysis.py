@@ -149,7 +149,7 @@ def monte_carlo(
         tally = Tally.from_arrays(saved) if saved else Tally.empty(schedule.groups, flags, marks)
         position = int(saved["position"]) if saved else 0
         borders = schedule.borders[1:]
-        member_bytes = 128 * model.layout.size + 32 * columns * (1 + ROW // schedule.repeats)
+        member_bytes = model.member_bytes + 32 * columns * (1 + ROW // schedule.repeats)
         size = runner.spans(ensemble.size, member_bytes, _LARGEST_CHUNK).size
         with (
             checkpoints(store, lambda: {**tally.to_arrays(), "position": position}) as checkpoint,

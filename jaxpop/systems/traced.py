@@ -1,0 +1,273 @@
+"""The programs that a model's functions are traced into: its rule, jumps, delays, diffusion and quantities."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
+
+from jaxpop.compiler.layout import Layout, element_name, field_name, parse_name
+from jaxpop.compiler.program import Program
+from jaxpop.compiler.tracing import trace
+from jaxpop.errors import InputError, unknown_name
+from jaxpop.hints import Entries, Quantity, Rule, Swept
+from jaxpop.integration.dynamics import Diffusion, wrap
+from jaxpop.integration.totals import Totals
+from jaxpop.systems.delays import Call, OfState, calls_in, lengths_in, with_pasts
+from jaxpop.systems.diffusion import trace_diffusion
+from jaxpop.systems.entries import expected_values, subset, value_per_entry
+from jaxpop.systems.jumps import (
+    Assignments,
+    Jump,
+    after_step,
+    assigned,
+    at_opening,
+)
+
+LARGEST_SPLIT_STATE = 24  # elements that are carried as separate scalars; more take too long to compile
+
+
+class Conserved(NamedTuple):
+    """The totals within which an analysis works."""
+
+    totals: Totals
+    repelling: Totals | None  # planes among them, on which the rule must be made to keep the state
+    names: tuple[str, ...]
+
+
+class TracedRule:
+    """The part of a `Model` that knows its names, and turns functions of them into programs."""
+
+    kind: ClassVar[str]
+    rule: Rule
+    state: Mapping[str, np.ndarray]
+    params: Mapping[str, np.ndarray]
+    angles: tuple[str, ...]
+    discrete: tuple[str, ...]
+    name: str
+    layout: Layout
+    parameter_layout: Layout
+    noise: Mapping[str, tuple[int, ...]]
+    jumps: tuple[Jump, ...] = ()
+    delays: int = 0  # of different lengths
+    history: Assignments = MappingProxyType({})
+    conserved: Conserved | None = None
+    diffusion: Rule | None = None
+    _programs: dict[tuple[np.dtype, str], tuple[Program, ...]]
+    _diffusions: dict[np.dtype, Diffusion]
+
+    def locate(self, key: str) -> tuple[str, tuple[int, ...]]:
+        """The entry and index that a name such as "a" or "A[0,1]" stands for."""
+        name, index = parse_name(str(key))
+        entry = self.state.get(name, self.params.get(name))
+        if entry is None:
+            raise unknown_name(name, (*self.state, *self.params))
+        if len(index) > entry.ndim or any(i >= length for i, length in zip(index, entry.shape)):
+            last = element_name(name, [length - 1 for length in entry.shape])
+            raise InputError(f"{key!r} does not exist: {name!r} has shape {entry.shape}, and ends at {last!r}.")
+        return name, index
+
+    def of_parameters(self, function: Callable[[Entries], Array], params: Swept | None = None) -> np.ndarray:
+        """`function(p)`, with members on the first axis if there are `params`."""
+
+        def one(own: Swept) -> Array:
+            return function(self.parameter_layout.record({**self.params, **own}.values()))
+
+        with jax.core.eval_context(), jax.enable_x64(True):
+            return np.asarray(jax.vmap(one)(dict(params)) if params else one({}), float)
+
+    @property
+    def noise_layout(self) -> Layout | None:
+        """Of the draws that the rule takes."""
+        if not self.noise:
+            return None
+        split = self.layout.split and sum(map(math.prod, self.noise.values())) <= 2 * LARGEST_SPLIT_STATE
+        return Layout("Noise", tuple(self.noise), tuple(self.noise.values()), split)
+
+    @property
+    def given_layouts(self) -> tuple[Layout, ...]:
+        """Of what the traced rule takes after the time: its draws, and then the state of each delay ago."""
+        return (*filter(None, [self.noise_layout]), *[self.layout] * self.delays)
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether the rule or a jump depends on the time."""
+        programs = self.switching_programs(np.dtype(np.float64)) if self.jumps else [self.program(np.float64)]
+        return any(program.structure.uses_time for program in programs) or any(jump.times for jump in self.jumps)
+
+    def switching_programs(self, dtype: np.dtype) -> tuple[Program, ...]:
+        """A flow's rule together with the level of each jump, and then what each jump does. A map's rule has both."""
+        if (dtype, "switching") not in self._programs:
+            first = self.program(dtype)
+            resets = []
+            wraps = self.angles and any(switch.in_state for switch in first.structure.switches)
+            if self.kind == "flow" and (self.jumps or wraps):
+                first = self.trace(self._rule_and_levels, dtype, f"A condition of {self.name!r}", self.given_layouts)
+                resets = [self.trace(jump.applied, dtype, f"`set` of {jump.title}") for jump in self.jumps]
+            self._programs[dtype, "switching"] = (first, *resets)
+        return self._programs[dtype, "switching"]
+
+    def _rule_and_levels(self, s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
+        # A step carries an angle beyond π. The rule's switches must see it come round.
+        seen = s._make(wrap(entry) if name in self.angles else entry for name, entry in zip(self.state, s))
+        return [*self.checked_rule(seen, p, t, *given), *(jump.level(s, p, t) for jump in self.jumps)]
+
+    def opening_program(self, dtype: np.dtype) -> Program | None:
+        """The state after the jumps at time 0, if there may be any."""
+        if not any(jump.may_open for jump in self.jumps):
+            return None
+        return self.trace(functools.partial(at_opening, self.jumps), dtype, f"A jump of {self.name!r}")
+
+    def program(self, dtype: DTypeLike) -> Program:
+        """The rule, traced in this precision."""
+        dtype = np.dtype(dtype)
+        if (dtype, "rule") not in self._programs:
+            title = f"The rule of {self.name!r}"
+            self._programs[dtype, "rule"] = (self.trace(self.checked_rule, dtype, title, self.given_layouts),)
+        return self._programs[dtype, "rule"][0]
+
+    def diffusion_program(self, dtype: DTypeLike) -> Diffusion | None:
+        dtype = np.dtype(dtype)
+        if self.diffusion is not None and dtype not in self._diffusions:
+            title = f"The diffusion of {self.name!r}"
+            traced = functools.partial(self.trace, dtype=dtype, title=title)
+            self._diffusions[dtype] = trace_diffusion(self.diffusion, self.layout, title, traced)
+        return self._diffusions.get(dtype)
+
+    def delay_calls(self, p: Entries) -> list[Call]:
+        """At any state, since their lengths do not depend on it."""
+        s = self.layout.record(map(jnp.ones, self.layout.shapes))
+        draws = [layout.record(map(jnp.zeros, layout.shapes)) for layout in self.given_layouts[: bool(self.noise)]]
+        return calls_in(self._as_written(p, draws), s, jnp.zeros((), int if self.kind == "map" else float))
+
+    def count_delays(self) -> int:
+        """Of different lengths, in a rule that has some. Refuses those that are not plain constant delays."""
+        title = f"The rule of {self.name!r}"
+        layouts = (*self.given_layouts, Layout("Mark", ("mark",), ((),)))
+
+        def depends_on(part: Callable[[list[Call]], list[Array]], first: int) -> tuple[Program, bool]:
+            def traced(s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
+                return part(calls_in(self._as_written(p, given), s, t, given[-1].mark))
+
+            try:
+                program = self.trace(traced, np.float64, title, layouts)
+            except jax.errors.UnexpectedTracerError:
+                raise InputError(
+                    f"{title} calls delay inside jit, vmap, a loop or a branch of JAX. Call it outside, and pass the "
+                    "value in."
+                ) from None
+            structure = program.structure
+            return program, not structure.unused.issuperset(range(first, structure.arguments - structure.state.start))
+
+        if depends_on(lambda calls: [call.value for call in calls], len(self.layout.leaf_shapes) + 1)[1]:
+            raise InputError(
+                f"{title} delays a draw, or a value that is already delayed. Delay only the state, as in "
+                "delay(N, a + b)."
+            )
+        lengths, varies = depends_on(lengths_in, 0)
+        if varies:
+            raise InputError(
+                f"{title} has a delay whose length depends on the state, the time or a draw. Only constant delays "
+                "are supported: give a number, or an expression of the parameters."
+            )
+        return len(lengths.structure.outputs)
+
+    def delay_lengths(self, params: Swept | None = None) -> np.ndarray:
+        """On a last axis, with members on the first if there are `params`."""
+        lengths = self.delay_programs(np.dtype(np.float64))[0]
+        state = tuple(map(np.zeros, self.layout.leaf_shapes))
+        return self.of_parameters(lambda p: jnp.stack(lengths.bind(p)(state, jnp.zeros(()))), params)
+
+    def delay_programs(self, dtype: np.dtype) -> tuple[Program, ...]:
+        """The lengths of the delays, and the history."""
+
+        def lengths(s: Entries, p: Entries, t: Array) -> list[Array]:
+            return lengths_in(self.delay_calls(p))
+
+        if (dtype, "delays") not in self._programs:
+            history = functools.partial(assigned, self.history, "history")
+            title = f"The history of {self.name!r}"
+            self._programs[dtype, "delays"] = (self.trace(lengths, dtype, title), self.trace(history, dtype, title))
+        return self._programs[dtype, "delays"]
+
+    def recalled_leaves(self) -> np.ndarray:
+        """A row for each delay: the leaves whose past the rule reads."""
+        structure = self.program(np.float64).structure
+        count = self.delays * len(structure.state)
+        first = structure.arguments - structure.state.start - count
+        return np.array([first + place not in structure.unused for place in range(count)]).reshape(self.delays, -1)
+
+    def quantity(self, function: Quantity, dtype: DTypeLike, title: str) -> Program:
+        """A function `(s, p) -> array`, or the name of a state entry or element, traced like the rule."""
+        if not callable(function):
+            name, index = self.locate(function)
+            subset("state entry", name, self.state)
+            return self.trace(lambda s, p, t: [getattr(s, field_name(name))[index]], dtype, title)
+        return self.trace(lambda s, p, t: [jnp.asarray(function(s, p))], dtype, title)
+
+    def trace(
+        self,
+        function: Callable[..., Sequence[Array]],
+        dtype: DTypeLike,
+        title: str,
+        given: Sequence[Layout] = (),
+        written: Rule | None = None,
+    ) -> Program:
+        """`function(s, p, t)`, which returns a list of arrays. It takes a further argument for each of `given`."""
+        integer = np.int64 if dtype == np.float64 else np.int32
+
+        def with_names(params: Sequence[Array], state: Sequence[Array], t: Array, *leaves: Array) -> list[Array]:
+            typed = [p.astype(integer) if name in self.discrete else p for name, p in zip(self.params, params)]
+            s = self.layout.record(state)
+            p = self.parameter_layout.record(typed)
+            remaining = iter(leaves)
+            w = [layout.to_entries(tuple(next(remaining) for _ in layout.leaf_shapes)) for layout in given]
+            results = function(s, p, t.astype(integer) if self.kind == "map" else t, *w)
+            if any(jnp.iscomplexobj(result) for result in results):
+                raise InputError(f"{title} returns a complex number. Return its .real and .imag separately.")
+            return [result.astype(np.dtype(dtype)) for result in results]
+
+        params = [jax.ShapeDtypeStruct(value.shape, dtype) for value in self.params.values()]
+        extras = [
+            jax.ShapeDtypeStruct(shape, dtype) for shape in ((), *(s for layout in given for s in layout.leaf_shapes))
+        ]
+        return trace(with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule)
+
+    def _as_written(self, p: Entries, given: Sequence[Entries]) -> OfState[list[Array]]:
+        usage = "The rule must take three arguments, rule(s, p, t), unless the model declares noise="
+        if self.noise:
+            usage = "With noise=, the rule must take four arguments, rule(s, p, t, w)"
+        draws = given[: bool(self.noise)]
+        title = f"The rule of {self.name!r}"
+        return lambda s, t: value_per_entry(self.rule, (s, p, t, *draws), self.layout, title, usage)
+
+    def checked_rule(self, s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
+        """As it is traced: with `given_layouts`, and in a map with the jumps."""
+        title = f"The rule of {self.name!r}"
+        rule = self._as_written(p, given)
+        arrays = with_pasts(rule, s, t, given[-self.delays :]) if self.delays else rule(s, t)
+        for name, shape, array in zip(self.layout.names, self.layout.shapes, arrays):
+            if array.shape != shape:
+                raise InputError(
+                    f"{title} returns shape {array.shape} for {name!r}, which has shape {shape}. "
+                    + expected_values(self.layout)
+                )
+        if self.conserved and self.conserved.repelling:
+            arrays = self._along_planes(self.conserved.repelling, s, arrays)
+        if self.kind == "map" and self.jumps:
+            return after_step(self.jumps, s, s._make(array.astype(s[0].dtype) for array in arrays), p, t)
+        return arrays
+
+    def _along_planes(self, planes: Totals, s: Entries, results: Sequence[Array]) -> list[Array]:
+        """The rule without what it does across the planes. On them that is round-off, which would grow."""
+        whole = dataclasses.replace(self.layout, split=False)
+        state, result = (whole.flatten(entries).astype(s[0].dtype) for entries in (s, results))
+        excess = planes.excess(result, result - state) if self.kind == "map" else planes.excess(state, result)
+        return list(whole.unflatten(result - excess))
