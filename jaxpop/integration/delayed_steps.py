@@ -44,7 +44,10 @@ def caught_up(dynamics: Dynamics, solver: Solver, member: Member, t: Array, take
 def _past_jumps(
     dynamics: Dynamics, solver: Solver, member: Member, t: Array, before: Past, after: Past, jumps: list[Array]
 ) -> Member:
-    """Delayed values have jumped, so the slope does, at a time that has a derivative as a switch's does."""
+    """Delayed values have jumped, so the slope does, at a time that has a derivative as a switch's does.
+
+    After a kink only their derivatives to the delay have, but those are in the solver's memory too.
+    """
     pieces = after.pieces
     time = t
     shift = jnp.zeros_like(t)

@@ -70,7 +70,7 @@ class Integrator:
     def start(self, y: Leaves, t: Array) -> Member:
         """A member at coordinates `y`."""
         dynamics = self.dynamics
-        past = dynamics.delays and Past.at_start(dynamics.delays, dynamics.natural(y), t, self.solver.degree)
+        past = Past.at_start(dynamics.delays, dynamics.natural(y), t, self.solver.degree) if dynamics.delays else None
         dynamics = dynamics.recalling(past)
         y = dynamics.wrapped(self._opened(y, t))
         modes = None

@@ -18,6 +18,7 @@ from jaxpop.compiler.layout import Leaves, SomeLeaves
 from jaxpop.compiler.program import Program
 
 Tree = TypeVar("Tree")
+_Search = tuple[Array, Array, Array]  # the step reached, the least order on the way, and the step that has it
 
 SMOOTH = 5  # derivatives: a jump in a higher one is below the order of every solver
 FIRST_CAPACITY = 128  # steps. A power of two, as every later one is.
@@ -61,7 +62,7 @@ class Past(NamedTuple):
 
     initial: Leaves  # the state, before any jump at time 0
     pieces: Pieces
-    count: Array  # of the steps taken. The row after the last of them is spare.
+    steps: Array  # that have been taken. The row after the last of them is spare.
     cursors: tuple[Array, ...]  # for each delay, the step that it reaches back into; -1 for the history
     present: Breakpoint
 
@@ -81,7 +82,7 @@ class Past(NamedTuple):
         """With a step in the spare row. It counts only once it is `caught_up` with."""
         pieces = self.pieces
         kept = tuple(None if old is None else jnp.stack(new) for old, new in zip(pieces.polynomials, polynomials))
-        row = pieces.row(self.count)
+        row = pieces.row(self.steps)
 
         def written(column: Array, value: Array) -> Array:
             return lax.dynamic_update_index_in_dim(column, value, row, 0, allow_negative_indices=False)
@@ -91,42 +92,43 @@ class Past(NamedTuple):
     def caught_up(self, lengths: Sequence[Array], t: Array, taken: Array) -> tuple["Past", list[Array]]:
         """At the time `t`, after a step that may have been `taken`.
 
-        Also, for each delay, the number of the roughest step that it has just reached, or -1.
+        Also, for each delay, the number of a step that it has just reached, and that began with a jump or a kink; or -1.
         """
         pieces = self.pieces
-        later = self._replace(count=self.count + taken)
+        later = self._replace(steps=self.steps + taken)
         cursors = []
         roughest = []
         orders = []
         for cursor, length in zip(self.cursors, lengths):
 
-            def onward(carry: Leaves) -> Leaves:
+            def onward(carry: _Search) -> _Search:
                 number, order, which = carry
                 own = lax.stop_gradient(pieces.of(pieces.opening.order, number + 1))
                 return number + 1, jnp.minimum(own, order), jnp.where(own < order, number + 1, which)
 
             begun = later._has_begun(length, t + slack(t))
             first = lax.stop_gradient((cursor, jnp.full_like(cursor, SMOOTH), jnp.full_like(cursor, -1)))
-            cursor, order, which = lax.while_loop(lambda carry, begun=begun: begun(carry[0] + 1), onward, first)
+            cursor, order, which = lax.while_loop(lambda carry: begun(carry[0] + 1), onward, first)  # noqa: B023
             cursors.append(cursor)
             orders.append(jnp.where(length > 0, order, SMOOTH))
-            roughest.append(jnp.where(orders[-1] == 0, which, -1))
+            roughest.append(jnp.where(orders[-1] <= 1, which, -1))
         order = jnp.minimum(jnp.stack(orders).min() + 1, jnp.where(taken, SMOOTH, self.present.order))
         present = Breakpoint(order, jnp.where(taken, 0, self.present.shift))
         return later._replace(cursors=tuple(cursors), present=present), roughest
 
     def with_breakpoint(self, where: Array, order: Array | int, shift: Array) -> "Past":
-        new = Breakpoint(jnp.minimum(order, self.present.order), (shift - lax.stop_gradient(shift)).astype(self.count))
+        shift = shift.astype(self.steps.dtype)
+        new = Breakpoint(jnp.minimum(order, self.present.order), shift - lax.stop_gradient(shift))
         return self._replace(present=jax.tree.map(lambda a, b: jnp.where(where, a, b), new, self.present))
 
     @property
     def is_full(self) -> Array:
         """Whether the next step would overwrite one that is still needed."""
-        return self.count - jnp.stack(self.cursors).min() >= len(self.pieces.start)
+        return self.steps - jnp.stack(self.cursors).min() >= len(self.pieces.start)
 
     def _has_begun(self, length: Array, t: Array) -> Callable[[Array], Array]:
         """A test of whether the step with a given number began at least `length` before `t`."""
-        pieces, count, length, t = lax.stop_gradient((self.pieces._replace(polynomials=()), self.count, length, t))
+        pieces, count, length, t = lax.stop_gradient((self.pieces._replace(polynomials=()), self.steps, length, t))
         return lambda number: (number < count) & (pieces.of(pieces.start, number) + length <= t)
 
     def recall(self, delay: int, length: Array, t: Array) -> tuple[SomeLeaves, Array]:

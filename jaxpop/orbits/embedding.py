@@ -44,6 +44,7 @@ _LEAD_IN = 4  # longest delays, each of which makes the past smoother by one der
 _PILOT_MEMBERS = 256
 _PILOT_DELAYS = np.arange(8, 64, 1.73)  # after which the pilot looks back. They keep step with no cycle.
 _STILL = 1e-3  # of a variable's size: a smaller range is judged as if it were this
+_NOISE = 1e-6  # of the initial conditions' size, likewise: what is left of a population that has died out
 _EXPONENTS_PER_STRETCH = 3  # that it gives to a few digits; the later ones belong to ever faster waves
 _FADING = 10  # per step: the decay of the nodes of a delay of 0, which nothing reads
 _MOST_LAG = 512  # steps of a map
@@ -86,6 +87,7 @@ class Embedding:
     model: Model
     lines: Sequence[Line] = ()
     depth: int = 0  # of each line
+    noise: np.ndarray | None = None  # in each variable of a flow: a range that may be the solver's error
 
     @property
     def size(self) -> int:
@@ -137,12 +139,15 @@ class Embedding:
     def is_coarse(self, states: np.ndarray) -> np.ndarray:
         """Whether the nodes are too few for the motion, for sets of states on the last two axes."""
         coarse = np.zeros(states.shape[:-2], bool)
+        if self.noise is None:
+            return coarse
+        noise = self.original.layout.unflatten(self.noise)
         entries = dataclasses.replace(self.model.layout, split=False).unflatten(states)
         present = self.original.layout.unflatten(states[..., : self.size])
-        for line, nodes in zip(() if self.is_exact else self.lines, entries[len(self.original.state) :]):
+        for line, nodes in zip(self.lines, entries[len(self.original.state) :]):
             nodes = np.moveaxis(nodes.reshape(*states.shape[:-1], self.depth, -1), -2, -1)
             past = present[line.leaf].reshape(*nodes.shape[:-1], 1) + np.insert(nodes, 0, 0, axis=-1)
-            coarse |= (_relative_roughness(past) > COARSE).any(axis=-1)
+            coarse |= (_relative_roughness(past, noise[line.leaf].ravel()) > COARSE).any(axis=-1)
         return coarse
 
     def with_check(
@@ -165,9 +170,9 @@ def coarse_doubt(what: str) -> str:
 
 
 @np.errstate(all="ignore")
-def _relative_roughness(past: np.ndarray) -> np.ndarray:
+def _relative_roughness(past: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """For (..., looks, variables, nodes): each variable's worst, as a share of its range."""
-    scale = np.ptp(past, axis=(-3, -1)) + _STILL * np.abs(past).max(axis=(-3, -1))
+    scale = np.ptp(past, axis=(-3, -1)) + _STILL * np.abs(past).max(axis=(-3, -1)) + noise
     return np.nan_to_num(_roughness(past).max(axis=-2) / scale)
 
 
@@ -199,6 +204,7 @@ def embedded(
     if model.kind == "map":
         depth = _longest_lag(model, ensemble, analysis)
         step = 1.0
+        noise = None
     elif model.jumps:
         raise InputError(
             f"{analysis} cannot take a flow that has both delays and jumps. Study it with jp.simulate or "
@@ -206,10 +212,10 @@ def embedded(
         )
     else:
         with Runner(analysis).scope().entered():
-            stretches, step = _pilot(model, ensemble, lines)
+            stretches, step, noise = _pilot(model, ensemble, lines)
         depth = NODES * max(stretches, math.ceil((exponents - model.layout.size) / _EXPONENTS_PER_STRETCH))
     extended = _ExtendedRule(model, lines, depth, _FADING / step).model()
-    return Embedding(model, within_totals(extended, ensemble, each_its_own=each_its_own), lines, depth)
+    return Embedding(model, within_totals(extended, ensemble, each_its_own=each_its_own), lines, depth, noise)
 
 
 def _longest_lag(model: Model, ensemble: Ensemble, analysis: str) -> int:
@@ -223,23 +229,25 @@ def _longest_lag(model: Model, ensemble: Ensemble, analysis: str) -> int:
     return longest
 
 
-def _pilot(model: Model, ensemble: Ensemble, lines: Sequence[Line]) -> tuple[int, float]:
-    """The fewest stretches that resolve the true past of some members, the two ends among them; and their step."""
+def _pilot(model: Model, ensemble: Ensemble, lines: Sequence[Line]) -> tuple[int, float, np.ndarray]:
+    """The fewest stretches that resolve the true past of some members, with both ends; their step and noise."""
     scattered = np.random.default_rng(0).integers(ensemble.size, size=_PILOT_MEMBERS - 2)
     inputs = ensemble.inputs(model, np.unique([0, *scattered, ensemble.size - 1]))
     count = len(inputs.state)
     lengths = np.broadcast_to(model.delay_lengths(inputs.swept), (count, model.delays))
     ends = lengths.max(axis=1, keepdims=True) * _PILOT_DELAYS
+    largest = np.abs(inputs.state).max(axis=0)
+    noise = _NOISE * np.where(largest > 0, largest, largest.max() or 1)
 
     def resolves(stretches: int, delay: int) -> bool:
         times = ends[..., None] - lengths[:, delay, None, None] * np.append(0, _ages(stretches))
         states = _states_at(model, inputs, times.reshape(count, -1)).reshape(*times.shape, -1)
-        leaves = model.layout.unflatten(states[:, :, :1] + _differences(model, states, states[:, :, :1]))
-        read = [leaves[line.leaf].reshape(*times.shape, -1) for line in lines if line.delay == delay]
-        return not read or _relative_roughness(np.concatenate(read, axis=-1).swapaxes(-2, -1)).max() < _FINE
+        past = states[:, :, :1] + _differences(model, states, states[:, :, :1])
+        read = model.layout.per_variable([Line(delay, leaf) in lines for leaf in range(len(model.layout.leaf_shapes))])
+        return bool((_relative_roughness(past.swapaxes(-2, -1), noise)[:, read] < _FINE).all())
 
     enough = (n for n in _STRETCHES if all(resolves(n, delay) for delay in range(model.delays)))
-    return next(enough, _STRETCHES[-1]), common_step(Batch.start(model, *inputs))
+    return next(enough, _STRETCHES[-1]), common_step(Batch.start(model, *inputs)), noise
 
 
 @dataclass(frozen=True)

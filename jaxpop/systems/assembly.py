@@ -73,4 +73,4 @@ def _delays(model: Model, dtype: np.dtype) -> Delays | None:
         return None
     lengths, history = model.delay_programs(dtype)
     continuous = not model.history and not any(jump.may_open for jump in model.jumps)
-    return Delays(lengths, history, tuple(model.recalled_leaves().any(axis=0).tolist()), continuous)
+    return Delays(lengths, history, model.recalled, continuous)

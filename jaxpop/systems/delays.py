@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from jaxpop.errors import InputError
@@ -73,8 +74,14 @@ def _answering(answer: Callable[[Call], Array], rule: OfState[Result], s: Entrie
 def calls_in(rule: OfState[object], s: Entries, t: Array, mark: ArrayLike | None = None) -> list[Call]:
     """Each is answered with the present value, plus a `mark` by which to see what depends on the answers."""
     calls = []
+    outermost = get_opaque_trace_state()
 
     def noted(call: Call) -> Array:
+        if get_opaque_trace_state() != outermost:
+            raise InputError(
+                "The rule calls delay inside jit, vmap, a loop or a branch of JAX. Call it outside, and pass the "
+                "value in."
+            )
         calls.append(call)
         return call.value if mark is None else call.value + mark
 

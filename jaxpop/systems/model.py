@@ -221,7 +221,7 @@ class Model(TracedRule):
     @property
     def member_bytes(self) -> int:
         """The memory that a member takes as it runs, roughly."""
-        recalled = self.layout.per_variable(self.recalled_leaves().any(axis=0)).sum() if self.delays else 0
+        recalled = self.layout.per_variable(self.recalled).sum() if self.delays else 0
         return int(_BYTES_PER_VARIABLE * self.layout.size + _BYTES_OF_PAST * recalled)
 
     @property

@@ -156,13 +156,7 @@ class TracedRule:
             def traced(s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
                 return part(calls_in(self._as_written(p, given), s, t, given[-1].mark))
 
-            try:
-                program = self.trace(traced, np.float64, title, layouts)
-            except jax.errors.UnexpectedTracerError:
-                raise InputError(
-                    f"{title} calls delay inside jit, vmap, a loop or a branch of JAX. Call it outside, and pass the "
-                    "value in."
-                ) from None
+            program = self.trace(traced, np.float64, title, layouts)
             structure = program.structure
             return program, not structure.unused.issuperset(range(first, structure.arguments - structure.state.start))
 
@@ -182,8 +176,10 @@ class TracedRule:
     def delay_lengths(self, params: Swept | None = None) -> np.ndarray:
         """On a last axis, with members on the first if there are `params`."""
         lengths = self.delay_programs(np.dtype(np.float64))[0]
-        state = tuple(map(np.zeros, self.layout.leaf_shapes))
-        return self.of_parameters(lambda p: jnp.stack(lengths.bind(p)(state, jnp.zeros(()))), params)
+        shapes = self.layout.leaf_shapes
+        return self.of_parameters(
+            lambda p: jnp.stack(lengths.bind(p)(tuple(map(jnp.zeros, shapes)), jnp.zeros(()))), params
+        )
 
     def delay_programs(self, dtype: np.dtype) -> tuple[Program, ...]:
         """The lengths of the delays, and the history."""
@@ -203,6 +199,11 @@ class TracedRule:
         count = self.delays * len(structure.state)
         first = structure.arguments - structure.state.start - count
         return np.array([first + place not in structure.unused for place in range(count)]).reshape(self.delays, -1)
+
+    @property
+    def recalled(self) -> tuple[bool, ...]:
+        """The leaves whose past any delay reads."""
+        return tuple(map(any, self.recalled_leaves().T))
 
     def quantity(self, function: Quantity, dtype: DTypeLike, title: str) -> Program:
         """A function `(s, p) -> array`, or the name of a state entry or element, traced like the rule."""

@@ -213,3 +213,40 @@ def test_a_damaged_study_is_built_or_gets_an_input_error(place, length, text):
         model = build_model(top.section("model"), {}).model
         starts = build_ensemble(top, model)
         assert starts is None or starts.size > 0
+
+
+SEASONS = """\
+analysis = "simulate"
+[model]
+kind = "flow"
+state = { x = 1, water = 0, stock = 1 }
+params = { tau = 1, h = 0.5 }
+history = { x = "0*x" }
+[model.equations]
+x = "-delay(x, tau)"
+water = "interp(t, T, rain)"
+stock = "0"
+[[model.jumps]]
+every = 1
+set = { stock = "(1 - h)*stock" }
+[[model.jumps]]
+when = "water > 1"
+set = { stock = "stock + 8" }
+[model.drivers]
+file = "rain.csv"
+columns = { T = "day", rain = "mm" }
+[options]
+time = 3
+"""
+
+
+def test_jumps_a_history_and_a_driver_from_a_table():
+    Path("rain.csv").write_text("day,mm\n0,0\n2,2\n3,0\n")
+    assert run_study(SEASONS, "--out", "first").code == 0
+    assert jaxpop("run", "first/study.toml", "--out", "again").code == 0
+    for folder in ("first", "again"):
+        np.testing.assert_allclose(jp.load(f"{folder}/data.zarr").final, [-0.5, 3, 8.5 / 4], rtol=1e-8)
+    assert "every 1: stock = (1 - h)*stock" in Path("first/report.html").read_text()
+    Path("rain.csv").write_text("day,mm\n0,0\n3,2\n2,0\n")
+    refused = run_study(SEASONS)
+    assert refused.code == 2 and "line 9" in refused.err and "Sort the series" in refused.err

@@ -20,11 +20,11 @@ class Driver(NamedTuple):
     vocabulary: Vocabulary
     times: Expression
 
-    def __call__(self, p: Entries) -> Array:
+    def at(self, p: Entries) -> Array:
         return jnp.atleast_1d(Scope(self.vocabulary, entries_of(self.vocabulary, p), float).evaluate(self.times))
 
     def check(self, model: TracedRule, params: Swept | None) -> None:
-        times = model.of_parameters(self, {k: v for k, v in (params or {}).items() if k in self.times.reads})
+        times = model.of_parameters(self.at, {k: v for k, v in (params or {}).items() if k in self.times.reads})
         for *member, place in np.argwhere(~(np.diff(times) > 0))[:1]:
             first, second = times[*member, place : place + 2]
             raise self.times.source.error(

@@ -117,6 +117,28 @@ def test_code_does_not_grow_with_an_array():
     assert operations(50) == operations(5000)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda ring, other, row: (ring.at[row].add(other[row] + 1), other),
+        lambda ring, other, row: (ring.at[row].set(7.0), ring),  # the old one is still needed
+        lambda ring, other, row: (ring.at[row].set(7.0), ring[::-1] + other),  # and so is a view of it
+        lambda ring, other, row: (other, jax.jit(lambda a: a.at[row].mul(2))(ring)),
+        lambda ring, other, row: (jax.jit(lambda a: a.at[row].mul(2))(ring) - ring, other),
+        lambda ring, other, row: (lax.dynamic_update_slice(ring, ring[:20], (row,)), other),
+        lambda ring, other, row: (lax.fori_loop(0, 2, lambda _, a: a + ring.at[row].add(1), other), other),
+    ],
+)
+def test_a_loop_writes_in_place_only_where_nothing_can_tell(change):
+    def run(ring, passes):
+        def body(carry):
+            return carry[0] + 1, *change(*carry[1:], (3 * carry[0] + passes) % len(ring))
+
+        return lax.while_loop(lambda carry: carry[0] < passes, body, (0, ring, -ring))
+
+    assert_same_as_xla(run, [np.random.default_rng(0).normal(size=(MEMBERS, 40)), np.arange(MEMBERS)])
+
+
 def test_arrays_of_any_stride():
     whole = np.random.default_rng(0).normal(size=(40, 6, 5))
     members = [

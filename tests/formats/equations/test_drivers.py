@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpop as jp
+
+RANDOM = np.random.default_rng(0)
+TIMES = np.cumsum(RANDOM.uniform(0.01, 2, 50))
+RAIN = RANDOM.random(50)
+
+
+def driven(text, kind="flow", **params):
+    return jp.from_equations({"x": text}, {"x": 0}, {"T": TIMES, "X": RAIN, **params}, kind=kind)
+
+
+def test_a_driver_is_integrated_exactly_and_is_level_beyond_its_ends():
+    total = RAIN[0] * TIMES[0] + np.trapezoid(RAIN, TIMES) + RAIN[-1] * (80 - TIMES[-1])
+    assert_allclose(jp.simulate(driven("interp(t, T, X)"), time=80).final, total, rtol=1e-12)
+
+
+def test_a_map_reads_what_numpy_does():
+    result = jp.simulate(driven("interp(t, T, X)", "map"), time=60, keep="trajectory")
+    assert_allclose(result.trajectory.values[1:, 0], np.interp(np.arange(59), TIMES, RAIN), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: driven("interp(t, T, X)", T=TIMES[::-1]), "Sort the series"),
+        (lambda: driven("interp(t, [0, 1, 1], [1, 2, 3])"), "1 follows 1"),
+        (lambda: driven("interp(t, T, X)").replace({"T[3]": 0}), "Sort the series"),
+        (lambda: driven("interp(t, T, X)", X=RAIN[1:]), "Match their sizes"),
+        (lambda: driven("interp(T, t, X)"), r"Write interp\(t, T, X\)"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(jp.InputError, match=message):
+        call()
