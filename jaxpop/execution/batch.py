@@ -12,6 +12,7 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxpop.compiler.layout import Leaves
+from jaxpop.errors import InputError
 from jaxpop.execution import scope as scopes
 from jaxpop.execution.kernel import call, call_on_device, fetched, placed
 from jaxpop.hints import PyTree, Swept, Times
@@ -202,6 +203,12 @@ class Batch:
 
     def _run(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
         """Stiff members have a kernel of their own, which most models never need to compile."""
+        switching = self.system.switching
+        if switching and self.system.form.dtype == np.float32 and times.max() > switching.latest:
+            raise InputError(
+                f"After t = {switching.latest:.3g}, float32 has too few digits to place this model's jumps. Run it in "
+                "float64."
+            )
         batch, record = self._run_slices(kernel, times)
         rows = np.flatnonzero(batch.stiff)
         implicit = self.system.when_stiff()

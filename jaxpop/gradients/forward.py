@@ -79,7 +79,7 @@ class Readout(Observer):
     def read(self, dynamics: Dynamics, y: Leaves, t: Array, seen: PyTree) -> Array:
         x = dynamics.natural(y)
         parts = [self.outcome.value(seen["outcome"].total, dynamics, y)] if self.outcome else []
-        parts += [dynamics.measure(quantity)(x, t)[0] for quantity in self.quantities]
+        parts += [dynamics.mixed(quantity)(x, t)[0] for quantity in self.quantities]
         return jnp.concatenate([part.ravel().astype(float) for part in (*parts, *(x if self.state else ()))])
 
     def cost(self) -> int:

@@ -18,6 +18,7 @@ from jaxpop.integration.switching.dynamics import ON_SURFACE
 from jaxpop.integration.system import System
 from jaxpop.orbits.jacobian import linearise
 from jaxpop.orbits.solutions import Orbits, cycle_noise
+from jaxpop.orbits.stability import spectral_radius
 from jaxpop.systems.assembly import system_of
 
 _REPEATED = 1e-7  # two eigenvalues this close are one, split by round-off
@@ -84,9 +85,8 @@ def _expand(
     def evaluate(state: Array, changed: Parameters) -> tuple[Array, Array]:
         dynamics = system.dynamics(Constants({**swept, **changed}))
         x = layout.unflatten(state)
-        return layout.flatten(dynamics.resting_rule(x, ON_SURFACE)[0]), dynamics.measure(quantity)(x, 0.0)[0].reshape(
-            ()
-        )
+        value = dynamics.mixed(quantity)(x, 0.0)[0].reshape(())
+        return layout.flatten(dynamics.resting_rule(x, ON_SURFACE)[0]), value
 
     def slopes(state: Array, changed: Parameters) -> tuple[Array, tuple[Array, Array]]:
         (_, value), (rule, gradient) = jax.jvp(evaluate, (state, changed), tuple(first))
@@ -170,9 +170,11 @@ def equilibrium_movement(
         for part in (mode.right.real, mode.right.imag)
     )
     period = np.full(real.gradient.shape, 0.0 if model.kind == "map" else np.nan)
-    return Movement(
-        real.value[:, 0], real.gradient, moved, period, mode.change(real.curvature + 1j * imaginary.curvature)
+    # Across a switch that holds the state, the eigenvalue is infinite.
+    eigenvalue_gradient = np.where(
+        np.isinf(eigenvalue)[:, None], np.nan, mode.change(real.curvature + 1j * imaginary.curvature)
     )
+    return Movement(real.value[:, 0], real.gradient, moved, period, eigenvalue_gradient)
 
 
 def along_state(wrt: IndependentVariables, vectors: np.ndarray) -> Shift:
@@ -260,7 +262,7 @@ def is_degenerate(wrt: IndependentVariables, orbits: Orbits) -> np.ndarray:
     """Whether a solution is at a fold or in a continuum, where it has no one derivative."""
     resting = np.isnan(orbits.period)[:, None]
     spectrum = orbits.spectrum
-    largest = np.abs(spectrum).max(axis=1, keepdims=True, initial=0)
+    largest = spectral_radius(spectrum)[:, None]
     # In a continuum of cycles the multiplier 1 is double, and round-off splits it by its own square root.
     margin = np.maximum(_SINGULAR_NOISE * cycle_noise(wrt.model), _DOUBLE_ROOT * (orbits.period[:, None] != 1))
     return np.where(resting, np.abs(spectrum) <= _SINGULAR_RATE * largest, np.abs(spectrum - 1) < margin).any(axis=1)

@@ -118,7 +118,7 @@ class Dynamics:
     def __init__(self, equations: Equations, method: Method, constants: Constants) -> None:
         self.form = form = equations.form
         self.method = method
-        self.absent = constants.absent
+        self.absent = constants.absent or (None,) * len(form.logged)
         self.diffusion = equations.diffusion
         self.totals = equations.totals
         self.params = tuple(constants.swept.get(*default) for default in zip(form.parameter_names, equations.params))
@@ -216,6 +216,10 @@ class Dynamics:
         """A traced quantity as a function of state and time."""
         bound = quantity.bind(self.params)
         return lambda x, t: bound(x, jnp.asarray(t).astype(self.form.dtype))
+
+    def mixed(self, quantity: Program) -> Callable[[Leaves, Array | float], Leaves]:
+        """`measure`, for a quantity that may switch where the member slides: it is then mixed as the rule is."""
+        return self.measure(quantity)
 
     def on_logged(self, function: Callable[..., Array], plain: Leaves, *others: Leaves) -> Leaves:
         """`function` of the logged elements of `plain` and `others`; elsewhere `plain` as it is."""

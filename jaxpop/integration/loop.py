@@ -7,17 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.program import Program
 from jaxpop.compiler.rarely import select
 from jaxpop.hints import PyTree
 from jaxpop.integration import delayed_steps
 from jaxpop.integration.alarm import Alarm
-from jaxpop.integration.dynamics import Constants, Pace, to_coordinates
+from jaxpop.integration.dynamics import Constants, Dynamics, Pace, to_coordinates
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.past import Past
 from jaxpop.integration.solvers import AdaptiveSolver, FixedStepSolver
 from jaxpop.integration.status import OK, SOLVER_FAILED
 from jaxpop.integration.switched_steps import SwitchedSteps
+from jaxpop.integration.switching.crossing import over
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
 from jaxpop.integration.system import System
 
@@ -72,22 +74,19 @@ class Integrator:
         dynamics = self.dynamics
         past = Past.at_start(dynamics.delays, dynamics.natural(y), t, self.solver.degree) if dynamics.delays else None
         dynamics = dynamics.recalling(past)
-        y = dynamics.wrapped(self._opened(y, t))
+        if self._opening is not None:
+            y, moment = _opened(dynamics, self._opening, y, t)
+            past = past and past.with_breakpoint(jnp.asarray(True), 0, moment)
+        y = dynamics.wrapped(y)
         modes = None
         if isinstance(dynamics, SwitchedDynamics):
-            modes = dynamics.modes_at(y, t)
+            modes = dynamics.first_modes(y, t)
             dynamics = dynamics.held(modes)
         control = self.solver.first_control(dynamics, y, t) if isinstance(self.solver, AdaptiveSolver) else None
         status = dynamics.status(y)
         for length in dynamics.delay_lengths:  # which a fit may have moved
             status = jnp.where((length == 0) | (length >= self.solver.shortest_delay), status, SOLVER_FAILED)
         return Member(y, t, status, self.solver.prepare(dynamics, y, t), control, modes=modes, past=past)
-
-    def _opened(self, y: Leaves, t: Array) -> Leaves:
-        if self._opening is None:
-            return y
-        opening = self.dynamics.measure(self._opening)
-        return self.dynamics.jumped(y, lambda x: opening(x, t))
 
     def fixed_step(self, member: Member, t: Array, h: Array) -> Member:
         """One step of a map or a fixed-step solver. A failed member steps on, since holding it costs more."""
@@ -229,6 +228,19 @@ class Integrator:
         while pace.unroll > max(most, 1):
             pace = pace._replace(unroll=pace.unroll // 2)
         return pace
+
+
+def _opened(dynamics: Dynamics, opening: Program, y: Leaves, t: Array) -> tuple[Leaves, Array]:
+    """The coordinates after the jumps at time 0, with the derivative that the jumps' time gives them; and that time."""
+    jump = dynamics.measure(opening)
+    moment = jump(dynamics.natural(y), t)[-1]
+
+    def moved(y: Leaves, duration: Array) -> Leaves:
+        if dynamics.method.degree == 0 or dynamics.form.noise:
+            return y
+        return tuple(value + over(duration, slope) for value, slope in zip(y, dynamics.field(y, t)))
+
+    return moved(dynamics.jumped(moved(y, moment), lambda x: jump(x, t)[:-1]), -moment), moment
 
 
 def _attempts(member: Member) -> Array:

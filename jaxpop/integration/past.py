@@ -92,7 +92,7 @@ class Past(NamedTuple):
     def caught_up(self, lengths: Sequence[Array], t: Array, taken: Array) -> tuple["Past", list[Array]]:
         """At the time `t`, after a step that may have been `taken`.
 
-        Also, for each delay, the number of a step that it has just reached, and that began with a jump or a kink; or -1.
+        Also, for each delay, the number of a step that began with a jump or a kink and has just been reached; or -1.
         """
         pieces = self.pieces
         later = self._replace(steps=self.steps + taken)

@@ -22,7 +22,7 @@ _COST_PER_DELAY = 100
 class System(Equations):
     solver: Solver
     switching: Switching | None = None
-    opening: Program | None = None  # the state after the jumps at time 0
+    opening: Program | None = None  # the state after the jumps at time 0, and then their time
 
     def dynamics(self, constants: Constants) -> Dynamics:
         if self.switching is not None:

@@ -98,6 +98,10 @@ def tangent_metric(batch: Batch, largest: np.ndarray) -> np.ndarray:
 def _driven_sizes(constants: Constants, y: Leaves, t: Array, sizes: Array, system: System) -> Array:
     dynamics = system.dynamics(constants)
     layout = system.form.layout
+    for reset in system.switching.resets if system.switching else ():
+        jump = functools.partial(lambda reset, x: dynamics.measure(reset)(x, t), reset)
+        carried = jnp.abs(layout.flatten(jax.jvp(jump, (dynamics.floored(y),), (layout.unflatten(sizes),))[1]))
+        sizes = jnp.fmax(sizes, jnp.where(carried < jnp.inf, carried / _DRIVEN, 0))
     _, linear = jax.linearize(lambda x: dynamics.rule(x, t), dynamics.floored(y))
 
     def apply(vector: Array, _: None) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jaxpop.execution.batch import Batch
 from jaxpop.hints import Swept, Times
 from jaxpop.integration.status import OK
 from jaxpop.systems.model import Model
+from jaxpop.systems.probing import repeats_after
 
 _PILOT_STEPS = 1000  # enough to average over a turn of most cycles
 _MOST_PILOT_STEPS = 64_000  # a member that turns stiff meanwhile must not hold up the rest
@@ -32,6 +33,12 @@ def require_repeating_rule(model: Model, analysis: str, *, takes_delays: bool = 
         raise InputError(
             f"The rule of {model.name!r} uses t, so {analysis} must know when it repeats. Give the model its "
             "forcing_period=, or make the forcing's phases state entries listed in angles=."
+        )
+    period = sampling_period(model) if model.uses_time else None
+    if period is not None and not repeats_after(model, float(period)):
+        raise InputError(
+            f"The rule of {model.name!r} is not the same again after its forcing period of {float(period):g}, so "
+            f"{analysis} cannot compare its states. Give a forcing_period= after which the rule and every jump repeat."
         )
 
 

@@ -38,7 +38,9 @@ class Described(NamedTuple):
     finding: Finding
 
     def answer(self) -> str:
-        return self.finding.answer(self.result)
+        totals = json.loads(self.result.attrs.get("conserved", "[]"))
+        conserved = f" This is at a fixed {' and '.join(totals)}, which the model conserves." if totals else ""
+        return self.finding.answer(self.result) + conserved
 
     def headline(self) -> Table | None:
         """For one member, the variables go down the rows, which is easier to read."""

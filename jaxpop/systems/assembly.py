@@ -10,9 +10,10 @@ from jaxpop.integration.past import Delays
 from jaxpop.integration.switching.modes import Switching, plan_of
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
-from jaxpop.systems.probing import diffusion_near_zero, proportional_leaves
+from jaxpop.systems.probing import closed_leaves, diffusion_near_zero, proportional_leaves
 
 _UNKNOWN_SIZE = 1e30  # of a variable that starts at 0: too large to tighten any tolerance
+_COARSEST_TIME = 1e-3  # of a jump's period, to which the time must be known
 
 
 def system_of(model: Model, dtype: DTypeLike = np.float64) -> System:
@@ -30,6 +31,8 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         vanishing, linear = diffusion_near_zero(model)
         proportional = tuple(a and b for a, b in zip(proportional, linear))
         stopped = tuple(a and b and not c for a, b, c in zip(positive, vanishing, proportional))
+    # What a jump can refill needs no logarithm, and may be emptied again.
+    closed = closed_leaves(model) if model.jumps and model.kind == "flow" else proportional
     form = Form(
         layout=layout,
         parameter_names=tuple(model.params),
@@ -37,7 +40,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         positive=positive,
         angle=layout.leaves_in(model.angles),
         proportional=proportional,
-        logged=tuple(a and b for a, b in zip(positive, proportional)),
+        logged=tuple(map(all, zip(positive, proportional, closed))),
         timed=model.program(dtype).structure.uses_time,
         noise=model.noise_layout,
         stopped=stopped,
@@ -65,7 +68,9 @@ def _switching(model: Model, dtype: np.dtype) -> Switching | None:
     if not plan_of(program.structure, model.noisy, model.layout.size).switches:
         return None
     sizes = np.abs(model.default_state)
-    return Switching(program, tuple(resets), np.where(sizes > 0, sizes, 1).astype(dtype))
+    periods = [model.of_parameters(jump.moments).item() for jump in model.jumps if jump.trigger == "every"]
+    latest = _COARSEST_TIME * min(periods, default=np.inf) / float(np.finfo(dtype).eps)
+    return Switching(program, tuple(resets), np.where(sizes > 0, sizes, 1).astype(dtype), latest)
 
 
 def _delays(model: Model, dtype: np.dtype) -> Delays | None:

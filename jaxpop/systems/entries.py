@@ -75,15 +75,20 @@ def expected_values(layout: Layout) -> str:
     return f"Return one value per state entry, in order: {', '.join(layout.names)}."
 
 
-def value_per_entry(function: Rule, arguments: Sequence[object], layout: Layout, title: str, usage: str) -> list[Array]:
-    """Call a user's function that returns one array per state entry. `usage` says what arguments it must take."""
-    names = layout.names
+def called(function: Rule, arguments: Sequence[object], usage: str) -> Any:
+    """The result of a user's function. `usage` says what arguments it must take."""
     try:
-        result: Any = function(*arguments)
+        return function(*arguments)
     except TypeError as error:
         if error.__traceback__ and error.__traceback__.tb_next is None:
             raise InputError(f"{usage}: {error}.") from None
         raise
+
+
+def value_per_entry(function: Rule, arguments: Sequence[object], layout: Layout, title: str, usage: str) -> list[Array]:
+    """Call a user's function that returns one array per state entry. `usage` is as for `called`."""
+    names = layout.names
+    result = called(function, arguments, usage)
     if isinstance(result, Mapping) and set(result) == set(names):
         result = [result[name] for name in names]
     if result is None or isinstance(result, Mapping | str):

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxpop.compiler.layout import element_name, field_name
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.hints import Entries
-from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.entries import as_numbers, called
 
 OfParameters: TypeAlias = float | str | Callable[[Entries], ArrayLike]
 OfState: TypeAlias = Callable[[Entries, Entries, Array], ArrayLike]
@@ -23,7 +23,8 @@ Assignments: TypeAlias = Mapping[tuple[str, tuple[int, ...]], OfState | ArrayLik
 
 TRIGGERS = ("at", "every", "when")
 
-_EARLY = 16  # last digits by which a jump comes early, so that an output at 3 * 0.1 is after the jump at 0.3
+# Last digits by which a jump comes early, so that an output at 3 * 0.1 is after the jump at 0.3. Times are double.
+_EARLY = {"float64": 16, "float32": 2}
 
 
 class Names(Protocol):
@@ -59,15 +60,17 @@ class Jump:
     def level(self, s: Entries, p: Entries, t: Array) -> Array:
         """A number that rises whenever the jump is due."""
         if self.condition is not None:
-            holds = jnp.asarray(self.condition(s, p, t))
+            holds = jnp.asarray(called(self.condition, (s, p, t), f"`when` of {self.title} must take (s, p, t)"))
             if holds.dtype != bool or holds.size != 1:
                 raise InputError(
                     f"`when` of {self.title} must be one condition that is true or false, such as N > 10. Compare "
                     "one element, or a total."
                 )
             return holds.reshape(())
-        dtype = s[0].dtype
-        moments = self.moments(p).astype(dtype) * (1 - _EARLY * float(jnp.finfo(dtype).eps))
+        moments = self.moments(p).astype(t.dtype)
+        if not jnp.issubdtype(t.dtype, jnp.floating):
+            return (t >= moments).sum() if self.trigger == "at" else t // moments[0]
+        moments *= 1 - _EARLY[t.dtype.name] * float(jnp.finfo(t.dtype).eps)
         return (t >= moments).sum() if self.trigger == "at" else jnp.floor(t / moments[0])
 
     def applied(self, s: Entries, p: Entries, t: Array) -> list[Array]:
@@ -91,7 +94,8 @@ def assigned(values: Assignments, title: str, s: Entries, p: Entries, t: Array) 
     entries = s._asdict()
     for (name, index), given in values.items():
         entry = entries[field_name(name)]
-        value = jnp.asarray(given(s, p, t) if callable(given) else given).astype(entry.dtype)
+        usage = f"The value of {name!r} in {title} must take (s, p, t)"
+        value = jnp.asarray(called(given, (s, p, t), usage) if callable(given) else given).astype(entry.dtype)
         shape = entry.shape[len(index) :]
         if value.shape not in (shape, ()):
             raise InputError(f"{title} sets {name!r} to shape {value.shape}, but it has shape {shape}. Match it.")
@@ -117,9 +121,9 @@ def period_of(jumps: Sequence[Jump]) -> OfParameters | None:
 
 
 def _value(given: OfParameters, p: Entries) -> Array:
-    return jnp.asarray(
-        getattr(p, field_name(given)) if isinstance(given, str) else given(p) if callable(given) else given
-    )
+    if callable(given):
+        return jnp.asarray(called(given, (p,), "The time of a jump must be a function of p alone"))
+    return jnp.asarray(getattr(p, field_name(given)) if isinstance(given, str) else given)
 
 
 def checked_jumps(given: object, model: Names) -> tuple[Jump, ...]:
@@ -146,10 +150,10 @@ def _checked(given: object, title: str, model: Names) -> Jump:
     if trigger == "when":
         if not callable(given["when"]):
             raise InputError(
-                f"With a Python rule, `when` of {title} must be a function, such as lambda s, p, t: s.N > 10."
+                f'`when` of {title} must be a condition: "N > 10" in typed equations, or lambda s, p, t: s.N > 10.'
             )
         return Jump(title, trigger, (), given["when"], values)
-    listed = isinstance(given[trigger], list | tuple | np.ndarray) and trigger == "at"
+    listed = isinstance(given[trigger], list | tuple | range | np.ndarray) and trigger == "at"
     times = [
         _checked_time(time, f"`{trigger}` of {title}", model)
         for time in (given[trigger] if listed else [given[trigger]])
@@ -185,7 +189,8 @@ def _checked_time(time: object, title: str, model: Names) -> OfParameters:
         return time
     if isinstance(time, bool) or not isinstance(time, numbers.Real):
         raise InputError(
-            f"{title} must be a number, a parameter's name or a function of the parameters, not {time!r:.40}."
+            f"{title} must be a number, a parameter's name, a function of the parameters or a list of those, "
+            f"not {time!r:.40}."
         )
     return float(time)
 
@@ -212,11 +217,18 @@ def after_step(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entrie
 
 
 def at_opening(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> list[Array]:
-    """The state after the jumps at time 0."""
+    """The state after the jumps at time 0 and those that they set off; then their time, for its derivative's sake."""
+    after = s
+    moment = jnp.zeros((), s[0].dtype)
     for jump in jumps:
         if jump.may_open:
-            s = _if_due((t == 0) & (jump.moments(p) == 0).any(), jump, s, p, t)
-    return list(s)
+            moments = jump.moments(p)
+            after = _if_due((t == 0) & (moments == 0).any(), jump, after, p, t)
+            moment = jnp.where((moments == 0).any(), jnp.where(moments == 0, moments, 0).sum(), moment)
+    for jump in jumps:
+        if jump.condition is not None:
+            after = _if_due(jump.level(after, p, t) > jump.level(s, p, t), jump, after, p, t)
+    return [*after, moment]
 
 
 def _if_due(due: Array, jump: Jump, s: Entries, p: Entries, t: Array) -> Entries:

@@ -121,6 +121,7 @@ class Model(TracedRule):
         self.check_parameters()
         if self.jumps:
             self.switching_programs(np.dtype(np.float64))
+            self.refuse_equalities()
 
     def _checked_history(self, history: object) -> Assignments:
         if history is not None and not isinstance(history, Mapping):

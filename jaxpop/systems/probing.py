@@ -23,6 +23,9 @@ _SHARE_AT_FLOOR = 0.25  # so that each population is absent in some probes, and 
 _SPREADS = (0.3, 5)  # of the logarithms of the values: from all near 1 to all over four decades
 _LATEST = 10  # the typical time
 _LARGEST_DISCRETE = 8
+_TIMED_BATCHES = 32  # of probes, so that some fall in a season of one day a year
+_SAME_FORCING = 0.01  # of its variation: what a period that was given to three digits leaves
+_ROUND_OFF = 1e-10
 _SCRAMBLE = 12345.678  # any large factor
 _TRACE = 1e-120  # a population whose square is still a normal number
 _PROPORTIONAL_VARIANCE = 1e24 * _TRACE**2  # far above what any rate gives, and far below the variance of a root
@@ -65,6 +68,28 @@ def changes_at(model: Model, states: np.ndarray, params: Sequence[np.ndarray], t
     return np.stack(changes, axis=1)
 
 
+def repeats_after(model: Model, period: float) -> bool:
+    """Whether the rule and the jumps are the same a period later, at the model's own parameters."""
+    random = np.random.default_rng(0)
+    count = _TIMED_BATCHES * PROBES
+    start = np.where(model.default_state == 0, 1, model.default_state)
+    state = list(model.layout.unflatten(start * random.uniform(0.5, 1, (count, len(start)))))
+    params = [np.broadcast_to(value, (count, *value.shape)) for value in model.params.values()]
+    times = _LATEST * period * random.random((2, count))
+    first, other = np.floor(times) if model.kind == "map" else times
+    counters = {len(state) + place for place, jump in enumerate(model.jumps) if jump.times}
+    rule, *resets = model.switching_programs(np.dtype(np.float64))
+    for program in (rule, *resets):
+        pasts = state * model.delays * (program is rule)
+        if program.structure.uses_time:
+            results = [_evaluate(program, (params, state, t, *pasts), False) for t in (first, first + period, other)]
+            for place, (now, later, elsewhen) in enumerate(zip(*results)):
+                allowed = _SAME_FORCING * np.nansum(np.abs(elsewhen - now)) + _ROUND_OFF * np.nansum(np.abs(now))
+                if place not in counters and np.nansum(np.abs(later - now)) > allowed:
+                    return False
+    return True
+
+
 def diffusion_near_zero(model: Model) -> tuple[list[bool], list[bool]]:
     """For each leaf, whether its noise vanishes with it, and whether it does so at least in proportion."""
     diffusion = model.diffusion_program(np.float64)
@@ -103,9 +128,9 @@ def _probe(model: Model, program: Program, noise: Layout | None, floor: float, d
     return _probed[key]
 
 
-def _evaluate(program: Program, probes: PyTree) -> list[np.ndarray]:
+def _evaluate(program: Program, probes: PyTree, turns: bool = True) -> list[np.ndarray]:
     own, structure = jax.tree.flatten(probes)
-    numbers, form = jax.tree.flatten(program)
+    numbers, form = jax.tree.flatten((program, np.array(turns)))
     members = tuple(Spec(array.shape[1:], array.dtype) for array in own)
     shared = tuple(Spec(array.shape, array.dtype) for array in numbers)
     with jax.core.eval_context(), jax.enable_x64(True):
@@ -120,12 +145,12 @@ def _compiled(
 
     def one(probe: Sequence[Array], numbers: Sequence[Array]) -> Leaves:
         params, state, *extras = jax.tree.unflatten(structure, probe)
-        program = jax.tree.unflatten(form, numbers)
+        program, turns = jax.tree.unflatten(form, numbers)
         bound = program.bind(params)
         in_time = program.structure.comparisons_in_time
         readings = bound.evaluate(state, extras, {s.slot: jnp.full(s.shape, jnp.nan) for s in in_time}).readings
         # No random time falls in a short season, so some probes turn the comparisons round; equal ones alike.
-        turned = {slot: jnp.sin(_SCRAMBLE * jnp.abs(margin)) > 0.5 for slot, (_, margin) in readings.items()}
+        turned = {slot: turns & (jnp.sin(_SCRAMBLE * jnp.abs(margin)) > 0.5) for slot, (_, margin) in readings.items()}
         sides = {slot: jnp.where(turned[slot], 1 - side, side) for slot, (side, _) in readings.items()}
         return bound.evaluate(state, extras, sides).results
 

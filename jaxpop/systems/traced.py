@@ -119,8 +119,19 @@ class TracedRule:
         seen = s._make(wrap(entry) if name in self.angles else entry for name, entry in zip(self.state, s))
         return [*self.checked_rule(seen, p, t, *given), *(jump.level(s, p, t) for jump in self.jumps)]
 
+    def refuse_equalities(self) -> None:
+        """A flow passes through a value in no time, so no step would ever see such a condition true."""
+        for jump in self.jumps if self.kind == "flow" else ():
+            if jump.condition is not None:
+                structure = self.trace(lambda *given: [jump.level(*given)], np.float64, jump.title).structure  # noqa: B023
+                if not structure.switches and "eq" in structure.primitives:
+                    raise InputError(
+                        f"`when` of {jump.title} tests for equality, which a flow never stops at. Compare with > or <, "
+                        "or give a time with `at`."
+                    )
+
     def opening_program(self, dtype: np.dtype) -> Program | None:
-        """The state after the jumps at time 0, if there may be any."""
+        """That of `at_opening`, if there may be any."""
         if not any(jump.may_open for jump in self.jumps):
             return None
         return self.trace(functools.partial(at_opening, self.jumps), dtype, f"A jump of {self.name!r}")

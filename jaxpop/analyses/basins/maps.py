@@ -240,7 +240,7 @@ class _BasinAnalysis:
 
 
 def _evaluate(state: Array, system: System, quantity: Program) -> Array:
-    values = system.dynamics(Constants({})).measure(quantity)(system.form.layout.unflatten(state), 0.0)
+    values = system.dynamics(Constants({})).mixed(quantity)(system.form.layout.unflatten(state), 0.0)
     return jax.numpy.stack(values).ravel()
 
 

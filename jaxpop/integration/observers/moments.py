@@ -104,9 +104,8 @@ class Average(_Integral):
 
     def update(self, seen: Totals, step: Step) -> Totals:
         totals, duration, control = seen
-        measure = step.dynamics.measure(self.quantity)
-        for weight, t, x in step.nodes():
-            totals = tuple(total + weight * v.astype(total.dtype) for total, v in zip(totals, measure(x, t)))
+        for weight, _, values in step.at_nodes(self.quantity):
+            totals = tuple(total + weight * v.astype(total.dtype) for total, v in zip(totals, values))
         return Totals(totals, duration + step.h, self._controlled(control, step))
 
     def finish(self, seen: Totals, dynamics: Dynamics) -> Array:

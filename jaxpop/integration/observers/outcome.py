@@ -1,6 +1,7 @@
 """The one number that a sensitivity study is about."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.observers.base import Observer, Several, pytree
 from jaxpop.integration.observers.quadrature_control import QuadratureControl
 from jaxpop.integration.solvers import Crossing, Solver, Step
+from jaxpop.integration.solvers.steps import Node
 
 STATISTICS = ("mean", "final", "tapered")
 
@@ -40,9 +42,12 @@ class Outcome(Observer):
 
     def update(self, seen: Tally, step: Step) -> Tally:
         total, peak = seen
-        measure = step.dynamics.measure(self.quantity)
-        for weight, t, x in [(step.h, step.t, step.before)] if self.statistic == "final" else step.nodes():
-            value = measure(x, t)[0].reshape(()).astype(total.dtype)
+        if self.statistic == "final":
+            nodes: Sequence[Node] = [Node(step.h, step.t, step.dynamics.measure(self.quantity)(step.before, step.t))]
+        else:
+            nodes = step.at_nodes(self.quantity)
+        for weight, t, values in nodes:
+            value = values[0].reshape(()).astype(total.dtype)
             if self.statistic == "tapered":
                 weight *= taper(
                     (t - self.begin + (0 if step.dynamics.method.degree else 0.5)) / (self.stop - self.begin)
@@ -58,7 +63,7 @@ class Outcome(Observer):
     def value(self, total: Array, dynamics: Dynamics, y: Leaves) -> Array:
         """The statistic of a run that has ended at coordinates `y`."""
         if self.statistic == "final":
-            return dynamics.measure(self.quantity)(dynamics.natural(y), self.stop)[0].reshape(()).astype(total.dtype)
+            return dynamics.mixed(self.quantity)(dynamics.natural(y), self.stop)[0].reshape(()).astype(total.dtype)
         return total / self.norm
 
     def watcher(self, solver: Solver) -> Several:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.program import Program
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics, most_growth_in_a_jump
 
@@ -59,6 +60,11 @@ class Step(ABC):
     def nodes(self) -> Sequence[Node]:
         """A quadrature over the step. The weights add up to `h`."""
         return [Node(self.h, self.t, self.before)]
+
+    def at_nodes(self, quantity: Program) -> Sequence[Node]:
+        """The nodes, with a quantity's values in place of the state."""
+        measure = self.dynamics.mixed(quantity)
+        return [node._replace(state=measure(node.state, node.t)) for node in self.nodes()]
 
     def extreme_states(self) -> Sequence[Leaves]:
         """States among which each variable has its least and greatest value over the step."""
@@ -157,6 +163,11 @@ class Crossing(Step):
         mirrored = tuple(2 * on - beyond for on, beyond in zip(self._at_switch[0], self.y_before))
         states = map(self.dynamics.natural, (mirrored, self.y_after))
         return [Node(sign * self._delay, self.t, state) for sign, state in zip((1, -1), states)]
+
+    def at_nodes(self, quantity: Program) -> Sequence[Node]:
+        """Before a surface that is going to hold the member, the quantity is not mixed yet."""
+        measures = (self.dynamics.measure(quantity), self.dynamics.mixed(quantity))
+        return [node._replace(state=measure(node.state, node.t)) for node, measure in zip(self.nodes(), measures)]
 
     def extreme_states(self) -> Sequence[Leaves]:
         return [self.after]

@@ -41,7 +41,7 @@ def first_switch(dynamics: SwitchedDynamics, side: Array, t: Array, end: Array) 
         return stays_on_sides(plan.clock, known, time, (low.astype(dtype), high.astype(dtype)), sides)
 
     def last_digit(at: Array) -> Array:
-        return eps * jnp.maximum(jnp.abs(at), eps * (end - t))
+        return eps * jnp.maximum(jnp.abs(at), eps * (end - t)) + float(jnp.finfo(t.dtype).tiny)
 
     def margins(at: Array) -> Array:
         readings = run(plan.clock, {**known, time: at.astype(dtype)}, sides)

@@ -84,7 +84,7 @@ def _round(dynamics: SwitchedDynamics, passage: Passage, t: Array, h: Array) -> 
     # Noise moves a member between the ends of a step, so that there is nothing to go back along.
     overshoot = jnp.where(in_state & (dynamics.diffusion is None), jnp.clip(delay, -h.astype(y.dtype), 0), 0)
     delay = jnp.where(set_off, passage.delay, delay + lax.stop_gradient(overshoot - delay))
-    before = y + _over(delay, slope)
+    before = y + over(delay, slope)
 
     group = first
     if plan.in_state.sum() > 1:  # a threshold that is written twice is one surface
@@ -112,13 +112,13 @@ def _round(dynamics: SwitchedDynamics, passage: Passage, t: Array, h: Array) -> 
 
         after, slope_after, modes, status = rarely(fires.any(), jumped, (after, slope_after, modes, status))
 
-    y = after - _over(delay, slope_after)
+    y = after - over(delay, slope_after)
     if surfaces is not None:
         holds = sliding.members_of(plan, modes).any(axis=1)
         margins = sliding.per_surface(plan, modes, dynamics.look(y, t, modes.side).margin)
         y = surfaces._replace(slope=y).mixture(surfaces.shares(-margins, holds))
     # A population that has come down to a switch at 0 is no lower than that.
-    dipped = layout.per_variable(dynamics.form.positive) & (y < 0) & (y >= -jnp.abs(_over(delay, slope)))
+    dipped = layout.per_variable(dynamics.form.positive) & (y < 0) & (y >= -jnp.abs(over(delay, slope)))
     y = jnp.where(dipped & ~dynamics.in_logarithms, y - lax.stop_gradient(y), y)
 
     look = dynamics.look(y, t, modes.side)
@@ -129,7 +129,7 @@ def _round(dynamics: SwitchedDynamics, passage: Passage, t: Array, h: Array) -> 
     )
 
 
-def _over(delay: Array, slope: Array) -> Array:
+def over(delay: Array, slope: Array) -> Array:
     """A slope that is not finite must not spoil a state that does not move."""
     return delay * jnp.where(jnp.isfinite(slope), slope, 0)
 

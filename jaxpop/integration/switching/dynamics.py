@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.operations import Slots
+from jaxpop.compiler.program import Program
 from jaxpop.compiler.rarely import rarely
 from jaxpop.integration.dynamics import Constants, Dynamics, Equations, Method
 from jaxpop.integration.switching import sliding
@@ -17,6 +19,9 @@ from jaxpop.integration.switching.modes import Look, Modes, Switching, plan_of
 
 ON_SURFACE = 1e-6
 """The layer, as a share of the variables' sizes, within which a state that a solver has left is on a surface."""
+
+_ROUNDING = 4  # last digits, of a state that has been through its logarithm
+_LAYER_DIGITS = 100  # last digits, that a layer must have if a quantity is to see both its sides
 
 
 class SwitchedDynamics(Dynamics):
@@ -45,6 +50,14 @@ class SwitchedDynamics(Dynamics):
         """Of a member that starts there."""
         look = self.look(self.form.layout.flatten(y), t, self.free)
         return Modes.on(look.side, look.levels, t)
+
+    def first_modes(self, y: Leaves, t: Array) -> Modes:
+        """A logarithm rounds an initial condition that is on a jump's threshold, so that is taken to be just short."""
+        if not (self.resets and any(self.form.logged)):
+            return self.modes_at(y, t)
+        slopes = self.form.layout.unflatten(self.look(self.form.layout.flatten(y), t, self.free).slope)
+        digits = _ROUNDING * float(jnp.finfo(self.form.dtype).eps)
+        return self.modes_at(self.on_logged(lambda v, k: v - digits * (1 + jnp.abs(v)) * jnp.sign(k), y, slopes), t)
 
     def look(self, y: Array, t: Array, side: Array) -> Look:
         """At a vector of coordinates."""
@@ -108,6 +121,39 @@ class SwitchedDynamics(Dynamics):
 
     def surfaces(self, modes: Modes, y: Array, t: Array) -> sliding.Surfaces:
         return sliding.surfaces_at(self.look, self.plan, modes, y, t.astype(self.form.dtype))
+
+    def mixed(self, quantity: Program) -> Callable[[Leaves, Array | float], Leaves]:
+        plain = self.measure(quantity)
+        switches = [switch for switch in quantity.structure.switches if switch.in_state and switch.jumps]
+        if not switches or not self.plan.surfaces or (self.delays and self._past is None):
+            return plain
+        bound = quantity.bind(self.params)
+        layout = self.form.layout
+        free = {switch.slot: jnp.full(switch.shape, jnp.nan, self.form.dtype) for switch in switches}
+
+        def measured(x: Leaves, time: Array | float) -> Leaves:
+            t = jnp.asarray(time).astype(self.form.dtype)
+            state = layout.flatten(x)
+            sizes = lax.stop_gradient(self._sizes(state))
+            layer = max(ON_SURFACE, _LAYER_DIGITS * float(jnp.finfo(t.dtype).eps))
+            modes = self._modes
+            if modes is None:
+                modes = sliding.surfaces_nearby(
+                    self.look_at_state, self.plan, *lax.stop_gradient((state, t)), sizes, layer
+                )[0]
+
+            def as_at(beside: Array) -> Array:
+                readings = bound.evaluate(layout.unflatten(beside), (t,), free).readings
+                values = bound.evaluate(x, (t,), {slot: reading.side for slot, reading in readings.items()}).results
+                return jnp.stack(values)
+
+            def blended() -> Leaves:
+                surfaces = sliding.surfaces_at(self.look_at_state, self.plan, modes, state, t)
+                return tuple(surfaces.blend(as_at, state, layer * sizes, jnp.stack(plain(x, t))))
+
+            return rarely(modes.sliding, blended, plain(x, t))
+
+        return measured
 
     def _rule_on_switches(self, x: Leaves, layer: Array | float) -> tuple[Leaves, Array]:
         if not self.plan.surfaces:

@@ -24,6 +24,7 @@ class Switching:
     program: Program  # the rule's results, and then a level for each jump, which happens whenever that rises
     resets: tuple[Program, ...]  # the state after each jump
     sizes: np.ndarray  # that are typical of the variables
+    latest: float  # the time up to which the rule's precision can place its periodic jumps
 
 
 class Plan(NamedTuple):

@@ -59,6 +59,20 @@ class Surfaces(NamedTuple):
         holds = pushed & (on_own_side + attraction > 0)
         return holds, pushed & ~holds
 
+    def blend(self, function: Callable[[Array], Array], state: Array, reach: Array, otherwise: Array) -> Array:
+        """The mixture of a function's values at about `reach` to either side, if some surface holds the state."""
+        holds = self.outcome()[0]
+        margins = self.attraction / jnp.where(holds, jnp.abs(self.changes / reach).max(axis=1), 1)
+
+        def beside(signs: Array) -> Array:
+            shares = self.shares(signs * margins - self.margin, holds)
+            return function(lax.stop_gradient(self._replace(slope=state).mixture(shares)))
+
+        count = len(holds)
+        values = lax.map(beside, 1 - 2 * jnp.eye(count + 1, count, -1, state.dtype))
+        mixed = values[0] + jnp.tensordot(self.shares(-self.drift, holds), values[1:] - values[0], 1)
+        return jnp.where(holds.any(), mixed, otherwise)
+
     def slope_after(self, holds: Array, passed: Array) -> Array:
         drift = self.drift + jnp.where(passed, self.coupling, 0).sum(axis=1)
         return self.mixture(jnp.where(passed, 1, self.shares(-drift, holds)))
@@ -150,7 +164,7 @@ def resting_slope(look: Looker, plan: Plan, state: Array, t: Array, sizes: Array
     proportion to itself, or grow if both sides push away. That rate is an eigenvalue of the Jacobian, and comes back
     too, for each surface on which the state can rest; it is NaN for the others.
     """
-    modes, widths = _surfaces_nearby(look, plan, *lax.stop_gradient((state, t, sizes)), layer)
+    modes, widths = surfaces_nearby(look, plan, *lax.stop_gradient((state, t, sizes)), layer)
 
     def blended() -> tuple[Array, Array]:
         surfaces = surfaces_at(look, plan, modes, state, t)
@@ -165,8 +179,8 @@ def resting_slope(look: Looker, plan: Plan, state: Array, t: Array, sizes: Array
     return rarely(modes.sliding, blended, (free, jnp.full_like(widths, jnp.nan)))
 
 
-def _surfaces_nearby(
-    look: Looker, plan: Plan, state: Array, t: Array, sizes: Array, layer: Array
+def surfaces_nearby(
+    look: Looker, plan: Plan, state: Array, t: Array, sizes: Array, layer: Array | float
 ) -> tuple[Modes, Array]:
     """As if the member slid along every surface within the layer; and the layer's width in each one's margin."""
     free = jnp.full(plan.switches.size, jnp.nan, state.dtype)

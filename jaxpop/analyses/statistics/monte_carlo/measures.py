@@ -139,4 +139,4 @@ def _condition(model: Model, name: str, function: StateFunction, dtype: np.dtype
 def _measure(constants: Constants, y: Leaves, t: Array, system: System, quantities: tuple[Program, ...]) -> Array:
     dynamics = system.dynamics(constants)
     x = dynamics.natural(y)
-    return jnp.concatenate([leaf.ravel() for quantity in quantities for leaf in dynamics.measure(quantity)(x, t)])
+    return jnp.concatenate([leaf.ravel() for quantity in quantities for leaf in dynamics.mixed(quantity)(x, t)])

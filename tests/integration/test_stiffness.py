@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import jaxpop as jp
+from jaxpop.execution.batch import Batch
+from jaxpop.execution.runner import Runner
+
+
+def robertson(t, y, k):
+    back, on = 1e4 * y[1] * y[2] - k * y[0], 3e7 * y[1] ** 2
+    return back, -back - on, on
+
+
+def van_der_pol(t, y, mu):
+    return y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]
+
+
+def model_of(rule, start, k):
+    return jp.Flow(lambda s, p, t: rule(t, s, p.k), dict(zip("xyz", start)), {"k": k})
+
+
+def by_radau(rule, start, k, time):
+    return solve_ivp(rule, (0, time), start, "Radau", args=(k,), rtol=1e-9, atol=1e-14).y[:, -1]
+
+
+@pytest.mark.parametrize(
+    ("rule", "start", "values", "time"),
+    [(robertson, (1, 0, 0), [1e-9, 0.04], 1e5), (van_der_pol, (2, 0), [0.01, 1000], 1000)],
+)
+def test_stiff_members_among_others_agree_with_radau(rule, start, values, time):
+    model = model_of(rule, start, 1)
+    result = jp.simulate(model, jp.grid(k=values), time=time).final
+    assert_allclose(result[1], by_radau(rule, start, values[1], time), rtol=1e-6)
+    assert (jp.simulate(model, jp.grid(k=[values[0]] * 2), time=time).final == result[0]).all()
+
+
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_gradients_pass_from_one_method_to_the_other(mode):
+    model = jp.from_equations({"x": "-k*y", "y": "1e7*(x - y)"}, {"x": 1, "y": 0}, {"k": 0.5}, kind="flow")
+    result = jp.sensitivity(model, of="x", time=3, statistic="final", mode=mode)
+    assert_allclose(result.gradient, -3 * np.exp(-1.5), rtol=1e-5)
+
+
+def test_members_on_a_singular_edge_fail_soon_and_the_others_find_their_basins():
+    equations = {"M": "0.1*M*C - 0.3*M/(1 - C) + 0.8*M*(1 - M - C)", "C": "C*(0.56 - 1.1*M - C)"}
+    reef = jp.from_equations(equations, {"M": 0.2, "C": 0.6}, kind="flow", positive=("M", "C"))
+    with Runner("test").scope().entered():
+        edge = Batch.start(reef, np.array([[0.5, 1.0], [0.5, 1 + 1e-9]])).advance(100.0)
+    assert edge.steps.max() < 10_000
+    with pytest.warns(jp.JaxpopWarning, match="solver failed"):
+        result = jp.basins(reef, jp.grid(M=np.linspace(0, 1, 12), C=np.linspace(0, 1, 12)))
+    assert_allclose(sorted(result["mean"].values.tolist()), [[0, 0.56], [0.625, 0]], atol=1e-9)

@@ -1,0 +1,67 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpop as jp
+
+FISHERY = jp.from_equations(
+    {"N": "N*(1 - N) - where(N > T, h*N, 0)"}, {"N": 0.1}, {"T": 0.6, "h": 0.8}, kind="flow", positive="N"
+)
+
+
+def catch(s, p):
+    return jnp.where(s.N > p.T, p.h * s.N, 0)
+
+
+@pytest.mark.parametrize(("solver", "error"), [(jp.Tsit5(), 1e-9), (jp.RK4(2.3), 1e-9)])
+def test_short_seasons_are_not_stepped_over(solver, error):
+    equations = {"x": "t % 365 < 1", "y": "sin(t) > 0.99", "z": "1e6*(100 < t < 100 + 1e-6)"}
+    model = jp.from_equations(equations, dict.fromkeys("xyz", 0), kind="flow", solver=solver)
+    result = jp.simulate(model, time=3650)
+    assert_allclose(result.final, [10, 581 * 2 * np.arccos(0.99), 1], rtol=error, atol=1e-7)
+
+
+def test_a_season_of_growth_in_a_population_that_is_otherwise_closed():
+    model = jp.Flow(lambda s, p, t: jnp.where(t % 365 < 1, 50.0, 0) - 0.01 * s.N, {"N": 0}, positive="N")
+    pulse = 5000 * -np.expm1(-0.01)
+    assert_allclose(jp.simulate(model, time=366).final, pulse * (1 + np.exp(-3.65)), rtol=1e-7)
+
+
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.parametrize("solver", [jp.Tsit5(), jp.RK4(0.07)])
+def test_gradients_to_the_moment_of_switching(solver, mode):
+    # x grows at rate 1 until t = T and then at rate 2, until it reaches L, after which it stays.
+    equations = {"x": "where(x < L, where(t < T, 1, 2), 0)"}
+    model = jp.from_equations(equations, {"x": 0}, {"T": 1, "L": 3}, kind="flow", solver=solver)
+    result = jp.sensitivity(model, of="x", time=5, mode=mode)
+    assert result.reliable
+    assert_allclose([result.value, *result.gradient], [11.5 / 5, -1 / 5, 3 / 5], rtol=1e-7)
+
+
+def test_a_stock_slides_on_its_threshold_and_yields_what_it_grows():
+    arrival = np.log(9 * 0.6 / 0.4)
+    result = jp.sensitivity(FISHERY, of=catch, time=10, mode="forward")
+    assert result.reliable
+    assert_allclose(result.value, (10 - arrival) * 0.24 / 10, rtol=1e-7)
+    assert_allclose(result.gradient, [(-0.2 * (10 - arrival) - 1) / 10, 0], rtol=1e-6, atol=1e-9)
+
+
+def test_the_equilibrium_on_a_switch():
+    found = jp.equilibria(FISHERY, jp.grid(h=[0.2, 0.8]))
+    assert_allclose(found.state.where(found.stable).max("equilibrium").values.ravel(), [0.8, 0.6], rtol=1e-9)
+    moved = jp.attractor_sensitivity(FISHERY, of=catch)
+    assert_allclose([moved.value, *moved.gradient], [0.24, -0.2, 0], atol=1e-9)
+
+
+def test_sliding_ends_when_the_push_does():
+    # Friction holds x at 0 until the force t exceeds 1.
+    model = jp.from_equations({"x": "t - sign(x)"}, {"x": 0.1}, kind="flow")
+    assert_allclose(jp.simulate(model, time=3).final, 2, rtol=1e-7)
+
+
+def test_the_slope_at_a_kink_is_that_from_inside():
+    model = jp.from_equations({"N": "max(r*N*(1 - N), 0)"}, {"N": 0.2}, {"r": 1.5}, kind="map", positive="N")
+    found = jp.equilibria(model)
+    empty = found.isel(equilibrium=int(found.state.argmin("equilibrium").item()))
+    assert empty.eigenvalues.item() == pytest.approx(1.5) and not empty.stable
