@@ -4,7 +4,7 @@
 
 Errors are the median, over 8 of the members, of the worst relative error against SciPy's Radau. Each peer gets the
 tightest tolerance at which its error is still the larger. LSODA runs 64 members on one core with an exact Jacobian;
-its time is scaled to all the members and divided by the number of cores.
+its time is scaled to all the members and divided by the number of cores. diffrax takes minutes.
 """
 
 import argparse
@@ -28,6 +28,10 @@ Solve = Callable[[np.ndarray, float], np.ndarray]  # from the members' parameter
 
 _CHECKED = 8
 _LOOPED = 64
+_BATCH = 512  # of diffrax, whose members all wait for the slowest in each step
+_LADDER = 10 ** -np.arange(5, 11, 0.25)  # of tolerances
+_LOOSE = 1e-3
+_MOST_STEPS = 50_000  # of diffrax, far more than it needs
 
 
 class Problem(NamedTuple):
@@ -70,12 +74,19 @@ def _diffrax(problem: Problem) -> Solve:
     def solve(value: Any, tolerance: Any) -> Any:
         term = diffrax.ODETerm(lambda t, y, k: jnp.stack(problem.rule(t, y, k)))
         control = diffrax.PIDController(rtol=tolerance, atol=problem.least * tolerance)
-        arguments = {"stepsize_controller": control, "max_steps": None, "adjoint": diffrax.ForwardMode()}
+        arguments = {
+            "stepsize_controller": control,
+            "max_steps": _MOST_STEPS,
+            "throw": False,
+            "adjoint": diffrax.ForwardMode(),
+        }
         start = jnp.array(problem.start, float)
         return diffrax.diffeqsolve(term, diffrax.Kvaerno5(), 0.0, problem.time, None, start, value, **arguments).ys[0]
 
     compiled = jax.jit(jax.vmap(solve, (0, None)))
-    return lambda values, tolerance: np.asarray(compiled(values, tolerance))
+    return lambda values, tolerance: np.concatenate(
+        [compiled(values[first : first + _BATCH], tolerance) for first in range(0, len(values), _BATCH)]
+    )
 
 
 def _lsoda(problem: Problem, values: np.ndarray, tolerance: float) -> np.ndarray:
@@ -113,10 +124,10 @@ def measure(title: str, members: int) -> None:
         "LSODA": (functools.partial(_lsoda, problem), _LOOPED, members / _LOOPED / usable_cores()),
     }
     for name, (solve, count, factor) in peers.items():
-        tolerance = 1e-5
-        while tolerance > 1e-12 and error(solve(few, tolerance / 10**0.25)) >= own_error:
-            tolerance /= 10**0.25
-        seconds = factor * _seconds(solve, np.linspace(*problem.span, count), tolerance, repeats=2)
+        tolerance = min(t for t in _LADDER if own_error <= error(solve(few, t)) < _LOOSE)
+        values = np.linspace(*problem.span, count)
+        solve(values[:_BATCH], tolerance)  # to compile
+        seconds = factor * _seconds(solve, values, tolerance, repeats=1)
         print(
             f"| {title} | {name} | {error(solve(few, tolerance)):.0e} | {seconds:.2f} | {seconds / own:.0f} |",
             flush=True,
