@@ -264,8 +264,9 @@ def _visit(
     legs = list(zip(times, times[1:], schedule.counts or itertools.repeat(0)))
 
     rows = []
-    # An average starts at the first stop. A long first leg must not set the length of the others either.
-    for parts, group in ((control, legs[:1]), ({**control, "own": observer}, legs[1:])):
+    # An average starts at the first stop, and a long first leg must not set the others' count of fixed steps.
+    apart = int(isinstance(observer, Average) or not system.solver.adaptive)
+    for parts, group in ((control, legs[:apart]), ({**control, "own": observer}, legs[apart:])):
         if group:
             watcher = Several(dict(parts))
             member = member._replace(seen=watcher.init(dynamics, dynamics.natural(member.y), member.t, None))
@@ -299,7 +300,7 @@ def _through(integrators: Sequence[Integrator], member: Member, start: Array, le
         def one(member: Member, index: Array) -> Member:
             return integrator.fixed_step(member, begin + index.astype(h.dtype) * h, h)
 
-        if integrator.solver.adaptive:
+        if integrator.solver.adaptive and legs[-1, 1] > 0:
             for each in integrators:
                 member = each.advance(member, begin, stop, StepBudget(0.0, jnp.inf)).member
         elif most:

@@ -8,7 +8,7 @@ from jaxpop.errors import InputError
 from jaxpop.hints import Swept
 from jaxpop.orbits.guesses import Guesses, between
 from jaxpop.orbits.jacobian import linearise
-from jaxpop.orbits.per_capita import PerCapita
+from jaxpop.orbits.per_capita import with_same_species
 from jaxpop.orbits.solutions import polish_equilibria, sorted_spectrum
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.stability import Stability, eigenvalue_error, one_of_each
@@ -50,8 +50,7 @@ def search(model: Model, guesses: Guesses, count: int) -> Equilibria:
 
     Saddles lie between other equilibria, so the search goes on from there while it finds new ones.
     """
-    per_capita = PerCapita(model)
-    found = _distinct(model, _solved(model, guesses, per_capita), count)
+    found = _distinct(model, _solved(model, guesses), count)
     before = np.ones(count, int)
     continuum = found.continuum
     for wave in range(_WAVES):
@@ -59,15 +58,15 @@ def search(model: Model, guesses: Guesses, count: int) -> Equilibria:
         growing = np.flatnonzero((sizes > before) & ~continuum)
         if not len(growing):
             break
-        more = _solved(model, between(model, found.points, growing, len(guesses.group) // count, wave), per_capita)
+        more = _solved(model, between(model, found.points, growing, len(guesses.group) // count, wave))
         found = _distinct(model, found.points.join(more), count)
         before = sizes
         continuum = continuum | found.continuum
     return found._replace(continuum=continuum)
 
 
-def _solved(model: Model, guesses: Guesses, per_capita: PerCapita) -> Guesses:
-    guesses = guesses.join(per_capita.improve(guesses))
+def _solved(model: Model, guesses: Guesses) -> Guesses:
+    guesses = guesses.join(with_same_species(model, guesses))
     scale = np.maximum(np.abs(guesses.state), guesses.typical)
     if system_of(model).may_slide:
         near = [polish_equilibria(model, guesses.state, scale, guesses.swept, _PATIENCE, layer) for layer in _LAYERS]

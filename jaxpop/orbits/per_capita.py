@@ -3,50 +3,67 @@
 On the rule itself, most guesses slide to an equilibrium where a species is absent. Here none can.
 """
 
+from collections.abc import Mapping
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.hints import Entries
-from jaxpop.integration.dynamics import wrap
+from jaxpop.ensembles.base import rows_of
+from jaxpop.execution.kernel import call
+from jaxpop.integration.dynamics import Constants, over_rows, wrap
+from jaxpop.integration.system import System
 from jaxpop.orbits.guesses import Guesses
-from jaxpop.orbits.solutions import polish_equilibria
+from jaxpop.orbits.newton import Linearised, Problem, solve
+from jaxpop.orbits.solutions import EQUILIBRIUM, LEAST_UNIT, balanced
 from jaxpop.orbits.space import Space
-from jaxpop.systems.model import Flow, Model
+from jaxpop.systems.assembly import system_of
+from jaxpop.systems.model import Model
 
 _PATIENCE = 20  # long, since from far above a step lowers a logarithm by only about 1
 
 
-class PerCapita:
-    def __init__(self, model: Model) -> None:
-        self.space = space = Space.of(model)
-        layout = model.layout
-        program = model.program(np.float64)
-        self.logged = space.proportional
-        self.names = {name: f"p{i}" for i, name in enumerate(model.params)}
+@np.errstate(all="ignore")
+def with_same_species(model: Model, guesses: Guesses) -> Guesses:
+    """The guesses that reach an equilibrium with the same species present, moved to it."""
+    space = Space.of(model)
+    logged = space.proportional
+    if not logged.any():
+        return guesses.take(np.arange(0))
+    x = guesses.state
+    y = np.where(logged, np.where(x == 0, 1, np.log(np.abs(x))), x)
+    roots = solve(_PerCapita(model, guesses), y, EQUILIBRIUM._replace(patience=_PATIENCE))
+    state = np.where(logged, np.sign(x) * np.exp(roots.point), roots.point)
+    return guesses._replace(state=space.with_totals(state, x)).take(np.flatnonzero(roots.converged))
 
-        def rule(s: Entries, p: Entries, t: Array) -> Array:
-            *params, sign = p
-            x = jnp.where(self.logged, sign * jnp.exp(jnp.where(self.logged, s.y, 0)), s.y)
-            change = layout.flatten(program.bind(params)(layout.unflatten(x), t))
-            if model.kind == "map":
-                change = jnp.where(space.angle, wrap(change - x), change - x)
-            present = self.logged & (sign != 0)
-            return jnp.where(self.logged & ~present, 1 - s.y, change / jnp.where(present, x, 1))
 
-        params = {**{self.names[name]: value for name, value in model.params.items()}, "sign": np.ones(layout.size)}
-        self.equations = Flow(rule, {"y": np.zeros(layout.size)}, params) if self.logged.any() else None
+class _PerCapita(Problem):
+    def __init__(self, model: Model, guesses: Guesses) -> None:
+        space = Space.of(model)
+        self.shared = (system_of(model), space.proportional, space.angle)
+        self.swept = {name: np.asarray(values, float) for name, values in guesses.swept.items()}
+        self.sign = np.sign(guesses.state)
+        self.scale = np.where(space.proportional, 1, np.maximum(np.abs(guesses.state), guesses.typical))
 
-    @np.errstate(all="ignore")
-    def improve(self, guesses: Guesses) -> Guesses:
-        """The guesses that reach an equilibrium with the same species present, moved to it."""
-        if self.equations is None:
-            return guesses.take(np.arange(0))
-        x = guesses.state
-        sign = np.sign(guesses.state)
-        y = np.where(self.logged, np.where(x == 0, 1, np.log(np.abs(x))), x)
-        scale = np.where(self.logged, 1, np.maximum(np.abs(x), guesses.typical))
-        swept = {**{self.names[name]: values for name, values in guesses.swept.items()}, "sign": sign}
-        found = polish_equilibria(self.equations, y, scale, swept, _PATIENCE)
-        state = np.where(self.logged, sign * np.exp(found.state), found.state)
-        return guesses._replace(state=self.space.with_totals(state, x)).take(np.flatnonzero(found.converged))
+    def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
+        value, jacobian = call(_linearise, (points, self.sign[rows], rows_of(self.swept, rows)), self.shared)
+        return balanced(value, jacobian, np.maximum(self.scale[rows], LEAST_UNIT * np.abs(points)))
+
+
+def _linearise(
+    y: Array, sign: Array, swept: Mapping[str, Array], system: System, logged: Array, angle: Array
+) -> tuple[Array, Array]:
+    layout = system.form.layout
+    dynamics = system.dynamics(Constants(swept))
+    present = logged & (sign != 0)
+
+    def rates(y: Array) -> Array:
+        x = jnp.where(logged, sign * jnp.exp(jnp.where(logged, y, 0)), y)
+        change = layout.flatten(dynamics.rule(layout.unflatten(x), 0.0))
+        if system.solver.degree == 0:
+            change = jnp.where(angle, wrap(change - x), change - x)
+        return jnp.where(logged & ~present, 1 - y, change / jnp.where(present, x, 1))
+
+    value, linear = jax.linearize(rates, y)
+    return value, over_rows(system.form, linear, jnp.eye(len(y))).T

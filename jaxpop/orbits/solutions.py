@@ -20,14 +20,14 @@ from jaxpop.systems.model import Model
 Hopeless = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from monodromy matrices and errors to guesses to give up
 
 # A multiple root takes many iterations, and is known to half the digits.
-_EQUILIBRIUM = Accuracy(residual=1e-11, step=1e-6, polished=1e-14, singular=1e-13, iterations=100, patience=4)
+EQUILIBRIUM = Accuracy(residual=1e-11, step=1e-6, polished=1e-14, singular=1e-13, iterations=100, patience=4)
 _CYCLE_ITERATIONS = 25  # each costs a whole turn with a full set of tangent vectors
 _CYCLE_MARGIN = 1e3  # by which a cycle's last step may exceed its noise, and its polish go below
 _MAP_NOISE = 1e-10  # round-off, magnified along a long cycle
 _FIXED_STEP_NOISE = 1e-6  # a turn is not a whole number of steps
 _NOISE_PER_TOLERANCE = 100  # the errors of a turn's steps add up
 _LEAST_FLOW_NOISE = 1e-9
-_LEAST_UNIT = 1e-3  # of a variable's own size: round-off grows with that, however small its scale is
+LEAST_UNIT = 1e-3  # of a variable's own size: round-off grows with that, however small its scale is
 _LEAST_ROW = 1e-8  # of the largest row of a Jacobian: a row below it is round-off
 _VANISHING = 0.02  # a population that one step would cut to less than this share is set to 0
 _HELD_BACK = 0.1  # the share that is left of a population which a step would make negative
@@ -82,7 +82,7 @@ class _StateProblem(Problem):
         self.identity = np.eye(state.shape[1])
 
     def units(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
-        return np.maximum(self.space.local_scale(state, self.scale[rows]), _LEAST_UNIT * np.abs(state))
+        return np.maximum(self.space.local_scale(state, self.scale[rows]), LEAST_UNIT * np.abs(state))
 
     def constrain(self, rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Keep absent populations absent and positive ones positive, and let a vanishing one reach exactly 0."""
@@ -100,13 +100,18 @@ class _Equilibrium(_StateProblem):
     def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
         units = self.units(rows, points)
         value, jacobian, _ = linearise(self.model, points, rows_of(self.swept, rows), layer=self.layer)
-        scaled = _rescaled(jacobian, units)
-        if self.model.kind == "map":
-            return Linearised(self.space.difference(value, points) / units, scaled - self.identity, units)
-        # A flow's equations have no natural size, so each is measured by its own derivatives.
-        rate = np.abs(scaled).max(axis=2)
-        rate = np.maximum(rate, _LEAST_ROW * rate.max(axis=1, keepdims=True)) + np.finfo(float).tiny
-        return Linearised(value / units / rate, scaled / rate[:, :, None], units)
+        if self.model.kind == "flow":
+            return balanced(value, jacobian, units)
+        residual = self.space.difference(value, points) / units
+        return Linearised(residual, _rescaled(jacobian, units) - self.identity, units)
+
+
+def balanced(rates: np.ndarray, jacobian: np.ndarray, units: np.ndarray) -> Linearised:
+    """The equations `rates = 0`. They have no natural size, so each is measured by its own derivatives."""
+    scaled = _rescaled(jacobian, units)
+    size = np.abs(scaled).max(axis=2)
+    size = np.maximum(size, _LEAST_ROW * size.max(axis=1, keepdims=True)) + np.finfo(float).tiny
+    return Linearised(rates / units / size, scaled / size[:, :, None], units)
 
 
 class _Cycle(_StateProblem):
@@ -165,7 +170,7 @@ def polish_equilibria(
     """
     problem = _Equilibrium(model, state, scale, swept)
     problem.layer = layer
-    roots = solve(problem, state, _EQUILIBRIUM._replace(patience=patience))
+    roots = solve(problem, state, EQUILIBRIUM._replace(patience=patience))
     jacobian, across = linearise(model, roots.point, swept)[1:] if len(state) else (roots.inverse, None)
     period = np.full(len(state), 1.0 if model.kind == "map" else np.nan)
     with np.errstate(all="ignore"):
@@ -195,7 +200,7 @@ def polish_cycles(
     problem.period = np.array(period, float)
     problem.hopeless = hopeless
     noise = cycle_noise(model)
-    step = max(_EQUILIBRIUM.step, _CYCLE_MARGIN * noise)
+    step = max(EQUILIBRIUM.step, _CYCLE_MARGIN * noise)
     accuracy = Accuracy(noise, step, noise / _CYCLE_MARGIN, noise, _CYCLE_ITERATIONS, patience)
     roots = solve(problem, np.column_stack([state, period]) if free else state, accuracy)
 

@@ -52,7 +52,7 @@ def measure_spectrum(batch: Batch, duration: Times) -> tuple[Batch, Spectrum]:
         error += (_ERROR_PER_STEP * solver.tolerance * (batch.steps - steps) / duration)[:, None]
         if solver.degree == 0:
             error[exponents < _LOST * np.log(eps)] = np.inf
-    crushed = np.isneginf(uncrushed(growth[-1] - growth[0]))
+        crushed = np.isneginf(uncrushed(growth[-1] - growth[0]))
     exponents[crushed] = -np.inf
     error[crushed] = 0
     order = np.argsort(-exponents, axis=1)

@@ -89,3 +89,13 @@ def test_bad_input():
         jp.equilibria(published.duffing())
     with pytest.raises(jp.InputError, match="float32"):
         jp.equilibria(published.henon(), dtype="float32")
+
+
+def test_other_parameters_of_a_rule_with_a_guard_compile_nothing_new(compilations):
+    model = jp.models.conflict_migration()
+    rest = jp.table(P1=[4], P2=32, R1=4, R2=32)
+    jp.equilibria(model.replace(alpha=0.005), rest)
+    before = compilations()
+    state = jp.equilibria(model.replace(alpha=0.01), rest).state.values[0]
+    assert compilations() == before
+    assert state[:2] == pytest.approx([4.087615, 32.200863], abs=2e-6)
