@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -9,6 +10,9 @@ import pytest
 from hypothesis import settings
 
 from jaxpop.compiler.emitter.machines import Machine
+
+# Tracing makes millions of objects that last, and looking through them for garbage would take a sixth of the time.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
