@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxpop as jp
-from experiments.gpu_check.calls import analyses, stock_runs
+from experiments.gpu_check.calls import analyses, special_runs, stock_runs
 from experiments.gpu_check.cards import ARCHITECTURES, assembled, described_card, ptxas
 from experiments.gpu_check.launches import busiest_block
 from experiments.gpu_check.requests import recording
@@ -93,7 +93,7 @@ def main() -> None:
     os.environ["PATH"] += os.pathsep + os.path.dirname(ptxas())  # where XLA looks for it
     columns = "Launches a step | Waits in a block" if options.fallback else "Registers | Spilled bytes | float64 a step"
     print(f"| Call | Precision | Kernels | {columns} |\n" + "|---" * (4 + columns.count("|")) + "|")
-    for name, call in {**stock_runs(), **analyses()}.items():
+    for name, call in {**stock_runs(), **special_runs(), **analyses()}.items():
         for dtype in [options.dtype] if options.dtype else ("float64", "float32"):
             if name.startswith(tuple(options.names or [""])) and (requests := requests_of(call, dtype)):
                 with jax.enable_x64(True):

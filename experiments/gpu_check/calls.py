@@ -1,4 +1,4 @@
-"""A small call of every analysis, and a plain run of every stock model."""
+"""A small call of every analysis, and a plain run of every stock model and of each kind of step."""
 
 import inspect
 from functools import partial
@@ -18,6 +18,19 @@ def stock_runs() -> dict[str, Example]:
         runs[name] = partial(jp.simulate, model, time=1)
     runs["rosenzweig_macarthur, adaptive"] = partial(jp.simulate, jp.models.rosenzweig_macarthur(), time=1)
     return runs
+
+
+def special_runs() -> dict[str, Example]:
+    """Flows whose steps have code that no stock model needs."""
+    flow = partial(jp.from_equations, state={"N": 0.5}, kind="flow")
+    models = {
+        "a season": flow({"N": "N*(1 - N) - where(t % 1 < 0.1, N, 0)"}),
+        "a threshold": flow({"N": "N*(1 - N) - where(N > 0.6, 0.8*N, 0)"}),
+        "jumps": flow({"N": "N*(1 - N)"}, jumps=[{"when": "N > 0.8", "set": {"N": "N/2"}}]),
+        "stiffness": flow({"N": "1e5*(cos(t) - N)"}),
+        "a delay": flow({"N": "N*(1 - delay(N, 1))"}),
+    }
+    return {f"a flow with {name}": partial(jp.simulate, model, time=5) for name, model in models.items()}
 
 
 def analyses() -> dict[str, Example]:

@@ -51,6 +51,7 @@ def method_of_steps(rule, history, start, ends):
 def test_swept_delays_against_the_method_of_steps(solver, options, error):
     result = jp.simulate(LAGGING.with_solver(solver), jp.grid(tau=DELAYS), time=6, **options)
     assert_allclose(result.final.values.ravel(), [by_steps(6, tau) for tau in DELAYS], rtol=0, atol=error)
+    assert result.path == options.get("path", "tuned")
 
 
 def test_a_members_result_does_not_depend_on_its_neighbours_rings():

@@ -160,6 +160,12 @@ def log(x: Value, low: Value | None = None) -> Value:
     return _log_at_limits(x, exponent.fma(first, f + rest))
 
 
+def log2(x: Value) -> Value:
+    """Exact for a power of two."""
+    exponent, f = _mantissa(x)
+    return _log_at_limits(x, log(1 + f).fma(1 / math.log(2), exponent))
+
+
 def log1p(x: Value) -> Value:
     total = 1 + x
     lost = (x < 1).select(x - (total - 1), 1 - (total - x))

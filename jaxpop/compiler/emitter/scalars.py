@@ -77,6 +77,11 @@ def _power(x: Value, y: Value) -> Value:
     return elementary.power(x, y.cast(x.dtype))
 
 
+def _polynomial(x: Value, *coefficients: Value) -> Value:
+    """The constant term comes first."""
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients))
+
+
 def _round(x: Value, rounding_method: int) -> Value:
     if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
         return x.apply("roundeven")
@@ -136,7 +141,7 @@ _REAL: dict[str, Callable[..., Value | Complex]] = {
     **{name: _plain(name) for name in ("sub", "and", "or", "xor", "lt", "le", "gt", "ge", "eq", "ne")},
     **{f"{name}_to": _in_total_order(name) for name in ("lt", "le", "eq")},
     **{name: _plain(name) for name in ("sqrt", "floor", "ceil")},
-    **{name: getattr(elementary, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "cbrt")},
+    **{name: getattr(elementary, name) for name in ("exp", "exp2", "expm1", "log", "log2", "log1p", "cbrt")},
     **{name: getattr(elementary, name) for name in ("sin", "cos", "tan", "atan2")},
     **{name: getattr(special, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "logistic")},
     **{
@@ -149,6 +154,9 @@ _REAL: dict[str, Callable[..., Value | Complex]] = {
     "pow": _power,
     "integer_pow": _integer_power,
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    **dict.fromkeys(("fma", "fmuladd"), Value.fma),
+    "polynomial": _polynomial,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "neg": operator.neg,
     "abs": abs,

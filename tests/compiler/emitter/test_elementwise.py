@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -88,6 +89,7 @@ def units_of_last_digit(ours, exact):
 def test_no_primitive_is_left_untested():
     elsewhere = "pow atan2 integer_pow clamp select_n convert_element_type bitcast_convert_type and or xor not add_any"
     elsewhere += " population_count complex real imag conj jaxpop_function lt_to le_to eq_to"
+    elsewhere += " log2 one_minus_square polynomial fma fmuladd"
     assert {*ACCURACY, *ROUGH, *EXACT, *BINARY, *BITWISE, *elsewhere.split()} == ELEMENTWISE
 
 
@@ -157,6 +159,21 @@ def test_huge_angles(dtype):
     x = anything(np.random.default_rng(2), dtype).astype(dtype)
     for ours, exact in zip(emitted(lambda x: (jnp.sin(x), jnp.cos(x)), [x]), (np.sin, np.cos)):
         np.testing.assert_allclose(ours, exact(x.astype(float)), rtol=0, atol=8 * np.finfo(dtype).eps)
+
+
+@FLOATS
+def test_functions_that_only_later_versions_of_jax_have_primitives_for(dtype):
+    def function(x):
+        slopes = [jax.grad(each)(x) for each in (jnp.tanh, jnp.arcsin, lax.erf)]
+        fused = [getattr(lax, name)(x, x, dtype(2)) for name in ("fma", "fmuladd") if hasattr(lax, name)]
+        return [jnp.log2(x), jnp.sinc(x), jnp.polyval(jnp.array([2, -1, 3], dtype), x), *slopes, *fused]
+
+    x = np.concatenate([SPECIAL, np.random.default_rng(4).uniform(-3, 3, 100)]).astype(dtype)
+    eps = np.finfo(dtype).eps
+    assert_same_as_xla(function, [x], rtol=50 * eps, atol=8 * eps)
+    if hasattr(lax, "log2_p"):
+        powers = np.arange(-100, 100)
+        np.testing.assert_array_equal(emitted(jnp.log2, [2.0 ** powers.astype(dtype)])[0], powers)
 
 
 def test_the_gamma_functions():
