@@ -8,7 +8,7 @@ import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,12 @@ from jaxpop.compiler import rewrite
 from jaxpop.compiler.layout import Leaves, SomeLeaves
 from jaxpop.compiler.one_sided import from_inside
 from jaxpop.compiler.operations import Evaluation, Operation, Sides, Slots, run
-from jaxpop.compiler.switches import Switch, find_switches
+from jaxpop.compiler.switches import Switch, find_switches, needed_for
 from jaxpop.hints import PyTree
+
+Tracing = Literal["plain", "held", "knots"]
+"""How a function is traced: as it is; for its switches to be held; or for the greatest fall among the knots of each
+`jnp.interp`, as a negative number."""
 
 # Operations whose result jumps, and those in which only its slope does.
 JUMPS = frozenset(
@@ -49,7 +53,12 @@ class Structure:
     arguments: int = field(compare=False, repr=False)
     unused: frozenset[int] = field(compare=False, repr=False)  # positions after the parameters
     cost: int = field(compare=False)  # arithmetic operations per call, roughly
-    retrace: Callable[[], "Program"] = field(compare=False, repr=False)
+    interpolates: bool = field(compare=False)  # whether it calls `jnp.interp`
+    retrace: Callable[..., "Program"] = field(compare=False, repr=False)  # it may be given another `form`
+
+    @functools.cached_property
+    def knots(self) -> "Program":
+        return self.retrace(form="knots")
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -119,6 +128,19 @@ class Program:
         known.update(zip(structure.scalar_slots, jnp.unstack(self.scalars) if structure.scalar_slots else ()))
         run(structure.setup, known)
         return BoundProgram(structure, known)
+
+    def has_unsorted_knots(self, params: Sequence[Array]) -> Array:
+        """For a program that `interpolates`. Knots that move with the state or the time are not looked at."""
+        knots = self.structure.knots
+        known = knots.bind(params).known
+        return jnp.array([known.get(slot, 0) < 0 for slot in knots.structure.outputs]).any()
+
+    def parameters_behind_results(self) -> set[int]:
+        """The positions of those that the results depend on."""
+        structure = self.structure
+        operations = needed_for((*structure.setup, *structure.body), structure.outputs)
+        read = {*structure.outputs, *(slot for operation in operations for slot in operation.inputs)}
+        return read.intersection(range(structure.state.start))
 
     def fingerprint(self) -> str:
         """Changes when the operations or the numbers do."""

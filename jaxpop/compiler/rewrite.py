@@ -19,6 +19,7 @@ from jaxpop.compiler import vector_math
 
 Params: TypeAlias = Mapping[str, Any]  # of a primitive
 Operand: TypeAlias = Any  # a tracer, a known array or number, or an object array of scalars
+Inline: TypeAlias = Callable[[JaxprEqn, Sequence[Operand]], ClosedJaxpr]  # what to replay for a call of `jit`
 
 _LARGEST_SPLIT = 256  # scalar operations that one array operation may become
 
@@ -172,7 +173,7 @@ def _in_scalars(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Operand] 
     return _move(equation, inputs) if name in _MOVES else None
 
 
-def replay(closed: ClosedJaxpr, arguments: Sequence[Operand], split: bool) -> list[Operand]:
+def replay(closed: ClosedJaxpr, arguments: Sequence[Operand], split: bool, inline: Inline) -> list[Operand]:
     """Evaluate a closed jaxpr. With `split`, arguments and results may be object arrays of scalars."""
     jaxpr = closed.jaxpr
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments)))
@@ -184,7 +185,7 @@ def replay(closed: ClosedJaxpr, arguments: Sequence[Operand], split: bool) -> li
         inputs = [read(var) for var in equation.invars]
         results = None
         if equation.primitive.name in ("jit", "pjit"):
-            results = replay(equation.params["jaxpr"], inputs, split)
+            results = replay(inline(equation, inputs), inputs, split, inline)
         elif split and all(map(_is_known, inputs)) and _gives_indices(equation):
             with jax.ensure_compile_time_eval():
                 results = bind(equation.primitive, inputs, equation.params)

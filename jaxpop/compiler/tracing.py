@@ -14,9 +14,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxpop.compiler import rewrite
+from jaxpop.compiler.calls import Calls
 from jaxpop.compiler.layout import Layout
 from jaxpop.compiler.operations import Operation
-from jaxpop.compiler.program import Program, Structure
+from jaxpop.compiler.program import Program, Structure, Tracing
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError
 
@@ -29,6 +30,7 @@ def trace(
     dtype: np.dtype,
     title: str,
     written: Callable[..., object] | None = None,
+    form: Tracing = "plain",
 ) -> Program:
     """Trace `function(parameter entries, state entries, *extras)`, which returns a list of arrays.
 
@@ -42,13 +44,16 @@ def trace(
             rewrite.cells_of([next(remaining) for _ in np.ndindex(shape)], shape) if split else next(remaining)
             for shape in state.shapes
         ]
-        results = rewrite.replay(original, [*params, *entries, *extras], split)
+        results = rewrite.replay(original, [*params, *entries, *extras], split, calls)
+        if form == "knots":
+            return [jnp.diff(rewrite.put_together(knots).astype(dtype)).min(initial=0) for knots in calls.knots]
         return [leaf for result in results for leaf in (rewrite.take_apart(result).flat if split else [result])]
 
     def arrays_of(shapes: Sequence[tuple[int, ...]]) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
 
     split = state.split
+    calls = Calls(held=form == "held")
     # A GPU would otherwise multiply float32 matrices with only three digits.
     precision = jax.default_matmul_precision("highest" if dtype == np.float32 else None)
     with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"), precision:
@@ -62,8 +67,9 @@ def trace(
             "(np.array) instead of jnp.array, or make it a parameter."
         )
     shapes = tuple(aval.shape for aval in original.out_avals)
-    retrace = functools.partial(trace, function, state, params, extras, dtype, title, written)
-    return _lift(closed, range(len(params), len(params) + len(state.leaf_shapes)), shapes, dtype, title, retrace)
+    retrace = functools.partial(trace, function, state, params, extras, dtype, title, written, form=form)
+    slots = range(len(params), len(params) + len(state.leaf_shapes))
+    return _lift(closed, slots, shapes, dtype, title, retrace, bool(calls.knots))
 
 
 def _captured(function: Callable[..., object] | None) -> list[object]:
@@ -101,7 +107,8 @@ def _lift(
     shapes: tuple[tuple[int, ...], ...],
     dtype: np.dtype,
     title: str,
-    retrace: Callable[[], Program],
+    retrace: Callable[..., Program],
+    interpolates: bool,
 ) -> Program:
     jaxpr = closed.jaxpr
     slot_of: dict[object, int] = {var: slot for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
@@ -165,6 +172,7 @@ def _lift(
         arguments=len(jaxpr.invars),
         unused=frozenset(n for n, var in enumerate(jaxpr.invars[state.start :]) if var not in needed),
         cost=max(cost, 1),
+        interpolates=interpolates,
         retrace=retrace,
     )
     return Program(np.array(list(scalars.values()), dtype), tuple(arrays.values()), structure)

@@ -26,14 +26,15 @@ class IndependentVariables:
     @classmethod
     def of(cls, model: Model, given: Names, title: str = "wrt", *, starts: bool = True) -> "IndependentVariables":
         """An array entry stands for all its elements, and None for every parameter that is not discrete."""
+        discrete = (*model.discrete, *model.lags)
         if given is None:
-            given = [name for name in model.params if name not in model.discrete]
+            given = [name for name in model.params if name not in discrete]
         if not isinstance(given, Iterable):
             raise InputError(f'{title} must be a name or a list of names, such as ["a", "N[0]"], not {given!r:.60}.')
         names: list[str] = []
         for key in [given] if isinstance(given, str) else given:
             entry, index = model.locate(key)
-            if entry in model.discrete:
+            if entry in discrete:
                 raise InputError(
                     f"{entry!r} is a discrete parameter, so nothing has a gradient to it. Remove it from {title}, "
                     f"and compare its values with jp.grid({entry}=[...])."

@@ -161,12 +161,16 @@ class Dynamics:
         if self._past is None:
             raise InputError("This calculation cannot take a model with delays. Study it with jp.simulate.")
         given = list(self._given)
+        early = []
         t = jnp.asarray(t).astype(float)
         for number, length in enumerate(self.delay_lengths):
             y, in_history = self._past.recall(number, length, t)
             history = self._history(self._past.initial, jnp.where(in_history, t - length, 0))
             x = self.natural(tuple(unread if leaf is None else leaf for leaf, unread in zip(y, history)))
             given += [old if leaf is None else jnp.where(in_history, old, new) for leaf, old, new in zip(y, history, x)]
+            early.append(in_history)
+        if self.delays.in_rule:
+            given += [*self._past.initial, jnp.stack(early).astype(self.form.dtype)]
         return tuple(given)
 
     def rule(self, x: Leaves, t: Array | float) -> Leaves:

@@ -35,6 +35,7 @@ class Delays:
     history: Program  # the state before time 0
     recalled: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # the leaves whose past is read
     continuous: bool = dataclasses.field(metadata={"static": True})  # whether the history surely meets the start
+    in_rule: bool = dataclasses.field(metadata={"static": True})  # whether the rule reads it itself, for its switches
 
 
 class Breakpoint(NamedTuple):

@@ -30,6 +30,7 @@ from jaxpop.execution.runner import Runner, Spans
 from jaxpop.hints import Entries
 from jaxpop.integration.dynamics import wrap
 from jaxpop.orbits.conserved import within_totals
+from jaxpop.orbits.spectrum import Spectrum
 from jaxpop.orbits.timescale import common_step, whole_periods
 from jaxpop.systems.model import Flow, Map, Model
 
@@ -47,6 +48,7 @@ _STILL = 1e-3  # of a variable's size: a smaller range is judged as if it were t
 _NOISE = 1e-6  # of the initial conditions' size, likewise: what is left of a population that has died out
 _EXPONENTS_PER_STRETCH = 3  # that it gives to a few digits; the later ones belong to ever faster waves
 _FADING = 10  # per step: the decay of the nodes of a delay of 0, which nothing reads
+_NEAR_FADING = 0.9  # of that rate: an exponent below it may be theirs
 _MOST_LAG = 512  # steps of a map
 _AT_ONCE = 1024  # members whose true past is held
 _COARSE_FIELD = Field("whether too little of the past was kept to resolve the motion", dtype=bool)
@@ -88,6 +90,7 @@ class Embedding:
     lines: Sequence[Line] = ()
     depth: int = 0  # of each line
     noise: np.ndarray | None = None  # in each variable of a flow: a range that may be the solver's error
+    fading: float = np.inf  # the rate at which a flow's nodes decay if their delay is 0
 
     @property
     def size(self) -> int:
@@ -103,6 +106,20 @@ class Embedding:
         """How many Lyapunov exponents can be trusted."""
         hidden = self.model.layout.size - self.size
         return self.model.dimension - (0 if self.is_exact else hidden - _EXPONENTS_PER_STRETCH * self.depth // NODES)
+
+    def own_exponents(self, spectrum: Spectrum, inputs: Inputs) -> Spectrum:
+        """Without those of a past that is kept for other members, and that a member's own delays do not reach."""
+        if not self.lines:
+            return spectrum
+        lengths = np.broadcast_to(self.original.delay_lengths(inputs.swept), (len(inputs.state), self.original.delays))
+        read = lengths if self.is_exact else self.depth * (lengths > 0)
+        sizes = [math.prod(shape) for shape in self.original.layout.leaf_shapes]
+        count = self.size + sum(read[:, [delay]] * sizes[leaf] for delay, leaf in self.lines)
+        beyond = (np.arange(spectrum.exponents.shape[1]) >= count) & ~np.isnan(spectrum.exponents)
+        faded = (count < self.model.layout.size) & (spectrum.exponents < -_NEAR_FADING * self.fading)
+        return Spectrum(
+            *(np.select([beyond, faded], [gone, np.nan], part) for gone, part in zip((-np.inf, 0), spectrum))
+        )
 
     def at(self, params: Mapping[str, float], ensemble: Ensemble) -> "Embedding":
         """With the same state entries at other parameters, and within the totals there."""
@@ -203,7 +220,7 @@ def embedded(
     lines = [Line(*map(int, place)) for place in np.argwhere(model.recalled_leaves())]
     if model.kind == "map":
         depth = _longest_lag(model, ensemble, analysis)
-        step = 1.0
+        fading = np.inf
         noise = None
     elif model.jumps:
         raise InputError(
@@ -213,9 +230,10 @@ def embedded(
     else:
         with Runner(analysis).scope().entered():
             stretches, step, noise = _pilot(model, ensemble, lines)
+        fading = _FADING / step
         depth = NODES * max(stretches, math.ceil((exponents - model.layout.size) / _EXPONENTS_PER_STRETCH))
-    extended = _ExtendedRule(model, lines, depth, _FADING / step).model()
-    return Embedding(model, within_totals(extended, ensemble, each_its_own=each_its_own), lines, depth, noise)
+    extended = _ExtendedRule(model, lines, depth, fading).model()
+    return Embedding(model, within_totals(extended, ensemble, each_its_own=each_its_own), lines, depth, noise, fading)
 
 
 def _longest_lag(model: Model, ensemble: Ensemble, analysis: str) -> int:

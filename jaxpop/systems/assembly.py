@@ -65,12 +65,12 @@ def _switching(model: Model, dtype: np.dtype) -> Switching | None:
     if model.kind != "flow":
         return None
     program, *resets = model.switching_programs(dtype)
-    if not plan_of(program.structure, model.noisy, model.layout.size).switches:
+    if not (model.history_switches or plan_of(program.structure, model.noisy, model.layout.size).switches):
         return None
     sizes = np.abs(model.default_state)
     periods = [model.of_parameters(jump.moments).item() for jump in model.jumps if jump.trigger == "every"]
     latest = _COARSEST_TIME * min(periods, default=np.inf) / float(np.finfo(dtype).eps)
-    return Switching(program, tuple(resets), np.where(sizes > 0, sizes, 1).astype(dtype), latest)
+    return Switching(model.held_program(dtype), tuple(resets), np.where(sizes > 0, sizes, 1).astype(dtype), latest)
 
 
 def _delays(model: Model, dtype: np.dtype) -> Delays | None:
@@ -78,4 +78,4 @@ def _delays(model: Model, dtype: np.dtype) -> Delays | None:
         return None
     lengths, history = model.delay_programs(dtype)
     continuous = not model.history and not any(jump.may_open for jump in model.jumps)
-    return Delays(lengths, history, model.recalled, continuous)
+    return Delays(lengths, history, model.recalled, continuous, model.history_switches)

@@ -121,7 +121,7 @@ def check_lengths(lengths: np.ndarray, is_map: bool, shortest: float) -> None:
     if (wrong := lengths[~(lengths >= 0) | np.isinf(lengths)]).size:
         raise InputError(f"A delay is {wrong[0]:g}. It says how long ago, so give 0 or more, as in delay(N, 2).")
     if is_map and (wrong := lengths[lengths != np.round(lengths)]).size:
-        raise InputError(f"A delay is {wrong[0]:g}, but in a map it counts steps. Give whole numbers.")
+        raise InputError(f"A delay is {wrong[0]}, but in a map it counts steps. Give whole numbers, or round it.")
     if (wrong := lengths[(lengths > 0) & (lengths < shortest)]).size:
         raise InputError(
             f"A delay of {wrong.min():g} is shorter than the solver's step. Give a dt of at most that, or "

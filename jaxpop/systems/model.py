@@ -192,6 +192,7 @@ class Model(TracedRule):
         """Refuse parameters that the rule, the jumps or the delays cannot take. `params` is as for `period`."""
         if check_rule := getattr(self.rule, "check_parameters", None):
             check_rule(self, params)
+        self.refuse_unsorted_knots(params)
         for jump in self.jumps:
             if jump.times:
                 check_times(jump, self.of_parameters(jump.moments, params), self.kind == "map")

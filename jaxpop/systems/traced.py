@@ -14,7 +14,7 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxpop.compiler.layout import Layout, element_name, field_name, parse_name
-from jaxpop.compiler.program import Program
+from jaxpop.compiler.program import Program, Tracing
 from jaxpop.compiler.tracing import trace
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.hints import Entries, Quantity, Rule, Swept
@@ -118,6 +118,56 @@ class TracedRule:
         # A step carries an angle beyond π. The rule's switches must see it come round.
         seen = s._make(wrap(entry) if name in self.angles else entry for name, entry in zip(self.state, s))
         return [*self.checked_rule(seen, p, t, *given), *(jump.level(s, p, t) for jump in self.jumps)]
+
+    @property
+    def history_switches(self) -> bool:
+        """Whether a flow's history jumps or bends in time. The rule that is stepped then reads the history itself."""
+        if self.kind != "flow" or not self.history:
+            return False
+        structure = self.delay_programs(np.dtype(np.float64))[1].structure
+        return structure.uses_time and bool(structure.switches)
+
+    def held_program(self, dtype: np.dtype) -> Program:
+        """The first of `switching_programs`, for the time loop.
+
+        If the `history_switches`, it also takes the initial condition, and whether each delay reaches back before it.
+        """
+        if (dtype, "held") not in self._programs:
+            if self.history_switches:
+                given = (*self.given_layouts, self.layout, Layout("Early", ("early",), ((self.delays,),), False))
+                program = self.trace(self._rule_on_history, dtype, f"The rule of {self.name!r}", given, form="held")
+            else:
+                program = self.switching_programs(dtype)[0].structure.retrace(form="held")
+            self._programs[dtype, "held"] = (program,)
+        return self._programs[dtype, "held"][0]
+
+    def _rule_on_history(self, s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
+        *given_before, initial, (early,) = given
+        draws, recalled = given_before[: -self.delays], given_before[-self.delays :]
+        pasts = []
+        for flag, length, past in zip(early, lengths_in(self.delay_calls(p)), recalled):
+            history = assigned(self.history, "history", initial, p, jnp.minimum(t - length.astype(t.dtype), 0))
+            pasts.append(past._make(jnp.where(flag != 0, old, new) for old, new in zip(history, past)))
+        return self._rule_and_levels(s, p, t, *draws, *pasts)
+
+    def refuse_unsorted_knots(self, params: Swept | None) -> None:
+        """`jnp.interp` gives nonsense for them, without a word."""
+        float64 = np.dtype(np.float64)
+        programs = [self.program(float64), *(self.switching_programs(float64) if self.jumps else ())]
+        for program in (*programs, *(self.delay_programs(float64) if self.delays else ())):
+            if program.structure.interpolates and self.of_parameters(program.has_unsorted_knots, params).any():
+                raise InputError(
+                    f"{self.name!r} calls jnp.interp(x, xp, fp) with values of xp that do not rise. Sort the series "
+                    "by xp."
+                )
+
+    @property
+    def lags(self) -> tuple[str, ...]:
+        """The parameters that set a map's delays, which are whole numbers."""
+        if self.kind != "map" or not self.delays:
+            return ()
+        places = self.delay_programs(np.dtype(np.float64))[0].parameters_behind_results()
+        return tuple(name for place, name in enumerate(self.params) if place in places)
 
     def refuse_equalities(self) -> None:
         """A flow passes through a value in no time, so no step would ever see such a condition true."""
@@ -231,6 +281,7 @@ class TracedRule:
         title: str,
         given: Sequence[Layout] = (),
         written: Rule | None = None,
+        form: Tracing = "plain",
     ) -> Program:
         """`function(s, p, t)`, which returns a list of arrays. It takes a further argument for each of `given`."""
         integer = np.int64 if dtype == np.float64 else np.int32
@@ -250,7 +301,7 @@ class TracedRule:
         extras = [
             jax.ShapeDtypeStruct(shape, dtype) for shape in ((), *(s for layout in given for s in layout.leaf_shapes))
         ]
-        return trace(with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule)
+        return trace(with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule, form)
 
     def _as_written(self, p: Entries, given: Sequence[Entries]) -> OfState[list[Array]]:
         usage = "The rule must take three arguments, rule(s, p, t), unless the model declares noise="

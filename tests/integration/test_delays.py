@@ -196,3 +196,34 @@ def typed(text, kind="flow", **more):
 def test_bad_input(call, message):
     with pytest.raises(jp.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("history", "area"),
+    [("-6 < t < -5.99", 0.01), ("interp(t, [-6, -5.9, -5.8], [0, 1, 0])", 0.1), ("exp(-(10*t + 55)^2)", 0.1772453851)],
+)
+def test_a_short_pulse_in_the_history_is_not_stepped_over(history, area):
+    model = jp.from_equations({"N": "delay(N, 10)"}, {"N": 0}, kind="flow", history={"N": history})
+    assert jp.simulate(model, time=9).final.item() == pytest.approx(area, rel=1e-7)
+
+
+def test_gradients_where_several_things_switch_at_one_moment():
+    equations = {"x": "delay(x, a) - delay(x, b)/2", "y": "delay(t % 1 < 0.25, a)"}
+    model = jp.from_equations(
+        equations, {"x": 1, "y": 0}, {"a": 0.6, "b": 0.6, "c": 0.3}, kind="flow", history={"x": "2*(-c < t < 0)"}
+    )
+    # Just after both delays, x = 1 + (2c + t - a) - (2c + t - b)/2 and y = t - a.
+    result = jp.sensitivity(model, of=lambda s, p: s.x + 10 * s.y, statistic="final", time=0.7)
+    assert_allclose(result.gradient, [-11, 0.5, 1], rtol=1e-7)
+
+
+def test_a_lag_has_no_gradient_and_a_failed_test_names_its_reason():
+    model = jp.from_equations({"x": "a*x + delay(x, k)"}, {"x": 1}, {"k": 2, "a": 1}, kind="map")
+    assert jp.sensitivity(model, of="x", statistic="final", time=2).gradient.values.tolist() == [3]
+    with pytest.raises(jp.InputError, match="'k' is a discrete parameter"):
+        jp.sensitivity(model, of="x", wrt="k", time=2)
+    coarse = jp.from_equations(
+        {"x": "-delay(x, tau)"}, {"x": 1}, {"tau": 0.605}, kind="flow", solver=jp.RK4(0.01), history={"x": 0}
+    )
+    with pytest.warns(jp.JaxpopWarning, match="jump or a kink"):
+        jp.sensitivity(coarse, of="x", statistic="final", time=1.9)

@@ -52,3 +52,12 @@ def test_members_on_a_singular_edge_fail_soon_and_the_others_find_their_basins()
     with pytest.warns(jp.JaxpopWarning, match="solver failed"):
         result = jp.basins(reef, jp.grid(M=np.linspace(0, 1, 12), C=np.linspace(0, 1, 12)))
     assert_allclose(sorted(result["mean"].values.tolist()), [[0, 0.56], [0.625, 0]], atol=1e-9)
+
+
+def test_round_off_does_not_hold_down_the_implicit_steps_of_a_member_at_rest():
+    # The last variable is nothing but the round-off of the others' difference.
+    equations = {"x": "1e4*(y/3 - x)", "y": "3e4*x - 1e4*y", "z": "1e4*(3*x - y - z)"}
+    model = jp.from_equations(equations, dict.fromkeys("xyz", 0), kind="flow", solver=jp.Tsit5(max_steps=200_000))
+    starts = np.linspace(0.1, 1, 16)
+    result = jp.simulate(model, jp.table(x=starts, y=3 * starts + 1e-9), time=1e7)
+    np.testing.assert_allclose(result.final[:, 0], starts, rtol=1e-4)

@@ -65,3 +65,13 @@ def test_the_slope_at_a_kink_is_that_from_inside():
     found = jp.equilibria(model)
     empty = found.isel(equilibrium=int(found.state.argmin("equilibrium").item()))
     assert empty.eigenvalues.item() == pytest.approx(1.5) and not empty.stable
+
+
+def test_gradients_to_the_phase_of_a_season_that_is_written_with_a_remainder():
+    def rule(s, p, t):
+        return jnp.where((t - p.shift) % 1 < 0.25, 1.0, 0) + 10 * ((t - p.shift) % 1) + 100 * ((t - p.shift) // 1)
+
+    model = jp.Flow(rule, {"x": 0}, {"shift": 0.6})
+    # A shift of the time gives the rule at the start, less the rule at the end.
+    gradient = jp.sensitivity(model, of="x", statistic="final", time=0.7).gradient
+    assert_allclose(gradient, (4 - 100) - (1 + 1), rtol=1e-8)

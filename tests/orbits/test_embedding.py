@@ -65,3 +65,9 @@ def test_basins_of_a_flow_over_constant_histories():
     assert_allclose(result["mean"].values[result.label].ravel(), np.where(starts > 0.5, 2, 0), atol=1e-9)
     assert result.survives.values.ravel().tolist() == [True, False]
     assert_allclose(result.lyapunov, [lambertw(0.4 * math.e).real - 1, -1], rtol=1e-8)
+
+
+def test_a_member_with_a_shorter_delay_has_no_exponents_for_the_others_past():
+    exponents = jp.lyapunov(HUTCHINSON, jp.grid(tau=[0, 1]), count=3, time=200, transient=50).exponents.values
+    assert_allclose(exponents[0], [-1, -np.inf, -np.inf], rtol=1e-6)
+    assert exponents[1, 2] == pytest.approx(lambertw(-1, 1).real, abs=0.01)

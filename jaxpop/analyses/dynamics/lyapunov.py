@@ -90,12 +90,14 @@ def lyapunov(
     runner = Runner("lyapunov", **options)
 
     def work(span: range) -> dict[str, np.ndarray]:
-        batch = Batch.start(inner, *embedding.lifted(ensemble.inputs(model, span)), dtype=runner.dtype)
+        inputs = ensemble.inputs(model, span)
+        batch = Batch.start(inner, *embedding.lifted(inputs), dtype=runner.dtype)
         batch = batch.watch(Tangent(count), tangent_metric(batch, np.abs(batch.state)))
         duration = _DEFAULT_STEPS * mean_step(batch) if time is None else float(time)
         begin = whole_steps(batch, _DEFAULT_TRANSIENT * duration) if transient is None else float(transient)
         batch = dataclasses.replace(batch, horizon=float(np.mean(begin + duration)))
         batch, found = measure_spectrum(_aligned(batch, begin, duration), duration)
+        found = embedding.own_exponents(found, inputs)
         return {
             **found._asdict(),
             "kaplan_yorke": kaplan_yorke(found, inner.dimension),

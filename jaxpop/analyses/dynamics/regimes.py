@@ -24,6 +24,7 @@ from jaxpop.systems.model import Model, checked_span
 
 # The budget, in steps. A map of regimes has thousands of members, so it is smaller than that of a census.
 _STEPS = {"map": 2**20, "flow": 2**18}
+_SLOW_STEPS = 2**20  # for a flow that takes very many steps to a turn, as one with delays does
 _FIRST_ROUND = 2**10
 _LONGEST_CYCLE = {"map": 2**9, "flow": 2**13}
 # Two attractors are one if their summaries agree within this share of their extent.
@@ -63,7 +64,7 @@ def regimes(
         ensemble: from `jp.grid`, `jp.sample` or `jp.table`. Axes that set parameters are kept in the result. Any
             others are initial conditions, over which attractors are counted. By default the model's own values.
         time: the longest that an initial condition is followed before it is "unresolved"; by default about a million
-            steps of a map, or 260,000 of a flow's solver.
+            steps of a map, or 260,000 of a flow's solver, and up to four times that if a turn takes hundreds of them.
         transient: a time before which no verdict is given. Raise it where chaotic transients are long.
         options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
             `progress`. Here `dtype` must be "float64".
@@ -107,7 +108,7 @@ def regimes(
 
 
 def regime_budget(model: Model, time: float | None, transient: float) -> Budget:
-    return Budget(_STEPS[model.kind], _FIRST_ROUND, _LONGEST_CYCLE[model.kind], time, transient)
+    return Budget(_STEPS[model.kind], _FIRST_ROUND, _LONGEST_CYCLE[model.kind], time, transient, slow_steps=_SLOW_STEPS)
 
 
 def _summary(embedding: Embedding, inputs: Inputs, fates: Fates, count: int) -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import TypeAlias, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -121,13 +122,15 @@ def from_equations(
     )
     expressions = [*rule.equations.values(), *vocabulary.helpers.values()]
     _refuse_long_programs(expressions)
-    rule.drivers = drivers_in(expressions, vocabulary, params)
     arguments: dict[str, object] = {**declarations, "noise": noise, "name": declarations.get("name") or "equations"}
     if (diffusion := declarations.get("diffusion")) is not None:
         arguments["diffusion"] = _diffusion(diffusion, vocabulary, state, noise)
     if "jumps" in declarations:
         arguments["jumps"] = typed_jumps(declarations["jumps"], vocabulary, state, params)
     arguments["history"] = typed_values(declarations.get("history"), "history", vocabulary, (*state, *params))
+    parts = jax.tree.leaves([arguments["history"], arguments.get("jumps")])
+    expressions += [part.expression for part in parts if isinstance(part, Formula)]
+    rule.drivers = drivers_in(expressions, vocabulary, params)
     period = declarations.get("forcing_period")
     if isinstance(period, str) and period not in params:
         arguments["forcing_period"] = Formula(period, "forcing_period", vocabulary, params)

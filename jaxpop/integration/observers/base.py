@@ -75,4 +75,4 @@ class Several(Observer):
         return sum(errors[1:], errors[0]) if errors else None
 
     def cost(self) -> int:
-        return sum(part.cost() for part in self.parts.values())
+        return max(sum(part.cost() for part in self.parts.values()), 1)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.linear import Elimination
@@ -18,6 +18,8 @@ from jaxpop.integration.dynamics import Dynamics, over_rows
 from jaxpop.integration.solvers.adaptive import AdaptiveSolver
 from jaxpop.integration.solvers.base import register_solver
 from jaxpop.integration.solvers.steps import ContinuousStep, Polynomial, Pushforward
+
+_ROUND_OFF = 30  # last digits of a slope's terms, after the stages have magnified them
 
 _GAMMA = 0.21193756319429014
 _NODES = (0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1)
@@ -56,8 +58,8 @@ def _weighted(weights: Sequence[float], stages: Sequence[Array]) -> Array:
     return functools.reduce(jnp.add, map(jnp.multiply, weights, stages))
 
 
-def _stages(dynamics: Dynamics, y: Array, t: Array, h: Array) -> tuple[Array, list[Array], Array]:
-    """The first slope, the stages and the solution, as vectors. The last stage is the error."""
+def _stages(dynamics: Dynamics, y: Array, t: Array, h: Array) -> tuple[Array, list[Array], Array, Array]:
+    """The first slope, the stages, the solution and its round-off, as vectors. The last stage is the error."""
     form = dynamics.form
     length = h.astype(form.dtype)
 
@@ -82,13 +84,15 @@ def _stages(dynamics: Dynamics, y: Array, t: Array, h: Array) -> tuple[Array, li
             slope += (of_time * length) * ageing
         right = length * slope + _weighted(_BESIDE[number - 1], stages) if number else length * slope
         stages.append(solve(_GAMMA * right))
-    return first, stages, point + stages[-1]
+    terms = (jnp.abs(jacobian) * jnp.abs(y)).sum(axis=1)
+    round_off = _ROUND_OFF * jnp.finfo(form.dtype).eps * terms / (1 / length + jnp.abs(jacobian * identity).sum(axis=1))
+    return first, stages, point + stages[-1], round_off
 
 
 class RosenbrockStep(ContinuousStep):
     def __init__(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array) -> None:
         self._layout = layout = dynamics.form.layout
-        self._slope, self._stages, end = _stages(dynamics, layout.flatten(y), t, h)
+        self._slope, self._stages, end, self._round_off = _stages(dynamics, layout.flatten(y), t, h)
         # The memory is that of the explicit method, which has no more use for it.
         super().__init__(dynamics, t, h, y, layout.unflatten(end), tuple(map(jnp.zeros_like, y)))
 
@@ -97,7 +101,9 @@ class RosenbrockStep(ContinuousStep):
         return self._layout.unflatten(self._slope)
 
     def error(self) -> Leaves:
-        return self._layout.unflatten(self._stages[-1])
+        """Less its round-off, which would hold down the steps of a member at rest."""
+        error = self._stages[-1]
+        return self._layout.unflatten(error - lax.stop_gradient(jnp.clip(error, -self._round_off, self._round_off)))
 
     @property
     def polynomials(self) -> list[Polynomial]:
@@ -109,7 +115,7 @@ class RosenbrockStep(ContinuousStep):
         layout = self._layout
 
         def moved(y: Leaves) -> tuple[Leaves, Leaves]:
-            _, stages, end = _stages(self.dynamics, layout.flatten(y), self.t, self.h)
+            _, stages, end, _ = _stages(self.dynamics, layout.flatten(y), self.t, self.h)
             return layout.unflatten(end), layout.unflatten(stages[-1])
 
         return jax.linearize(moved, self.y_before)[1]

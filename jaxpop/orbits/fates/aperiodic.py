@@ -8,7 +8,7 @@ from jaxpop.execution.batch import Batch, to_coordinates
 from jaxpop.integration.observers.tangent import Tangent
 from jaxpop.integration.status import NOT_ATTRACTING, OK, UNRESOLVED
 from jaxpop.orbits.fates import thresholds
-from jaxpop.orbits.fates.snapshots import summary_in
+from jaxpop.orbits.fates.snapshots import look, summary_in, uneven_times
 from jaxpop.orbits.fates.trajectories import Trajectories, rows_in
 from jaxpop.orbits.fates.verdicts import CHAOS, CONFIRMED, SUSPECTED, TORUS, Fates, Findings
 from jaxpop.orbits.spectrum import measure_spectrum, tangent_metric
@@ -19,6 +19,8 @@ from jaxpop.systems.model import Model
 _EXPONENTS = 4  # enough to tell a 3-torus of a flow from a conservative one
 _LONGEST_SPECTRUM = 2**16  # in steps; it resolves an exponent of 4e-4 per step
 _ALIGNMENT = 1 / 8  # of a measurement, which the vectors get beforehand
+_PAIRS = 16  # of states, from which the speed is judged
+_GAP = 4  # steps between the two of a pair
 
 
 def directions_along(model: Model) -> int:
@@ -70,12 +72,13 @@ def examine_aperiodic(runs: Trajectories) -> Findings:
     runs.suspected[:] = UNRESOLVED
     if not len(rows):
         return Findings(rows, fates)
+    runs.slowness[rows] = _slowness(runs.take(rows))
     some = runs.take(rows)
     space = runs.space
     change = change[rows]
     extinct = space.population & some.negligible
 
-    length = some.lasting(min(some.round_steps, _LONGEST_SPECTRUM))
+    length = some.lasting(np.minimum(some.round_steps, _LONGEST_SPECTRUM * some.slowness))
     batch = Batch.from_coordinates(runs.model, some.coordinates, some.swept).stopping(some.runaway)
     metric = np.where(some.cut, 0, tangent_metric(batch, some.size))
     batch = batch.watch(Tangent(min(runs.model.dimension, _EXPONENTS)), metric)
@@ -94,7 +97,7 @@ def examine_aperiodic(runs: Trajectories) -> Findings:
     runs.suspected[rows] = np.where(clear, kind, UNRESOLVED)
 
     confirmed = clear & (kind != UNRESOLVED) & ((suspected == kind) | some.exhausted)
-    confirmed &= ~torus | (some.round_steps >= thresholds.TORUS_STEPS)
+    confirmed &= ~torus | (some.round_steps >= thresholds.TORUS_STEPS * some.slowness)
     # A further exponent of 0 is that of a 2-torus, or of a continuum of simpler ones.
     if len(doubtful := np.flatnonzero(confirmed & torus & (zeros > directions_along(runs.model)))):
         confirmed[doubtful] = space.angle.all() | _comes_back(some.take(doubtful))
@@ -112,6 +115,24 @@ def examine_aperiodic(runs: Trajectories) -> Findings:
     steady = (kind != UNRESOLVED) & (kind != TORUS) | (change < thresholds.STEADY_ENOUGH)
     wanted = confirmed | (steady & (growth[:, 0] > -thresholds.BOUNDED_GROWTH))
     return rows_in(Findings(rows, fates), wanted)
+
+
+def _slowness(runs: Trajectories) -> np.ndarray:
+    """In a turn, each variable of an autonomous flow crosses its range twice."""
+    if runs.model.kind == "map":
+        return np.ones(len(runs))
+    turn = runs.period
+    if turn is None:
+        batch = runs.batch()
+        gap = _GAP * runs.step[:, None]
+        first = gap + uneven_times(0, runs.duration / 4, _PAIRS, None)
+        times = np.asarray(whole_steps(batch, np.sort(np.hstack([first - gap, first]))))
+        states = look(batch, times)[1].states
+        travel = np.abs(runs.space.difference(states[:, 1::2], states[:, ::2])).sum(axis=1)
+        turns = 2 * runs.extent / travel * np.diff(times)[:, ::2].sum(axis=1, keepdims=True)
+        moves = ~runs.negligible & (runs.summary.extent >= runs.extent)
+        turn = np.ma.median(np.ma.masked_invalid(np.where(moves, turns, np.nan)), axis=1).filled(0)
+    return 2 ** np.floor(np.log2(np.maximum(turn / runs.step / thresholds.STEPS_PER_TURN, 1)))
 
 
 def _sinking(runs: Trajectories, extinct: np.ndarray) -> np.ndarray:

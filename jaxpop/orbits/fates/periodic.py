@@ -105,7 +105,8 @@ def _worth_telling(found: Findings) -> Findings:
 
 
 def _limited(runs: Trajectories) -> Model:
-    return with_step_limit(runs.model, _STEP_ALLOWANCE * max(runs.budget.longest_cycle, runs.budget.steps / 16))
+    longest = runs.budget.longest_cycle * runs.slowness.max(initial=1)
+    return with_step_limit(runs.model, _STEP_ALLOWANCE * max(longest, runs.budget.steps / 16))
 
 
 def _anchors(runs: Trajectories) -> np.ndarray:
@@ -121,11 +122,11 @@ def _telling_returns(runs: Trajectories, states: np.ndarray) -> np.ndarray:
     """The times of first return that are worth closing, from the loosest to the tightest; infinite for the rest."""
     period = runs.period
     shortest = 0 if period is None else thresholds.FORCING_PERIODS * period
-    steps = min(runs.budget.longest_cycle, _ROUNDS_PER_SEARCH * runs.round_steps)
+    steps = np.minimum(runs.budget.longest_cycle * runs.slowness, _ROUNDS_PER_SEARCH * runs.round_steps)
     longest = np.maximum(runs.lasting(steps), shortest)
     times = first_returns(_limited(runs), states, runs.extent, longest, runs.swept)
     for loose, tight, limit in zip(times.T, times.T[1:], thresholds.LOOSE_RETURN_STEPS):
-        late = loose > np.maximum(limit * runs.step, shortest)
+        late = loose > np.maximum(limit * runs.slowness * runs.step, shortest)
         loose[late | np.isclose(loose, tight, rtol=thresholds.SAME_PERIOD, atol=0)] = np.inf
     return times
 

@@ -117,6 +117,9 @@ CHAOS_STEPS = 2**12
 TORUS_STEPS = 2**14
 """In the first round that may show a torus. Over fewer, weak chaos and slow spirals pass for one."""
 
+STEPS_PER_TURN = 64
+"""That those counts assume of a flow. One with finer steps needs as many more, since it is the turns that tell."""
+
 INVADER_SHARE = 1e-6
 """Of the fastest tangent vector. If more of it points to an absent population, the growth is that one's invasion."""
 

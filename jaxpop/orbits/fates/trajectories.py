@@ -36,6 +36,7 @@ class Budget(NamedTuple):
     time: float | None = None  # after which it is given up instead, whatever the steps
     transient: float = 0.0  # before which nothing is judged
     escape: float = np.inf  # a size beyond which a variable has diverged
+    slow_steps: float = 0.0  # up to which `steps` grows with a trajectory's `slowness`
 
 
 def rows_in(table: Rows, rows: np.ndarray) -> Rows:
@@ -72,6 +73,7 @@ class Trajectories:
     beside_orbit: np.ndarray  # whether one nearby could be mistaken for a torus (1), or for chaos too (2)
     settling: np.ndarray  # closing in on a stable equilibrium
     suspected: np.ndarray  # the kind that the last exponents pointed to
+    slowness: np.ndarray  # how many times `STEPS_PER_TURN` its steady motion takes, as a power of two
 
     @classmethod
     @np.errstate(all="ignore")
@@ -132,6 +134,7 @@ class Trajectories:
             beside_orbit=np.zeros(count, int),
             settling=np.zeros(count, bool),
             suspected=np.full(count, -1),
+            slowness=np.ones(count),
         )
 
     def __len__(self) -> int:
@@ -163,7 +166,8 @@ class Trajectories:
             return self.time_left <= thresholds.ROUND_OFF * self.elapsed
         # Counted in rounds too, since steps that grow without bound never add up.
         planned = 2 * self.round_steps
-        return np.maximum(self.steps, planned) >= self.budget.steps
+        allowed = np.minimum(self.slowness * self.budget.steps, max(self.budget.steps, self.budget.slow_steps))
+        return np.maximum(self.steps, planned) >= allowed
 
     @property
     def state(self) -> np.ndarray:
@@ -202,7 +206,7 @@ class Trajectories:
         batch = Batch.from_coordinates(self.model, self.coordinates if coordinates is None else coordinates, self.swept)
         return summarising(batch, self.model, self.was_cut).stopping(self.runaway)
 
-    def lasting(self, steps: float) -> np.ndarray:
+    def lasting(self, steps: float | np.ndarray) -> np.ndarray:
         """The time that this many steps cover, in whole sampling periods."""
         return whole_periods(steps * self.step, self.period)
 

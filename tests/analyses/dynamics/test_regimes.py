@@ -120,3 +120,11 @@ def test_bad_input():
         jp.regimes(jp.Map(lambda s, p, t: s.x + jnp.sin(t), {"x": 0}))
     with pytest.raises(jp.InputError, match="derived from the starts"):
         jp.regimes(published.henon(), jp.grid(x=[0, 0.1]).derive(a=lambda v: 1 + v.x))
+
+
+def test_chaos_in_very_fine_steps_is_not_taken_for_a_torus():
+    equations = {"x": "-y - z", "y": "x + 0.2*y", "z": "0.2 + z*(x - c)"}
+    rossler = jp.from_equations(equations, {"x": 1, "y": 1, "z": 0}, {"c": 5.7}, kind="flow", solver=jp.RK4(0.003))
+    result = jp.regimes(rossler, jp.grid(c=[2.5, 4.3, 5.7]))
+    assert result.regime.values.tolist() == [2, 4, 4]
+    assert result.lyapunov[-1] == pytest.approx(0.0714, abs=0.01)

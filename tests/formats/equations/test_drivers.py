@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,8 +10,12 @@ TIMES = np.cumsum(RANDOM.uniform(0.01, 2, 50))
 RAIN = RANDOM.random(50)
 
 
-def driven(text, kind="flow", **params):
-    return jp.from_equations({"x": text}, {"x": 0}, {"T": TIMES, "X": RAIN, **params}, kind=kind)
+def driven(text, kind="flow", history=None, **params):
+    return jp.from_equations({"x": text}, {"x": 0}, {"T": TIMES, "X": RAIN, **params}, kind=kind, history=history)
+
+
+def in_python(times, period=None):
+    return jp.Map(lambda s, p, t: jnp.interp(t, times(p), RAIN, period=period), {"x": 0}, {"T": TIMES})
 
 
 def test_a_driver_is_integrated_exactly_and_is_level_beyond_its_ends():
@@ -23,12 +28,21 @@ def test_a_map_reads_what_numpy_does():
     assert_allclose(result.trajectory.values[1:, 0], np.interp(np.arange(59), TIMES, RAIN), rtol=1e-13)
 
 
+def test_a_python_rule_may_leave_a_periodic_series_unsorted():
+    result = jp.simulate(in_python(lambda p: p.T[::-1], period=70), time=6)
+    assert_allclose(result.final, np.interp(5, TIMES[::-1], RAIN, period=70), rtol=1e-13)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: driven("interp(t, T, X)", T=TIMES[::-1]), "Sort the series"),
         (lambda: driven("interp(t, [0, 1, 1], [1, 2, 3])"), "1 follows 1"),
         (lambda: driven("interp(t, T, X)").replace({"T[3]": 0}), "Sort the series"),
+        (lambda: driven("delay(x, 1)", history={"x": "interp(t, -T, X)"}), "Sort the series"),
+        (lambda: in_python(lambda p: p.T).replace({"T[3]": 0}), "Sort the series"),
+        (lambda: in_python(lambda p: p.T * -1), "Sort the series"),
+        (lambda: in_python(lambda p: jnp.array(TIMES[::-1])), "Sort the series"),
         (lambda: driven("interp(t, T, X)", X=RAIN[1:]), "Match their sizes"),
         (lambda: driven("interp(T, t, X)"), r"Write interp\(t, T, X\)"),
     ],
