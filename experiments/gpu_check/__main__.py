@@ -3,7 +3,8 @@
     python -m experiments.gpu_check [NAME ...] [--dtype float32] [--fallback]
 
 It needs `jax[cuda13-local]` and `ptxas`, but no GPU, and runs nothing on one. Each call runs on the CPU, and every
-kernel that it asks for is compiled again for the cards. It fails if one does not compile, or is left to XLA.
+kernel that it asks for is compiled again for the cards. It fails if one does not compile, or needs an operation that the
+emitter lacks.
 """
 
 import argparse
@@ -37,6 +38,7 @@ class Figures(NamedTuple):
     registers: int  # the most on any card
     spilled: int
     doubles: int  # float64 operations in the innermost loops
+    too_large: bool = False  # for one thread, so that XLA's own kernels stand in
 
 
 def _is_double(value: Value) -> bool:
@@ -45,12 +47,17 @@ def _is_double(value: Value) -> bool:
 
 @functools.cache
 def compiled(request: Request) -> Figures:
+    values = emitted(request)[0].live.uses
+    try:
+        kernels = [PtxKernel(request, card) for card in cards()]
+    except Unsupported:
+        for card in cards():
+            XlaKernel(request, card, "").compiled(_CAPACITY)
+        return Figures(0, 0, 0, too_large=True)
     resources = []
-    for card in cards():
-        kernel = PtxKernel(request, card)
+    for kernel, card in zip(kernels, cards()):
         resources.append(assembled(kernel.assembly, card.architecture))
         kernel.compiled(_CAPACITY)
-    values = emitted(request)[0].live.uses
     deepest = max(value.region.depth for value in values)
     steps: dict[object, int] = {}
     for value in values:
@@ -61,10 +68,11 @@ def compiled(request: Request) -> Figures:
 
 def emitted_row(requests: list[Request]) -> str:
     try:
-        registers, spilled, doubles = np.max([compiled(request) for request in requests], axis=0)
+        figures = [compiled(request) for request in requests]
     except Unsupported as missing:
         raise SystemExit(f"The emitter does not cover {missing}.") from None
-    return f"{registers} | {spilled} | {doubles}"
+    registers, spilled, doubles, _ = np.max(figures, axis=0)
+    return f"{registers} | {spilled} | {doubles} | {sum(each.too_large for each in figures)}"
 
 
 def fallback_row(requests: list[Request]) -> str:
@@ -91,7 +99,9 @@ def main() -> None:
     parser.add_argument("--fallback", action="store_true", help="compile XLA's own kernels instead, for sm_80")
     options = parser.parse_args()
     os.environ["PATH"] += os.pathsep + os.path.dirname(ptxas())  # where XLA looks for it
-    columns = "Launches a step | Waits in a block" if options.fallback else "Registers | Spilled bytes | float64 a step"
+    columns = "Registers | Spilled bytes | float64 a step | Too large for a thread"
+    if options.fallback:
+        columns = "Launches a step | Waits in a block"
     print(f"| Call | Precision | Kernels | {columns} |\n" + "|---" * (4 + columns.count("|")) + "|")
     for name, call in {**stock_runs(), **special_runs(), **analyses()}.items():
         for dtype in [options.dtype] if options.dtype else ("float64", "float32"):
