@@ -3,8 +3,8 @@
     python -m experiments.gpu_check [NAME ...] [--dtype float32] [--fallback]
 
 It needs `jax[cuda13-local]` and `ptxas`, but no GPU, and runs nothing on one. Each call runs on the CPU, and every
-kernel that it asks for is compiled again for the cards. It fails if one does not compile, or needs an operation that the
-emitter lacks.
+kernel that it asks for is compiled again for the cards. It fails if one does not compile, or needs an operation that
+the emitter lacks.
 """
 
 import argparse
