@@ -54,6 +54,7 @@ class Structure:
     unused: frozenset[int] = field(compare=False, repr=False)  # positions after the parameters
     cost: int = field(compare=False)  # arithmetic operations per call, roughly
     interpolates: bool = field(compare=False)  # whether it calls `jnp.interp`
+    hidden: tuple[str, ...] = field(compare=False)  # what still hides a switch, in a program that exposes them
     retrace: Callable[..., "Program"] = field(compare=False, repr=False)  # it may be given another `form`
 
     @functools.cached_property
@@ -91,10 +92,11 @@ class Structure:
 
     @property
     def hides_jumps(self) -> bool:
-        """Whether it may jump in a way that is none of its `switches`: inside a loop or a branch, or by `argmax`."""
+        """Whether it may jump in a way that is none of its `switches`. A function with its own derivative may."""
         inner = (e for op in self.body for jaxpr in jaxprs_in_params(op.params) for e in jaxpr.eqns)
-        hidden = set().union(*(_primitives_in(equation.primitive, equation.params) for equation in inner))
-        return not hidden.isdisjoint(JUMPS) or not self.primitives.isdisjoint(("argmax", "argmin", "call_hi_primitive"))
+        nested = set().union(*(_primitives_in(equation.primitive, equation.params) for equation in inner))
+        searches = not self.primitives.isdisjoint(("argmax", "argmin", "call_hi_primitive"))
+        return bool(self.hidden) or searches or not nested.isdisjoint(JUMPS)
 
     @property
     def is_smooth(self) -> bool:

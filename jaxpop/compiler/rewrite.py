@@ -57,6 +57,14 @@ def bind(primitive: Primitive, inputs: Sequence[Operand], params: Params) -> lis
     return list(result) if primitive.multiple_results else [result]
 
 
+def scan_counts(params: Params) -> tuple[int, int]:
+    """Of the constants and of the carried arrays among the inputs of a `scan`."""
+    if "ft_in" not in params:  # as in JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(list(constants)), len(list(carried))
+
+
 def array_type(var: Var | Literal) -> jax.core.ShapedArray:
     return cast(jax.core.ShapedArray, var.aval)
 

@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_i
 
 from jaxpop.compiler import rewrite
 from jaxpop.compiler.calls import Calls
+from jaxpop.compiler.hidden_switches import Varies, exposed, hiding_places
 from jaxpop.compiler.layout import Layout
 from jaxpop.compiler.operations import Operation
 from jaxpop.compiler.program import Program, Structure, Tracing
@@ -31,11 +32,13 @@ def trace(
     title: str,
     written: Callable[..., object] | None = None,
     form: Tracing = "plain",
+    exposes: bool = False,
 ) -> Program:
     """Trace `function(parameter entries, state entries, *extras)`, which returns a list of arrays.
 
     The program returns them as leaves: taken apart into scalars if the state is. `written` is the
-    user's own function inside `function`.
+    user's own function inside `function`. The first of the `extras` is the time. If the program `exposes` its switches,
+    those in branches, loops and searches are written out.
     """
 
     def rewritten(params: Sequence[Array], leaves: Sequence[Array], *extras: Array) -> list[Array]:
@@ -58,6 +61,12 @@ def trace(
     precision = jax.default_matmul_precision("highest" if dtype == np.float32 else None)
     with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"), precision:
         original = _trace_as_written(function, title, list(params), arrays_of(state.shapes), *extras)
+        hidden = []
+        if exposes:
+            inputs = [Varies.NEVER] * len(params) + [Varies.WITH_STATE] * (len(state.shapes) + len(extras))
+            inputs[-len(extras)] = Varies.WITH_TIME
+            original = exposed(original, inputs)
+            hidden = hiding_places(original.jaxpr, inputs)
         closed = jax.make_jaxpr(rewritten)(list(params), arrays_of(state.leaf_shapes), *extras)
     if dtype == np.float64 and any(
         getattr(value, "dtype", None) == np.float32 for value in (*original.consts, *_captured(written))
@@ -67,9 +76,11 @@ def trace(
             "(np.array) instead of jnp.array, or make it a parameter."
         )
     shapes = tuple(aval.shape for aval in original.out_avals)
-    retrace = functools.partial(trace, function, state, params, extras, dtype, title, written, form=form)
+    retrace = functools.partial(
+        trace, function, state, params, extras, dtype, title, written, form=form, exposes=exposes
+    )
     slots = range(len(params), len(params) + len(state.leaf_shapes))
-    return _lift(closed, slots, shapes, dtype, title, retrace, bool(calls.knots))
+    return _lift(closed, slots, shapes, dtype, title, retrace, bool(calls.knots), tuple(hidden))
 
 
 def _captured(function: Callable[..., object] | None) -> list[object]:
@@ -109,6 +120,7 @@ def _lift(
     title: str,
     retrace: Callable[..., Program],
     interpolates: bool,
+    hidden: tuple[str, ...],
 ) -> Program:
     jaxpr = closed.jaxpr
     slot_of: dict[object, int] = {var: slot for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
@@ -173,6 +185,7 @@ def _lift(
         unused=frozenset(n for n, var in enumerate(jaxpr.invars[state.start :]) if var not in needed),
         cost=max(cost, 1),
         interpolates=interpolates,
+        hidden=hidden,
         retrace=retrace,
     )
     return Program(np.array(list(scalars.values()), dtype), tuple(arrays.values()), structure)

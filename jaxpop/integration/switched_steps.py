@@ -13,6 +13,7 @@ from jaxpop.integration.status import OK, SOLVER_FAILED
 from jaxpop.integration.switching import crossing, landing
 from jaxpop.integration.switching.clock import first_switch
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
+from jaxpop.integration.switching.modes import Modes
 
 # Into which switches may cut a fixed step. Reverse mode pays for all of its own, whether or not they are needed.
 _MOST_PIECES = {False: 10_000, True: 64}
@@ -91,8 +92,25 @@ class SwitchedSteps:
             )
             return member._replace(status=jnp.where(member.status == OK, dynamics.status(member.y), member.status))
 
-        member = repeat_while(under_way, piece, member, _MOST_PIECES[self.reversible], self.reversible)
-        return member._replace(status=jnp.where(under_way(member), SOLVER_FAILED, member.status))
+        after = repeat_while(under_way, piece, member, _MOST_PIECES[self.reversible], self.reversible)
+        after = after._replace(status=jnp.where(under_way(after), SOLVER_FAILED, after.status))
+        if not drawn.plan.surfaces or drawn.resets or drawn.delays or drawn.plan.clock:
+            return after
+        lost = (member.status == OK) & (after.status == SOLVER_FAILED)
+        return rarely(lost, lambda: self._free_step(drawn, member, t + h), after)
+
+    def _free_step(self, dynamics: SwitchedDynamics, member: Member, end: Array) -> Member:
+        """With the switches read at every stage. That chatters by a step's length where sliding cannot be followed."""
+        assert member.modes is not None
+        free = Modes.on(dynamics.free, member.modes.levels, member.t)
+        memory = self.solver.prepare(dynamics.held(free), member.y, member.t)
+        step = self._step(dynamics, member._replace(modes=free, memory=memory), end)
+        y = dynamics.wrapped(step.y_after)
+        modes = dynamics.modes_at(y, end)
+        memory = self.solver.prepare(dynamics.held(modes), y, end)
+        seen = self.observer.update(member.seen, step)
+        status = dynamics.status(y).astype(member.status.dtype)
+        return member._replace(y=y, t=end, memory=memory, seen=seen, modes=modes, status=status)
 
     def _end(self, dynamics: SwitchedDynamics, member: Member, end: Array) -> Array:
         assert member.modes is not None

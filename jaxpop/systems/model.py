@@ -122,6 +122,7 @@ class Model(TracedRule):
         if self.jumps:
             self.switching_programs(np.dtype(np.float64))
             self.refuse_equalities()
+        self.warn_of_hidden_switches()
 
     def _checked_history(self, history: object) -> Assignments:
         if history is not None and not isinstance(history, Mapping):

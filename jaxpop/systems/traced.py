@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 from jaxpop.compiler.layout import Layout, element_name, field_name, parse_name
 from jaxpop.compiler.program import Program, Tracing
 from jaxpop.compiler.tracing import trace
+from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.hints import Entries, Quantity, Rule, Swept
 from jaxpop.integration.dynamics import Diffusion, wrap
@@ -180,6 +181,16 @@ class TracedRule:
                         "or give a time with `at`."
                     )
 
+    def warn_of_hidden_switches(self) -> None:
+        float64 = np.dtype(np.float64)
+        program = self.switching_programs(float64)[0] if self.jumps else self.program(float64)
+        if places := program.structure.hidden:
+            warn(
+                f"{self.name!r} has a switch that the solver cannot see, in {' and '.join(places)}. If the rule jumps "
+                "there, a short season may be missed, and exponents and multipliers are wrong. Write the switch with "
+                "<, > and jnp.where, outside any long loop."
+            )
+
     def opening_program(self, dtype: np.dtype) -> Program | None:
         """That of `at_opening`, if there may be any."""
         if not any(jump.may_open for jump in self.jumps):
@@ -301,7 +312,10 @@ class TracedRule:
         extras = [
             jax.ShapeDtypeStruct(shape, dtype) for shape in ((), *(s for layout in given for s in layout.leaf_shapes))
         ]
-        return trace(with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule, form)
+        exposes = self.kind == "flow" and not self.noise  # a draw of a count loops and compares, and is no switch
+        return trace(
+            with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule, form, exposes
+        )
 
     def _as_written(self, p: Entries, given: Sequence[Entries]) -> OfState[list[Array]]:
         usage = "The rule must take three arguments, rule(s, p, t), unless the model declares noise="

@@ -75,3 +75,30 @@ def test_gradients_to_the_phase_of_a_season_that_is_written_with_a_remainder():
     # A shift of the time gives the rule at the start, less the rule at the end.
     gradient = jp.sensitivity(model, of="x", statistic="final", time=0.7).gradient
     assert_allclose(gradient, (4 - 100) - (1 + 1), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("clock", "solver"), [("t", jp.Tsit5()), ("x", jp.RK4(0.07))])
+def test_a_member_leaves_a_threshold_that_jumps(clock, solver):
+    # y comes to rest on 0, and from time T heads for the new level at speed 1.
+    equations = {"x": "1", "y": f"where(y > where({clock} < T, 0, level), -1, 1)"}
+    model = jp.from_equations(equations, {"x": 0, "y": 0.5}, {"T": 1, "level": 5}, kind="flow", solver=solver)
+    result = jp.simulate(model, jp.grid(level=[-5, 0, 0.1, 5]), time=1.3)
+    assert_allclose(result.final.values[:, 1], [-0.3, 0, 0.1, 0.3], atol=1e-9)
+    if clock == "t":
+        assert_allclose(jp.sensitivity(model, of="y", time=1.3, statistic="final").gradient, [-1, 0], atol=1e-7)
+
+
+def test_sliding_that_cannot_be_followed_fails_or_chatters_but_is_never_far_wrong():
+    # z counts half the time while x is between 0.2 and 0.6, since y is then on both sides of 0.
+    equations = {"x": "0.1", "y": "where(y > 0, -1, 1)", "z": "x > where(y > 0, 0.2, 0.6)"}
+    result = jp.simulate(jp.from_equations(equations, {"x": 0, "y": 0.5, "z": 0}, kind="flow"), time=10)
+    assert result.status == -4 and np.isnan(result.final).all()
+
+    def best_response(s, p, t):
+        return jnp.eye(3)[jnp.argmax(p.A @ s.x)] - s.x
+
+    payoffs = np.array([[-0.62, -1.0, 0.37], [0.79, -0.48, -0.21], [-0.58, 0.53, 0.09]])
+    nash = np.linalg.solve(payoffs, np.ones(3))
+    model = jp.Flow(best_response, {"x": [0.6, 0.3, 0.1]}, {"A": payoffs})
+    assert jp.simulate(model, time=3).status == -4
+    assert_allclose(jp.simulate(model.with_solver(jp.RK4(0.001)), time=3).final, nash / nash.sum(), atol=3e-3)

@@ -7,6 +7,7 @@ from jaxpop.compiler.emitter.equation import Equation, Type
 from jaxpop.compiler.emitter.ir import Builder, Value
 from jaxpop.compiler.emitter.moves import view
 from jaxpop.compiler.emitter.tensors import LARGEST_UNROLLED, Carried, Stored, Tensor, Unrolled, tensor_of
+from jaxpop.compiler.rewrite import scan_counts
 
 Function = Callable[[list[Tensor]], list[Tensor]]
 
@@ -78,16 +79,8 @@ def while_loop(equation: Equation, test: Function, body: Function) -> list[Tenso
     return carry.get(equation.builder.loop(carry.put(equation.inputs[second:]), carry.varying, goes_on, step))
 
 
-def _scan_counts(equation: Equation) -> tuple[int, int]:
-    """Of the constants and of the carried arrays among the inputs."""
-    if "ft_in" not in equation.params:  # as in JAX 0.10
-        return equation.params["num_consts"], equation.params["num_carry"]
-    constants, carried, _ = equation.params["ft_in"].unpack()
-    return len(list(constants)), len(list(carried))
-
-
 def scan(equation: Equation, body: Function) -> list[Tensor]:
-    constant_count, carry_count = _scan_counts(equation)
+    constant_count, carry_count = scan_counts(equation.params)
     builder = equation.builder
     length = equation.params["length"]
     constants = [tensor.computed() for tensor in equation.inputs[:constant_count]]

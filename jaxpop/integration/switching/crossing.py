@@ -19,11 +19,14 @@ from jaxpop.integration.observers import Observer
 from jaxpop.integration.solvers import Crossing
 from jaxpop.integration.status import LEFT_DOMAIN, OK, SOLVER_FAILED
 from jaxpop.integration.switching import sliding
-from jaxpop.integration.switching.dynamics import SwitchedDynamics
-from jaxpop.integration.switching.modes import Modes
+from jaxpop.integration.switching.dynamics import ON_SURFACE, SwitchedDynamics
+from jaxpop.integration.switching.modes import Look, Modes
 
 _SPARE_ROUNDS = 8  # for jumps that set each other off. More of them at one moment have no end.
 _STILL_ON_IT = 2  # times the overshoot, within which a jump has left the state on its surface
+# Of the variables' sizes. No step drifts this far from where its modes say that it is, so the member has been lost, as
+# in a corner of a surface.
+_ASTRAY = 1e-3
 
 
 class Passage(NamedTuple):
@@ -87,12 +90,17 @@ def _round(dynamics: SwitchedDynamics, passage: Passage, t: Array, h: Array) -> 
     before = y + over(delay, slope)
 
     group = first
-    if plan.in_state.sum() > 1:  # a threshold that is written twice is one surface
+    if plan.surfaces or plan.in_state.sum() > 1:  # a threshold that is written twice is one surface
         normals = sliding.Normals.at(dynamics.look, modes.side, lax.stop_gradient(y), t, dynamics.sizes(y))
         group |= waiting & plan.in_state & in_state & normals.parallel_to(first)
-    kept = (look.differs_from(modes.side) & ~group) | (modes.surface > 0)
-    flipped = jnp.where(kept, modes.side, dynamics.look(y, t, jnp.where(kept, modes.side, jnp.nan)).side)
+    behind = look.differs_from(modes.side) & ~group & (modes.surface == 0)
+    if plan.surfaces and plan.nested.any():
+        shift = jnp.abs(_freed(dynamics, modes, behind, y, t).margin - look.margin)
+        modes = sliding.loosened(plan, modes, shift > ON_SURFACE * normals.length)
+    flipped = _freed(dynamics, modes, behind, y, t).side
     modes, slope_after, surfaces, failed = _flipped(dynamics, modes, flipped, first, in_state, before, t + delay)
+    if surfaces is not None and plan.nested.any():
+        failed |= sliding.is_split(plan, modes, surfaces.beyond, group, _ASTRAY * normals.length)
     status = jnp.where(failed, SOLVER_FAILED, passage.status)
 
     after = before
@@ -115,18 +123,30 @@ def _round(dynamics: SwitchedDynamics, passage: Passage, t: Array, h: Array) -> 
     y = after - over(delay, slope_after)
     if surfaces is not None:
         holds = sliding.members_of(plan, modes).any(axis=1)
-        margins = sliding.per_surface(plan, modes, dynamics.look(y, t, modes.side).margin)
-        y = surfaces._replace(slope=y).mixture(surfaces.shares(-margins, holds))
+        drifted = dynamics.look(y, t, modes.side).margin
+        y = surfaces._replace(slope=y).mixture(surfaces.shares(-sliding.per_surface(plan, modes, drifted), holds))
     # A population that has come down to a switch at 0 is no lower than that.
     dipped = layout.per_variable(dynamics.form.positive) & (y < 0) & (y >= -jnp.abs(over(delay, slope)))
     y = jnp.where(dipped & ~dynamics.in_logarithms, y - lax.stop_gradient(y), y)
 
     look = dynamics.look(y, t, modes.side)
     waiting = passage.waiting & ~group & look.differs_from(modes.side)
+    if surfaces is not None:
+        margins = drifted if dynamics.delays else look.margin  # the past can make a threshold jump without a switch
+        off = jnp.where((modes.surface > 0) & (modes.normal > 0), jnp.abs(margins), -margins)
+        astray = plan.slides & ~passage.waiting & (off > _ASTRAY * normals.length)
+        status = jnp.where(astray.any() & (status == OK), SOLVER_FAILED, status)
     unfinished = waiting.any() | (look.levels > modes.levels).any()
     return _Round(
         Passage(y, lax.stop_gradient(modes), waiting, delay, unfinished & (status == OK), status), before, after
     )
+
+
+def _freed(dynamics: SwitchedDynamics, modes: Modes, behind: Array, y: Array, t: Array) -> Look:
+    """With each switch on its own side, unless the member slides on it or is still held `behind` it."""
+    kept = behind | (modes.surface > 0)
+    look = dynamics.look(y, t, jnp.where(kept, modes.side, jnp.nan))
+    return look._replace(side=jnp.where(kept, modes.side, look.side))
 
 
 def over(delay: Array, slope: Array) -> Array:

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     switches: Switches
     in_state: np.ndarray
     slides: np.ndarray  # whether it depends on the state, and the rule on it
+    nested: np.ndarray  # whether it is in the state, and another switch can make its margin jump
     clock: tuple[Operation, ...]  # all that the switches in time depend on
     surfaces: int  # that a member may be on at once
 
@@ -47,7 +48,13 @@ def plan_of(structure: Structure, noisy: bool, variables: int) -> Plan:
     clock = needed_for(structure.body, (s.slot for s in held if not s.in_state))
     # One more than the dimensions allow, for the surface that is being crossed.
     surfaces = min(int(slides.sum()), variables + 1, _MOST_SURFACES)
-    return Plan(switches, switches.per_element(s.in_state for s in held), slides, clock, surfaces)
+    moved: set[int] = set()  # the slots that a switch can make jump
+    jumping = {s.slot for s in held if s.jumps}
+    for operation in structure.body:
+        if not (moved.isdisjoint(operation.inputs) and jumping.isdisjoint(operation.inputs)):
+            moved.update(operation.outputs)
+    nested = switches.per_element(s.in_state and s.slot in moved for s in held)
+    return Plan(switches, switches.per_element(s.in_state for s in held), slides, nested, clock, surfaces)
 
 
 class Landing(NamedTuple):

@@ -32,6 +32,7 @@ class Surfaces(NamedTuple):
     margin: Array
     drift: Array  # how fast that slope changes each margin
     coupling: Array  # and how fast each change does, in its column
+    beyond: Array  # a row for each surface: the margins of all the switches, on its other side
 
     @property
     def attraction(self) -> Array:
@@ -98,16 +99,18 @@ def surfaces_at(look: Looker, plan: Plan, modes: Modes, state: Array, t: Array) 
     slope = look(state, t, modes.side).slope
     margin, drift = jax.jvp(margins, (state, t), (slope, jnp.ones_like(t)))
 
-    def column(flips: Array) -> tuple[Array, Array]:
-        def computed() -> tuple[Array, Array]:
-            change = look(state, t, jnp.where(flips, modes.other, modes.side)).slope - slope
-            return change, jax.jvp(lambda state: margins(state, t), (state,), (change,))[1]
+    def column(flips: Array) -> tuple[Array, ...]:
+        def computed() -> tuple[Array, ...]:
+            there = look(state, t, jnp.where(flips, modes.other, modes.side))
+            change = there.slope - slope
+            return change, jax.jvp(lambda state: margins(state, t), (state,), (change,))[1], there.margin
 
-        return rarely(flips.any(), computed, (jnp.zeros_like(slope), jnp.zeros_like(margin)))
+        return rarely(flips.any(), computed, tuple(map(jnp.zeros_like, (slope, margin, modes.side))))
 
     members = members_of(plan, modes)
-    changes, columns = lax.map(column, members) if plan.surfaces > 1 else (part[None] for part in column(members[0]))
-    return Surfaces(members.any(axis=1), slope, changes, margin, drift, columns.T)
+    rows = lax.map(column, members) if plan.surfaces > 1 else (part[None] for part in column(members[0]))
+    changes, columns, beyond = rows
+    return Surfaces(members.any(axis=1), slope, changes, margin, drift, columns.T, beyond)
 
 
 def entered(plan: Plan, modes: Modes, flipped: Array, normal: Array) -> tuple[Modes, Array]:
@@ -128,6 +131,19 @@ def released(plan: Plan, modes: Modes, holds: Array, passed: Array) -> Modes:
         side=jnp.where((members & passed[:, None]).any(axis=0), modes.other, modes.side),
         surface=jnp.where((members & holds[:, None]).any(axis=0), modes.surface, 0),
     )
+
+
+def loosened(plan: Plan, modes: Modes, moved: Array) -> Modes:
+    """Off the surfaces whose thresholds have `moved`."""
+    members = members_of(plan, modes)
+    gone = (members & moved & (modes.normal > 0)).any(axis=1)
+    return modes._replace(surface=jnp.where((members & gone[:, None]).any(axis=0), 0, modes.surface))
+
+
+def is_split(plan: Plan, modes: Modes, beyond: Array, crossed: Array, slack: Array) -> Array:
+    """Whether a nested switch has changed on just one side of a surface that holds the member."""
+    holds = members_of(plan, modes).any(axis=1)[:, None]
+    return (holds & plan.nested & ((beyond < -slack) | (crossed & (beyond > slack)))).any()
 
 
 class Normals(NamedTuple):

@@ -156,8 +156,10 @@ def test_a_jump_that_is_hidden_in_a_loop_and_a_count_are_flagged():
     def rule(s, p, t):
         return lax.while_loop(lambda rate: (rate < 3) & (s.x > p.level), lambda rate: rate + 2, 1 + 0 * s.x)
 
+    with pytest.warns(jp.JaxpopWarning, match="cannot see, in a while loop"):
+        model = jp.Flow(rule, {"x": 0.0}, {"level": 1.0})
     with pytest.warns(jp.JaxpopWarning, match="a jump or a kink"):
-        assert jp.sensitivity(jp.Flow(rule, {"x": 0.0}, {"level": 1.0}), of="x", time=2).reason == "not smooth"
+        assert jp.sensitivity(model, of="x", time=2).reason == "not smooth"
     with pytest.warns(jp.JaxpopWarning, match="only counts or compares"):
         assert jp.sensitivity(published.logistic(), of=lambda s, p: s.x > 0.6, time=100).reason == "step function"
 
