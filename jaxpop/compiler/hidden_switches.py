@@ -12,9 +12,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 
 from jaxpop.compiler import rewrite
 from jaxpop.compiler.operations import PIECEWISE
+from jaxpop.compiler.rarely import gated
 
 _MOST_COPIES = 64  # comparisons or turns of a loop that are written out; more take too long to compile
-_CALLS = ("closed_call", "core_call", "checkpoint", "remat", "remat2")
 _EXTREMES = ("max", "min", "reduce_max", "reduce_min")
 _COPIES = ("broadcast_in_dim", "convert_element_type", "reshape", "stop_gradient")
 _NAMES = {"cond": "lax.cond", "scan": "a loop", "while": "a while loop", "sort": "argsort"}
@@ -38,8 +38,6 @@ def hiding_places(jaxpr: Jaxpr, inputs: Sequence[Varies]) -> list[str]:
 
 def exposed(closed: ClosedJaxpr, inputs: Sequence[Varies]) -> ClosedJaxpr:
     """The same function, with as many as can be of its hidden switches written as plain comparisons."""
-    if not hiding_places(closed.jaxpr, inputs):
-        return closed
 
     def written_out(*arrays: Array) -> list[Array]:
         return [value.array for value in _write_out(closed, list(map(_Value, arrays, inputs)))]
@@ -78,7 +76,7 @@ def _places_in(equation: JaxprEqn, inputs: Sequence[Varies]) -> Iterator[str]:
             yield name
     elif _is_jit(equation):
         yield from _places(equation.params["jaxpr"].jaxpr, inputs)
-    elif name in ("cond", "scan", "while", *_CALLS):
+    elif name in ("cond", "scan", "while", *rewrite.WRAPPERS):
         for inner in jaxprs_in_params(equation.params):
             given = inputs[1:] if name == "cond" else [most] * len(inner.invars)
             yield from (_NAMES.get(name, name) for _ in _places(inner, given))
@@ -87,7 +85,7 @@ def _places_in(equation: JaxprEqn, inputs: Sequence[Varies]) -> Iterator[str]:
 
 
 def _is_jit(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in ("jit", "pjit")
+    return equation.primitive.name in rewrite.JITS
 
 
 def _name(equation: JaxprEqn) -> str:
@@ -132,7 +130,7 @@ def _like(inputs: Iterable[_Value], results: Iterable[Array]) -> list[_Value]:
 
 
 def _call(equation: JaxprEqn, inputs: Sequence[_Value]) -> list[_Value] | None:
-    if not (_is_jit(equation) or equation.primitive.name in _CALLS):
+    if equation.primitive.name not in (*rewrite.JITS, *rewrite.WRAPPERS):
         return None
     body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
     return _write_out(body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ()), inputs)
@@ -168,10 +166,10 @@ def _branches(equation: JaxprEqn, inputs: Sequence[_Value]) -> list[_Value]:
     which, *operands = inputs
 
     def guarded(value: _Value, number: int) -> _Value:
-        """A branch that is not taken may have no derivative. A guard must not make a clock look like the state."""
-        if value.varies < which.varies or not jnp.issubdtype(value.array.dtype, jnp.floating):
+        """A gate must not make a clock look like the state."""
+        if value.varies < which.varies:
             return value
-        return value._replace(array=jnp.where(which.array == number, value.array, lax.stop_gradient(value.array)))
+        return value._replace(array=gated(which.array == number, value.array))
 
     cases = [
         _write_out(branch, [guarded(value, number) for value in operands])

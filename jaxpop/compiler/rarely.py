@@ -36,6 +36,11 @@ def select(condition: Array, new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
+def gated(taken: Array | bool, value: Array) -> Array:
+    """The value, without a derivative unless its branch is `taken`: one that is not may have NaN for a derivative."""
+    return jnp.where(taken, value, lax.stop_gradient(value)) if jnp.issubdtype(value.dtype, jnp.floating) else value
+
+
 def rarely(needed: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`function()` if it is `needed`, and else `otherwise`."""
     return lax.cond(any_member(needed), lambda: select(needed, function(), otherwise), lambda: otherwise)

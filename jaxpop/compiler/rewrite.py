@@ -21,6 +21,9 @@ Params: TypeAlias = Mapping[str, Any]  # of a primitive
 Operand: TypeAlias = Any  # a tracer, a known array or number, or an object array of scalars
 Inline: TypeAlias = Callable[[JaxprEqn, Sequence[Operand]], ClosedJaxpr]  # what to replay for a call of `jit`
 
+JITS = ("jit", "pjit")
+WRAPPERS = ("closed_call", "core_call", "checkpoint", "remat", "remat2")  # the other primitives that only call a body
+
 _LARGEST_SPLIT = 256  # scalar operations that one array operation may become
 
 _ELEMENTWISE = frozenset(
@@ -192,7 +195,7 @@ def replay(closed: ClosedJaxpr, arguments: Sequence[Operand], split: bool, inlin
     for equation in jaxpr.eqns:
         inputs = [read(var) for var in equation.invars]
         results = None
-        if equation.primitive.name in ("jit", "pjit"):
+        if equation.primitive.name in JITS:
             results = replay(inline(equation, inputs), inputs, split, inline)
         elif split and all(map(_is_known, inputs)) and _gives_indices(equation):
             with jax.ensure_compile_time_eval():

@@ -65,8 +65,9 @@ def trace(
         if exposes:
             inputs = [Varies.NEVER] * len(params) + [Varies.WITH_STATE] * (len(state.shapes) + len(extras))
             inputs[-len(extras)] = Varies.WITH_TIME
-            original = exposed(original, inputs)
-            hidden = hiding_places(original.jaxpr, inputs)
+            if hiding_places(original.jaxpr, inputs):
+                original = exposed(original, inputs)
+                hidden = hiding_places(original.jaxpr, inputs)
         closed = jax.make_jaxpr(rewritten)(list(params), arrays_of(state.leaf_shapes), *extras)
     if dtype == np.float64 and any(
         getattr(value, "dtype", None) == np.float32 for value in (*original.consts, *_captured(written))

@@ -98,9 +98,14 @@ class TracedRule:
         return (*filter(None, [self.noise_layout]), *[self.layout] * self.delays)
 
     @property
+    def _rule_and_jumps(self) -> tuple[Program, ...]:
+        """In float64. The first holds the rule, and the conditions of any jumps."""
+        return self.switching_programs(np.dtype(np.float64)) if self.jumps else (self.program(np.float64),)
+
+    @property
     def uses_time(self) -> bool:
         """Whether the rule or a jump depends on the time."""
-        programs = self.switching_programs(np.dtype(np.float64)) if self.jumps else [self.program(np.float64)]
+        programs = self._rule_and_jumps
         return any(program.structure.uses_time for program in programs) or any(jump.times for jump in self.jumps)
 
     def switching_programs(self, dtype: np.dtype) -> tuple[Program, ...]:
@@ -153,9 +158,7 @@ class TracedRule:
 
     def refuse_unsorted_knots(self, params: Swept | None) -> None:
         """`jnp.interp` gives nonsense for them, without a word."""
-        float64 = np.dtype(np.float64)
-        programs = [self.program(float64), *(self.switching_programs(float64) if self.jumps else ())]
-        for program in (*programs, *(self.delay_programs(float64) if self.delays else ())):
+        for program in (*self._rule_and_jumps, *(self.delay_programs(np.dtype(np.float64)) if self.delays else ())):
             if program.structure.interpolates and self.of_parameters(program.has_unsorted_knots, params).any():
                 raise InputError(
                     f"{self.name!r} calls jnp.interp(x, xp, fp) with values of xp that do not rise. Sort the series "
@@ -182,9 +185,7 @@ class TracedRule:
                     )
 
     def warn_of_hidden_switches(self) -> None:
-        float64 = np.dtype(np.float64)
-        program = self.switching_programs(float64)[0] if self.jumps else self.program(float64)
-        if places := program.structure.hidden:
+        if places := self._rule_and_jumps[0].structure.hidden:
             warn(
                 f"{self.name!r} has a switch that the solver cannot see, in {' and '.join(places)}. If the rule jumps "
                 "there, a short season may be missed, and exponents and multipliers are wrong. Write the switch with "

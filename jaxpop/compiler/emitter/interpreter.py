@@ -12,12 +12,10 @@ from jaxpop.compiler.emitter import control, indexing, moves, reductions, scalar
 from jaxpop.compiler.emitter.equation import MEMBERS, Equation, Type
 from jaxpop.compiler.emitter.ir import Builder, Unsupported
 from jaxpop.compiler.emitter.tensors import Carried, Element, Index, Tensor, Unrolled, constant_tensor, tensor_of
-from jaxpop.compiler.rewrite import array_type
+from jaxpop.compiler.rewrite import JITS, WRAPPERS, array_type
 
 _RULES = {**moves.RULES, **indexing.RULES, **reductions.RULES}
-_CALLS = frozenset(
-    ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2", "custom_jvp_call", "custom_vjp_call")
-)
+_CALLS = frozenset((*JITS, *WRAPPERS, "custom_jvp_call", "custom_vjp_call"))
 _AXES = ("axes", "axis", "dimension")
 
 

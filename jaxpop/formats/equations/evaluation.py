@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
+from jaxpop.compiler.rarely import gated
 from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS, Operand
 from jaxpop.formats.equations.parser import COMPARISONS, Node
 from jaxpop.formats.equations.tokens import Source
@@ -77,9 +78,7 @@ class Scope:
         return any(node.form == "name" and node.name in self.moving for node in tree.walk())
 
     def _gated(self, value: Operand) -> Operand:
-        if _is_constant(value) or not jnp.issubdtype(value.dtype, jnp.floating):
-            return value
-        return jnp.where(self.taken, value, lax.stop_gradient(value))
+        return value if _is_constant(value) else gated(self.taken, value)
 
     def _may_fail(self, tree: Node) -> bool:
         return any(

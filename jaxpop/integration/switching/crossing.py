@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import BoundProgram
-from jaxpop.compiler.rarely import rarely, repeat_while, select
+from jaxpop.compiler.rarely import gated, rarely, repeat_while, select
 from jaxpop.hints import PyTree
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.solvers import Crossing
@@ -173,15 +173,11 @@ def _reset(dynamics: SwitchedDynamics, fires: Array, x: Leaves, t: Array) -> Lea
     """The jumps in the order in which they were listed."""
     for due, reset in zip(fires, dynamics.resets):
         # A jump that is not due may be undefined here, and must not put NaN into a gradient.
-        known, state, time = jax.tree.map(lambda v, due=due: _gated(due, v), (reset.known, x, t))
+        known, state, time = jax.tree.map(functools.partial(gated, due), (reset.known, x, t))
         moved = BoundProgram(reset.structure, known)(state, time)
         slots = zip(reset.structure.outputs, reset.structure.state)
         x = tuple(old if a == b else jnp.where(due, new, old) for old, new, (a, b) in zip(x, moved, slots))
     return x
-
-
-def _gated(open_: Array, value: Array) -> Array:
-    return jnp.where(open_, value, lax.stop_gradient(value)) if jnp.issubdtype(value.dtype, jnp.floating) else value
 
 
 def _sides_after_jump(
