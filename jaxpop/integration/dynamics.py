@@ -57,6 +57,7 @@ class Form:
     timed: bool = False  # the rule uses t
     noise: Layout | None = None  # of the draws that the rule takes
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
+    vanishing: tuple[bool, ...] = ()  # as in `Model`
 
 
 @jax.tree_util.register_dataclass
@@ -174,7 +175,14 @@ class Dynamics:
         return tuple(given)
 
     def rule(self, x: Leaves, t: Array | float) -> Leaves:
-        return self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._given_at(t))[: len(x)]
+        return self._continued(x, self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._given_at(t))[: len(x)])
+
+    def _continued(self, x: Leaves, results: Leaves) -> Leaves:
+        """A population that has died out stays so, even if its rule is then 0/0."""
+        return tuple(
+            _zero_if_undefined(value, result) if vanishes else result
+            for value, result, vanishes in zip(x, results, self.form.vanishing or (False,) * len(x))
+        )
 
     def resting_rule(self, x: Leaves, layer: Array | float) -> tuple[Leaves, Array]:
         """The rule at time 0, in a form whose roots are all the equilibria, and whose Jacobian is regular there.
@@ -265,10 +273,12 @@ class Dynamics:
         changes = evaluation.results[: len(x)]
         quotients = evaluation.quotients
         if not quotients:
+            changes = self._continued(x, changes)
             return changes, changes
         changes = tuple(
             f if absent is None or g is None else v * g for absent, f, g, v in zip(self.absent, changes, quotients, x)
         )
+        changes = self._continued(x, changes)
         rates = tuple(
             f if absent is None else f / jnp.where(absent, 1, v) if g is None else g
             for absent, f, g, v in zip(self.absent, changes, quotients, x)
@@ -330,6 +340,17 @@ def _floored_exp_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tu
     # Below the floor too, so that tangent vectors see a rare population's effect on the others.
     x = _floored_exp(*primals)
     return x, x * tangents[0]
+
+
+@jax.custom_jvp
+def _zero_if_undefined(x: Array, result: Array) -> Array:
+    return jnp.where((x == 0) & jnp.isnan(result), 0, result)
+
+
+@_zero_if_undefined.defjvp
+def _still_undefined(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The rule has a limit there, but no derivative.
+    return _zero_if_undefined(*primals), tangents[1]
 
 
 def most_growth_in_a_jump(dtype: np.dtype) -> float:

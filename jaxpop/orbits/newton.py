@@ -86,8 +86,17 @@ def solve(problem: Problem, guesses: np.ndarray, accuracy: Accuracy) -> Roots:
 
 
 def _pseudo_inverse(matrices: np.ndarray, singular: float) -> np.ndarray:
-    left, values, right = np.linalg.svd(matrices)
-    return (right.mT * np.where(values > singular, 1 / values, 0)[:, None, :]) @ left.mT
+    """By elimination where that shows no singular value to be small, since it is over ten times as fast."""
+    try:
+        inverse = np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        regular = np.linalg.slogdet(matrices).sign != 0
+        inverse = np.full(matrices.shape, np.nan)
+        inverse[regular] = np.linalg.inv(matrices[regular])
+    rows = np.flatnonzero(~(np.einsum("mij,mij->m", inverse, inverse) * singular**2 < 1))
+    left, values, right = np.linalg.svd(matrices[rows])
+    inverse[rows] = (right.mT * np.where(values > singular, 1 / values, 0)[:, None, :]) @ left.mT
+    return inverse
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ _NOISE_PER_TOLERANCE = 100  # the errors of a turn's steps add up
 _LEAST_FLOW_NOISE = 1e-9
 LEAST_UNIT = 1e-3  # of a variable's own size: round-off grows with that, however small its scale is
 _LEAST_ROW = 1e-8  # of the largest row of a Jacobian: a row below it is round-off
+_TRACE = 1e-40  # of a population: nothing beside the others, and its powers are still floats
 _VANISHING = 0.02  # a population that one step would cut to less than this share is set to 0
 _HELD_BACK = 0.1  # the share that is left of a population which a step would make negative
 _PERIOD_CHANGE = 0.25  # the most in one step, relatively
@@ -100,6 +101,13 @@ class _Equilibrium(_StateProblem):
     def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
         units = self.units(rows, points)
         value, jacobian, _ = linearise(self.model, points, rows_of(self.swept, rows), layer=self.layer)
+        if self.model.vanishing and len(some := np.flatnonzero(np.isnan(jacobian).any(axis=(1, 2)))):
+            # The rule is 0/0 there, so the others' equilibrium is sought beside a trace of those that have died out.
+            gone = (points[some] == 0) & self.model.layout.per_variable(self.model.vanishing)
+            beside = np.where(gone, _TRACE * units[some], points[some])
+            value[some], jacobian[some], _ = linearise(self.model, beside, rows_of(self.swept, rows[some]))
+            value[some] *= ~gone
+            jacobian[some] = np.where(gone[:, :, None] | gone[:, None], -self.identity, jacobian[some])
         if self.model.kind == "flow":
             return balanced(value, jacobian, units)
         residual = self.space.difference(value, points) / units

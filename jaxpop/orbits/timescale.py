@@ -15,6 +15,8 @@ _PILOT_STEPS = 1000  # enough to average over a turn of most cycles
 _MOST_PILOT_STEPS = 64_000  # a member that turns stiff meanwhile must not hold up the rest
 _MOST_DOUBLINGS = 60  # after which the steps are growing without bound
 _UNBOUNDED_STEP = 1e9  # times the shortest among the members
+_AT_REST = 1e-6  # of a variable's greatest change: above the solver's jitter at an equilibrium
+_STEPS_TO_REST = 8  # at least; a dying population is a straight line in logarithms, and its steps grow without bound
 _ROUND_OFF = 1e-9  # of a period
 
 
@@ -77,6 +79,7 @@ def mean_step(batch: Batch) -> Times:
     return batch.system.solver.fixed_step or _piloted(batch)[0]
 
 
+@np.errstate(invalid="ignore")
 def _piloted(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Each member's mean step, and whether it came through."""
     solver = batch.system.solver
@@ -86,15 +89,23 @@ def _piloted(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     length = np.where(batch.members.control.h > 0, batch.members.control.h, 1.0)  # not where the slope is infinite
     limited = dataclasses.replace(batch.system, solver=solver.with_step_limit(taken.max() + _MOST_PILOT_STEPS))
     batch = dataclasses.replace(batch, system=limited)
+    state = batch.state
+    greatest_change = np.zeros(state.shape)
+    at_rest_since = np.full(len(batch), np.inf)
     for _ in range(_MOST_DOUBLINGS):
         short = (batch.steps - taken < _PILOT_STEPS) & (batch.status == OK)
         if not short.any():
             break
         length = np.where(short, 2 * length, length)
         batch = batch.advance(begin + length)
+        change = np.abs(batch.state - state)
+        state = batch.state
+        greatest_change = np.maximum(greatest_change, change)
+        resting = (change <= _AT_REST * greatest_change).all(axis=1) & greatest_change.any(axis=1)
+        at_rest_since[short] = np.where(resting, np.minimum(at_rest_since, length), np.inf)[short]
     # A member that failed must reach its failure again in a run of as many steps.
     steps = length / np.where(batch.status == OK, np.maximum(batch.steps - taken, _PILOT_STEPS), _PILOT_STEPS)
-    return steps, batch.status == OK
+    return np.minimum(steps, at_rest_since / _STEPS_TO_REST), batch.status == OK
 
 
 def common_step(batch: Batch) -> float:
@@ -103,6 +114,6 @@ def common_step(batch: Batch) -> float:
         return batch.system.solver.fixed_step
     steps, sound = _piloted(batch)
     steps = steps[sound] if sound.any() else steps
-    # At an exact equilibrium, or along the straight logarithm of a dying population, a step says nothing.
+    # At an exact equilibrium, a step says nothing.
     telling = steps[steps < _UNBOUNDED_STEP * steps.min()]
     return float(2 ** np.round(np.log2(np.median(telling))))

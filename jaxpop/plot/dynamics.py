@@ -12,13 +12,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, EXTINCTION, FATE_NAMES, POINT, TORUS
+from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, EXTINCTION, FATE_NAMES, HETEROCLINIC, POINT, TORUS
 from jaxpop.plot.style import PALETTE, axes_or_new, colour, draw_categories, legend_beside, literal, model_name, require
 
 _MOST_EXPONENTS = 11
 _ORDER_COLOURS = ("#56B4E9", "#0072B2", "#009E73", "#332288", "#44AA99", "#999933", "#CC79A7", "#88CCEE")
 _LONG_CYCLE = "#882255"
-_REGIME_COLOURS = {EXTINCTION: "#6B4C2A", POINT: "#CFE6F3", TORUS: "#F0E442", CHAOS: "#D55E00"}
+_REGIME_COLOURS = {EXTINCTION: "#6B4C2A", POINT: "#CFE6F3", TORUS: "#F0E442", CHAOS: "#D55E00", HETEROCLINIC: "#E69F00"}
 
 
 def swept_dimensions(values: xr.DataArray, most: int, *own: str) -> list[str]:

@@ -44,6 +44,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         timed=model.program(dtype).structure.uses_time,
         noise=model.noise_layout,
         stopped=stopped,
+        vanishing=model.vanishing,
     )
     sizes = np.abs(model.default_state)
     period = model.period()

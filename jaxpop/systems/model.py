@@ -1,6 +1,7 @@
 """Maps and flows: a rule, with named state and parameters."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -36,6 +37,8 @@ History = Mapping[str, OfState | ArrayLike | str]
 _BYTES_PER_VARIABLE = 128  # of a member in flight, with its copies
 _BYTES_OF_PAST = 2**16  # likewise, for each variable with a delay of some hundred steps
 
+_ENDLESS_STEPS = 2**52  # as many as a float can count
+
 
 class Declarations(TypedDict, total=False):
     """What a model may declare beside its rule, state and parameters. They are described in `Map`."""
@@ -58,6 +61,7 @@ class Model(TracedRule):
     ranges: Mapping[str, tuple[float, float]]
     forcing_period: Period
     solver: Solver
+    vanishing: tuple[bool, ...] = ()  # the leaves whose rule is taken to be 0 where they are 0, and it is 0/0
 
     def __init__(
         self,
@@ -250,6 +254,11 @@ class Model(TracedRule):
         twin._set(conserved=conserved, _programs={} if changes_rule else self._programs)
         return twin
 
+    def with_vanishing(self, leaves: tuple[bool, ...]) -> Self:
+        twin = copy.copy(self)
+        twin._set(vanishing=leaves)
+        return twin
+
     @property
     def dimension(self) -> int:
         """Of the space that a member moves in."""
@@ -407,3 +416,11 @@ def with_step_limit(model: Model, steps: float) -> Model:
     A guess may land where a flow is stiff, and must not hold up the rest.
     """
     return model.with_solver(model.solver.with_step_limit(steps)) if isinstance(model, Flow) else model
+
+
+def without_step_limit(model: Model) -> Model:
+    """For a caller that has been told how long to wait. A limit that the user has chosen stays."""
+    solver = model.solver
+    if isinstance(model, Flow) and isinstance(solver, Tsit5) and solver.max_steps == Tsit5.max_steps:
+        return model.with_solver(dataclasses.replace(solver, max_steps=_ENDLESS_STEPS))
+    return model

@@ -57,6 +57,28 @@ def closed_leaves(model: Model) -> tuple[bool, ...]:
     return closed
 
 
+@functools.lru_cache(maxsize=64)
+def continued_to_zero(model: Model) -> Model:
+    """The model, continued to where its rule is 0/0, as with ratio-dependent predation once both have died out."""
+    program = model.program(np.float64)
+    if program.structure.primitives.isdisjoint(("div", "integer_pow", "pow", "log")):
+        return model
+    random = np.random.default_rng(0)
+    shape = (PROBES, model.layout.size)
+    states = np.where(model.default_state == 0, 1, model.default_state) * random.uniform(0.5, 1, shape)
+    gone = random.random(shape) < np.linspace(1, 0, PROBES)[:, None]
+    params = [np.broadcast_to(value, (PROBES, *value.shape)) for value in model.params.values()]
+    at_zero, beside = (
+        _evaluate(
+            program, (params, list(model.layout.unflatten(np.where(gone, least * states, states))), np.zeros(PROBES))
+        )
+        for least in (0, _TRACE)
+    )
+    undefined = [np.isnan(result) & zero for result, zero in zip(at_zero, model.layout.unflatten(gone))]
+    leaves = tuple(bool(at.any() and (np.abs(near[at]) < _TRACE**0.5).all()) for at, near in zip(undefined, beside))
+    return model.with_vanishing(leaves) if any(leaves) else model
+
+
 def changes_at(model: Model, states: np.ndarray, params: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
     """What the rule and each jump do to a multiple of `PROBES` states, of shape (states, programs, variables)."""
     layout = model.layout

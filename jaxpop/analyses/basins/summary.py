@@ -11,7 +11,9 @@ from jaxpop.analyses.statistics.intervals import share_interval
 from jaxpop.execution.fields import describe_codes, described
 from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES, SOLVER_FAILED, UNRESOLVED
 from jaxpop.orbits.census.census import Census
+from jaxpop.orbits.census.invasion import invasion_rates
 from jaxpop.orbits.embedding import Embedding, coarse_doubt
+from jaxpop.orbits.fates.heteroclinic import HeteroclinicSet
 from jaxpop.orbits.fates.invariant_set import LEAST_RADIUS, Description, InvariantSet
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS
 from jaxpop.orbits.fates.verdicts import FATE_NAMES
@@ -28,7 +30,8 @@ _MISS_CHANCE = 0.05  # that a basin larger than `missed_fraction` was not found
 _SAME_FEATURE = 0.01  # of its largest size; an average over a chaotic set is known no better
 _ZERO_FEATURE = 1e-300  # below which a difference is underflow
 _CLOSE_CALL = 2  # tolerances apart, within which a state can be near two attractors at once
-_SEPARATION_STRIDE = 8  # between the points from which a distance is measured; a median needs few
+_SEPARATION_POINTS = 64  # from which a distance is measured; a median needs few
+_MOST_NUMBERS = 2**21  # in `points`, beyond which equilibria are repeated less often
 
 
 def description_of(attractor: InvariantSet) -> Description:
@@ -95,11 +98,17 @@ class Ranking:
         unknown = self.outcomes[[list(OUTCOME_NAMES).index(code) for code in (UNRESOLVED, SOLVER_FAILED)]].sum()
         missed = share_interval(unknown, self.total, _MISS_CHANCE)[1] if random else np.nan
         by_variable = {"variable": size}
+        points = int(np.clip(_MOST_NUMBERS // max(len(sets) * size, 1), 1, POINTS))
+        points = max([points, *(min(len(known.cloud.states), POINTS) for known in sets)])
+        with self.census.scouting():
+            invasion = invasion_rates(self.census.schedule.scales, sets)
         variables = {
             "fraction": each(self.counts / self.total, "the share of all members that end on it"),
             "fraction_low": each(low, "the lower end of the fraction's 95% interval"),
             "fraction_high": each(high, "the upper end of the fraction's 95% interval"),
-            "kind": each([FATE_NAMES[a.kind] for a in sets], "point, cycle, torus or chaos", dtype=object),
+            "kind": each(
+                [FATE_NAMES[a.kind] for a in sets], "point, cycle, torus, chaos or heteroclinic", dtype=object
+            ),
             "period": each([a.period for a in sets], "in steps or time units; NaN if it has none"),
             "lyapunov": each([d.exponents[0] for d in descriptions], "the largest Lyapunov exponent"),
             "exponents": each([d.exponents for d in descriptions], "Lyapunov exponents", {"index": indices}),
@@ -109,15 +118,16 @@ class Ranking:
             "survives": each(
                 [a.survives for a in sets], "whether the variable is ever other than 0", by_variable, bool
             ),
+            "invasion_rate": each(invasion, "the growth rate of an absent population, if it were rare", by_variable),
             "points": each(
-                [_sample(a) for a in sets], "states on it; repeated if it has few", {"point": POINTS, **by_variable}
+                [_sample(a, points) for a in sets],
+                "states on it; repeated if it has few",
+                {"point": points, **by_variable},
             ),
             "tolerance": each(
                 [tolerance or a.radius for a in sets], "how near a member had to stay, in units of its extent"
             ),
-            "separation": each(
-                [self._separation(a) for a in sets], "the distance to the nearest other attractor, in tolerances"
-            ),
+            "separation": each(self._separations(), "the distance to the nearest other attractor, in tolerances"),
             "outcome_fraction": described("outcome", self.outcomes / self.total, "the share with each negative label"),
             "continuum": described((), self.census.catalogue.continuum, "whether neutral orbits were found"),
             "missed_fraction": described((), float(missed), "a larger basin is missed with a chance under 5%"),
@@ -130,18 +140,31 @@ class Ranking:
             "index": np.arange(indices),
             "outcome": list(OUTCOME_NAMES),
         }
+        if cycles := {n: known.saddles for n, known in enumerate(sets) if isinstance(known, HeteroclinicSet)}:
+            coords["saddle"] = np.arange(max(map(len, cycles.values())))
+            saddles = np.full((len(sets), len(coords["saddle"]), size), np.nan)
+            for number, states in cycles.items():
+                saddles[number, : len(states)] = states
+            about = "of a heteroclinic cycle, in the order of its visits"
+            variables["saddles"] = each(saddles, about, {"saddle": saddles.shape[1], **by_variable})
         result = xr.Dataset(variables, coords).isel(variable=slice(embedding.size), index=slice(embedding.exponents))
-        coarse = [coarse_doubt(f"On attractor {n}") for n, a in enumerate(sets) if embedding.is_coarse(_sample(a))]
+        on_each = variables["points"].values
+        coarse = [coarse_doubt(f"On attractor {n}") for n, states in enumerate(on_each) if embedding.is_coarse(states)]
         result.attrs["notes"] = json.dumps([*self._notes(result), *coarse])
         return result
 
-    def _separation(self, known: InvariantSet) -> float:
-        others = [
-            np.median(known.cloud.distance(_sample(other)[::_SEPARATION_STRIDE]))
-            for other in self.attractors
-            if other is not known
-        ]
-        return min(others, default=np.inf) / (self.census.limits.tolerance or known.radius)
+    def _separations(self) -> np.ndarray:
+        sets = self.attractors
+        samples = [_sample(known, min(len(known.cloud.states), _SEPARATION_POINTS)) for known in sets]
+        single = np.array([len(states) == 1 for states in samples], bool)
+        firsts = np.array([states[0] for states in samples])
+        separations = np.full(len(sets), np.inf)
+        for number, known in enumerate(sets):
+            others = np.arange(len(sets)) != number
+            medians = [np.median(known.cloud.distance(samples[n])) for n in np.flatnonzero(others & ~single)]
+            nearest = np.append(known.cloud.distance(firsts[others & single]), medians).min(initial=np.inf)
+            separations[number] = nearest / (self.census.limits.tolerance or known.radius)
+        return separations
 
     def _notes(self, result: xr.Dataset) -> list[str]:
         census = self.census
@@ -154,17 +177,20 @@ class Ranking:
             )
         if share := self.outcome_fraction(UNRESOLVED):
             notes.append(
-                f"{share:.3%} of the starts had not settled by t = {census.schedule.ends[census.rounds - 1]:.3g}, and "
-                "are unresolved (-3). Give a longer time=. If a variable grows for ever, list it in angles= or give "
-                "escape=."
+                f"{share:.3%} of the starts are unresolved (-3), since the census stopped at {len(self.attractors):,} "
+                "attractors, with no end of new ones in sight. Give fewer starts."
+                if census.overflowed
+                else f"{share:.3%} of the starts had not settled by t = {census.schedule.ends[census.rounds - 1]:.3g}, "
+                f"and are unresolved (-3). {census.scouts.advice or 'Give a longer time=.'}"
             )
         if share := self.outcome_fraction(SOLVER_FAILED):
             notes.append(
                 f"The solver failed on {share:.3%} of the starts (-4). The rule may be stiff, or not defined there."
             )
-        for number in np.flatnonzero(result["separation"].values < _CLOSE_CALL):
+        if len(close := np.flatnonzero(result["separation"].values < _CLOSE_CALL)):
+            others = f" So do {len(close) - 1:,} more: see separation." * (len(close) > 1)
             notes.append(
-                f"Attractor {number} lies within two tolerances of another, so telling them apart was a close call."
+                f"Attractor {close[0]} lies within two tolerances of another, so telling them apart was a close call.{others}"
             )
         if census.runner.dtype == np.float32 and (result["tolerance"] < LEAST_RADIUS * np.finfo(np.float32).eps).any():
             notes.append("float32 is too coarse for the smallest basin here. Check the result in float64.")
@@ -176,6 +202,6 @@ def _same(features: np.ndarray, first: int, second: int) -> bool:
     return bool((np.abs(features[first] - features[second]) <= allowed).all())
 
 
-def _sample(known: InvariantSet) -> np.ndarray:
+def _sample(known: InvariantSet, count: int = POINTS) -> np.ndarray:
     states = known.cloud.states
-    return states[np.arange(POINTS) * len(states) // POINTS]
+    return states[np.arange(count) * len(states) // count]

@@ -31,18 +31,20 @@ class Assignment:
     doubts_zeros: bool = False
     # Set once scouts have shown that whatever keeps its range from this round on is part of a continuum.
     steady_from: int | None = None
+    # From this round on, a member that has come to rest at no known set is left to the scouts at once.
+    resting_from: int | None = None
 
     def __call__(self, starts: np.ndarray) -> np.ndarray:
         """Labels in the catalogue's numbering. Call it inside a scope."""
         schedule = self.schedule
         labels = np.full(len(starts), UNRESOLVED, np.int32)
-        members = np.arange(len(starts))
+        members = np.arange(count := len(starts))
         batch = Batch.start(schedule.scales.model, starts, dtype=self.dtype).stopping(schedule.scales.runaway)
         most_steps = _SPARE_STEPS * schedule.budget.steps if schedule.budget.time is None else np.inf
         earlier = None
         for number in range(self.rounds):
             watched = self.steady_from is not None and number >= self.steady_from - 1
-            batch, seen, status = schedule.run(batch.watch(Extrema()) if watched else batch, number)
+            batch, seen, status = schedule.run(batch.watch(Extrema()) if watched else batch, number, starts)
             found = np.where(status == OK, self.catalogue.label(seen), status)
             if watched:
                 extrema = batch.report()
@@ -50,18 +52,31 @@ class Assignment:
                 if earlier is not None:
                     found[(found == UNRESOLVED) & self._steady(earlier, ranges, seen)] = NOT_ATTRACTING
             going_on = (found == UNRESOLVED) & ((batch.steps < most_steps) | (number == 0))
+            if self.resting_from is not None and number >= self.resting_from:
+                rows = np.flatnonzero(going_on)
+                going_on[rows] = ~self._rests_elsewhere(seen.take(rows))
             if self.doubts_zeros:
-                emptied = ((seen.states[:, -1] == 0) & (starts[members] != 0)).any(axis=1)
+                emptied = ((seen.states[:, -1] == 0) & (starts != 0)).any(axis=1)
                 found[(found == NOT_ATTRACTING) & emptied] = UNRESOLVED
             labels[members] = found
             waiting = np.flatnonzero(going_on)
-            scopes.current().report(1 - len(waiting) / len(starts))
+            scopes.current().report(1 - len(waiting) / count)
             if not len(waiting):
                 break
             batch = batch.take(waiting)
             members = members[waiting]
+            starts = starts[waiting]
             earlier = ranges[waiting] if watched else None
         return labels
+
+    @np.errstate(invalid="ignore")
+    def _rests_elsewhere(self, seen: Snapshots) -> np.ndarray:
+        scales = self.schedule.scales
+        still = (np.ptp(seen.states, axis=1) <= thresholds.ON_IT * scales.reach).all(axis=1)
+        rows = np.flatnonzero(still & ~_invading(seen)[:, scales.space.proportional].any(axis=1))
+        resting = np.zeros(len(still), bool)
+        resting[rows] = ~self.catalogue.is_near(seen.states[rows, -1])
+        return resting
 
     @np.errstate(invalid="ignore")
     def _steady(self, earlier: np.ndarray, later: np.ndarray, seen: Snapshots) -> np.ndarray:
@@ -70,5 +85,8 @@ class Assignment:
         size = np.abs(later).max(axis=1)
         kept = np.abs(later - earlier).max(axis=1) <= _KEPT_RANGE * width + noise * size
         gone = size <= noise * self.schedule.scales.reach
-        growing = seen.depths[:, -1] > seen.depths[:, :-1].max(axis=1) + _GROWING
-        return np.where(gone, ~growing, kept).all(axis=1)
+        return np.where(gone, ~_invading(seen), kept).all(axis=1)
+
+
+def _invading(seen: Snapshots) -> np.ndarray:
+    return seen.depths[:, -1] > seen.depths[:, :-1].max(axis=1) + _GROWING

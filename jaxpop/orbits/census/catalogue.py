@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxpop.integration.status import NOT_ATTRACTING, UNRESOLVED
+from jaxpop.orbits.fates.cloud import rows_near
 from jaxpop.orbits.fates.invariant_set import InvariantSet
 from jaxpop.orbits.fates.snapshots import Snapshots
+from jaxpop.orbits.fates.thresholds import ARRIVED
 
 _CLEARLY_NEARER = 2  # than the next attractor
 _WITHIN_SIGHT = 0.5  # of a set's extent
@@ -27,23 +29,27 @@ class Catalogue:
     def add(self, found: InvariantSet) -> None:
         (self.saddles if found.description is None else self.attractors).append(found)
 
-    def label(self, seen: Snapshots, periodic_only: bool = False) -> np.ndarray:
+    def label(self, seen: Snapshots) -> np.ndarray:
         labels = np.full(len(seen.states), UNRESOLVED, np.int32)
         # Points and cycles come first: they are known exactly, and may lie within the blur of a chaotic set.
-        for periodic in (True,) if periodic_only else (True, False):
-            waiting = np.flatnonzero(labels == UNRESOLVED)
-            numbers = [number for number, known in enumerate(self.attractors) if known.periodic == periodic]
-            if numbers and len(waiting):
-                own = seen.take(waiting) if len(waiting) < len(labels) else seen
-                sets = [self.attractors[number] for number in numbers]
-                distances = np.array([known.closeness(own) * known.radius for known in sets])
-                best, second = np.sort(np.vstack([distances, np.full(len(waiting), np.inf)]), axis=0)[:2]
+        for periodic in (True, False):
+            numbers = np.flatnonzero([known.periodic == periodic for known in self.attractors])
+            if len(numbers) and len(waiting := np.flatnonzero(labels == UNRESOLVED)):
+                nearest, best, second = _nearest([self.attractors[n] for n in numbers], seen.take(waiting))
                 clear = _CLEARLY_NEARER * best < second
-                labels[waiting[clear]] = np.array(numbers)[distances.argmin(axis=0)[clear]]
-        for saddle in self.saddles:
-            waiting = np.flatnonzero(labels == UNRESOLVED)
-            labels[waiting[np.isfinite(saddle.closeness(seen.take(waiting)))]] = NOT_ATTRACTING
+                labels[waiting[clear]] = numbers[nearest[clear]]
+        if self.saddles and len(waiting := np.flatnonzero(labels == UNRESOLVED)):
+            labels[waiting[np.isfinite(_nearest(self.saddles, seen.take(waiting))[1])]] = NOT_ATTRACTING
         return labels
+
+    def is_near(self, states: np.ndarray) -> np.ndarray:
+        """Whether each state is within the radius of some set, or as near as a stable orbit's linearisation holds."""
+        sets = [*self.attractors, *self.saddles]
+        radii = [max(known.radius, ARRIVED) for known in sets]
+        near = np.zeros(len(states), bool)
+        for place, rows in rows_near([known.cloud for known in sets], states, radii):
+            near[rows] |= np.isfinite(sets[place].cloud.distance(states[rows], radii[place]))
+        return near
 
     def holds(self, states: np.ndarray) -> bool:
         """Whether most of the states lie on one known set."""
@@ -57,3 +63,19 @@ class Catalogue:
                 if late < _CLOSING_IN * early:
                     return True
         return False
+
+
+def _nearest(sets: list[InvariantSet], seen: Snapshots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of the sets that each member has settled on: the place of the nearest, its distance, and that of the next."""
+    nearest = np.zeros(len(seen.states), int)
+    best, second = np.full((2, len(nearest)), np.inf)
+    radii = [known.reach(seen.states.dtype) for known in sets]
+    for place, rows in rows_near([known.cloud for known in sets], seen.states[:, -1], radii):
+        distance = sets[place].closeness(seen.take(rows)) * sets[place].radius
+        settled = np.isfinite(distance)
+        rows = rows[settled]
+        distance = distance[settled]
+        second[rows] = np.minimum(second[rows], np.maximum(best[rows], distance))
+        nearest[rows[distance < best[rows]]] = place
+        best[rows] = np.minimum(best[rows], distance)
+    return nearest, best, second

@@ -22,7 +22,8 @@ from jaxpop.orbits.fates.snapshots import look, may_cut
 from jaxpop.orbits.fates.trajectories import Budget
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.timescale import common_step, sampling_period
-from jaxpop.systems.model import Model
+from jaxpop.systems.model import Model, without_step_limit
+from jaxpop.systems.probing import continued_to_zero
 
 Starts = Callable[[np.ndarray], np.ndarray]  # from members' numbers to their states
 
@@ -35,7 +36,10 @@ _MOST_SAMPLES = 64  # of leftovers, each of which found something new
 _SCOUT_WORK = 2**30  # operations after which a scout is given up,
 _SCOUT_STEPS = {"map": (2**16, 2**21), "flow": (2**16, 2**20)}  # but within these steps
 _FIRST_ROUND = 256  # in steps; short, since a few scouts cost little to examine
-_LONGEST_CYCLE = 2**14  # in steps
+_LONGEST_CYCLE = 2**14  # in steps,
+_SHARE_OF_A_CYCLE = {"map": 0, "flow": 1 / 8}  # or this share of a scout's, since slow forcing takes many to a period
+_PILOT_WORK = 2**21  # operations in one step of all the members that set the scales
+_FEWEST_PILOTS = 32
 _EARLY_LOOKS = 16
 _LEAST_REACH = 0.01  # of a variable's size, if it hardly moves
 _BYTES_PER_VARIABLE = 512  # of a member in the bulk, with its snapshots
@@ -59,10 +63,12 @@ def _scales(model: Model, starts: np.ndarray) -> Scales:
     """From typical initial conditions and their early motion."""
     space = Space.of(model)
     batch = Batch.start(model, starts)
+    pilots = max(_PILOT_WORK // batch.system.step_cost, _FEWEST_PILOTS)
+    batch = batch.take(np.arange(0, len(starts), -(-len(starts) // pilots)))
     step = common_step(batch)
     tick = sampling_period(model) or step
     times = tick * np.unique(np.geomspace(1, first_ticks(model.forcing_period is not None), _EARLY_LOOKS).round())
-    paths = np.concatenate([starts[:, None], look(batch, times)[1].states], axis=1)
+    paths = np.concatenate([batch.state[:, None], look(batch, times)[1].states], axis=1)
     sound = np.isfinite(paths).all(axis=(1, 2))
     # Members on their way to infinity must not set the scale, and neither must a few far initial conditions.
     paths = paths[sound] if sound.any() else starts[:, None]
@@ -76,21 +82,32 @@ def _scales(model: Model, starts: np.ndarray) -> Scales:
     return Scales(model, step, most_steps, reach, Runaway(size, thresholds.RUNAWAY_STEP * step))
 
 
+def _mostly_new(labels: np.ndarray, known: int) -> bool:
+    """Whether most members like these scouts will reach attractors that are still unknown, by Good's estimate."""
+    return bool((np.bincount(labels[labels >= known]) == 1).sum() > len(labels) / 2)
+
+
 class Census:
     """The attractors of one model at one set of parameters. It learns more of them as it labels more members."""
 
     def __init__(self, model: Model, typical_starts: np.ndarray, limits: Limits, runner: Runner) -> None:
-        self.model = model
+        model = continued_to_zero(model)
+        self.model = model if limits.time is None else without_step_limit(model)
         self.runner = runner
         self.limits = limits
         with self.scouting():
-            scales = _scales(model, typical_starts)
+            scales = _scales(self.model, typical_starts)
         escape = np.inf if limits.escape is None else limits.escape
-        budget = Budget(scales.most_steps, _FIRST_ROUND, _LONGEST_CYCLE, limits.time, limits.transient, escape)
+        # A longer time lengthens every search and test with it, or it might change nothing.
+        patience = max((limits.time or 0) / (scales.step * scales.most_steps), 1)
+        longest_cycle = int(patience * max(_LONGEST_CYCLE, scales.most_steps * _SHARE_OF_A_CYCLE[model.kind]))
+        scales = dataclasses.replace(scales, most_steps=patience * scales.most_steps)
+        budget = Budget(scales.most_steps, _FIRST_ROUND, longest_cycle, limits.time, limits.transient, escape)
         self.schedule = Schedule.plan(scales, budget)
         self.scouts = Scouts(scales, budget)
         self.catalogue = self.scouts.catalogue
         self.rounds = 0  # the most that any member has been given
+        self.overflowed = False  # whether members were left over because there was no end of new attractors
         self.samples: list[np.ndarray] = []  # scouting them again, in order, rebuilds the catalogue
 
     @contextlib.contextmanager
@@ -125,6 +142,9 @@ class Census:
             steady_from = schedule.rounds_until(float(np.median(report.elapsed[report.neutral])))
             rounds = min(max(rounds, steady_from + _SPARE_ROUNDS), len(schedule.ends))
             assignment = dataclasses.replace(assignment, rounds=rounds, steady_from=steady_from)
+        elif settled.any():
+            typical = schedule.rounds_until(float(np.median(report.elapsed[settled])))
+            assignment = dataclasses.replace(assignment, resting_from=typical - 1)
         return report, assignment
 
     def landmarks(self) -> np.ndarray:
@@ -186,13 +206,18 @@ class Census:
                 break
             scouts = waiting[scouts_among(len(waiting))]
             known = len(self.catalogue)
+            attractors = len(self.catalogue.attractors)
             report, assignment = self.scout(starts(members[scouts]))
             labels[scouts] = report.labels
             waiting = np.setdiff1d(waiting, scouts, assume_unique=True)
             if (report.labels == UNRESOLVED).all() or not len(waiting):
                 break
+            if _mostly_new(report.labels, attractors):
+                continue
             labels[waiting] = self.assign(assignment, starts, members[waiting])
             waiting = waiting[labels[waiting] == UNRESOLVED]
             if report.exhausted and len(self.catalogue) == known:
                 break  # the rest have had as long as the scouts
+        else:
+            self.overflowed |= bool(len(waiting))
         return labels

@@ -12,24 +12,32 @@ import numpy as np
 
 from jaxpop.ensembles.base import Inputs
 from jaxpop.integration.status import NOT_ATTRACTING, OK, UNRESOLVED
+from jaxpop.orbits.census.advice import advice_for
 from jaxpop.orbits.census.catalogue import Catalogue
 from jaxpop.orbits.fates import aperiodic_sets, thresholds
 from jaxpop.orbits.fates.aperiodic import examine_aperiodic
-from jaxpop.orbits.fates.cloud import scale_of
+from jaxpop.orbits.fates.cloud import rows_near, scale_of
+from jaxpop.orbits.fates.heteroclinic import HeteroclinicSet, heteroclinic_set, sightings
 from jaxpop.orbits.fates.invariant_set import LOOKS, InvariantSet, NoSet
 from jaxpop.orbits.fates.periodic import examine_cycles, examine_equilibria
 from jaxpop.orbits.fates.periodic_sets import PeriodicSet
 from jaxpop.orbits.fates.scales import Scales
-from jaxpop.orbits.fates.snapshots import Snapshots
 from jaxpop.orbits.fates.trajectories import Budget, Trajectories
-from jaxpop.orbits.fates.verdicts import CONFIRMED, CYCLE, Fates, Findings
+from jaxpop.orbits.fates.verdicts import CHAOS, CONFIRMED, CYCLE, TORUS, Fates, Findings
 
-_EXAMINED = 64  # scouts at a time, which is one tile
+_EXAMINED = 64  # scouts at a time, which cost little more than one
+_WIDE = 8  # variables, beyond which a tangent vector for each costs far more than the host's share
+_FEW = 16  # scouts at a time then
+_ELEMENTS_AT_ONCE = 2**22  # of Jacobians
+_IDLE_ROUNDS = 2  # in which no scout has settled, after which only a few go on,
+_SHORT_ROUND = 2**12  # unless the rounds have fewer steps than this
 _NEUTRAL_TESTS = 2  # after which orbits that look the same are taken to be of the same continuum
 _VAIN_TESTS = 2  # of tori and chaos in a round: more time will tell more than more tests
 _MOST_SADDLES = 64  # a continuum of unstable orbits has no end of them
 _SAME_TURNS = 0.01  # by which a period may differ from a multiple of a known one
 _LONGEST_DRAWING = 1 / 8  # of the budget
+_WIDENING_WORK = 2**33  # operations, or about half a second
+_HOST_WORK = 2**27  # that a test costs, however small the model
 
 
 class Report(NamedTuple):
@@ -37,7 +45,11 @@ class Report(NamedTuple):
     elapsed: np.ndarray  # the time for which each scout ran
     neutral: np.ndarray  # which are on a continuum
     emptied: np.ndarray  # which have lost a variable altogether
-    exhausted: bool  # some ran out of time
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether some ran out of time."""
+        return bool((self.labels == UNRESOLVED).any())
 
 
 class Scouts:
@@ -49,42 +61,94 @@ class Scouts:
         self.catalogue = Catalogue()
         self._neutral_tests = {"periodic": 0, "aperiodic": 0}
         self._unclear: list[InvariantSet] = []
+        self._at_once = _EXAMINED if scales.model.layout.size <= _WIDE else _FEW
+        self._widening_work = 0.0
         self._vain_tests = 0  # in this round
-        self._neutral = np.zeros(0, bool)  # of the present sample
+        self.advice = ""  # for the last that ran out of time
+        # Of the present sample.
+        self._neutral = np.zeros(0, bool)
+        self._time_needed = np.zeros(0)
 
     def follow(self, starts: np.ndarray) -> Report:
-        labels = np.full(len(starts), UNRESOLVED, np.int32)
-        elapsed = np.zeros(len(starts))
-        emptied = np.zeros(len(starts), bool)
-        self._neutral = np.zeros(len(starts), bool)
+        """Once scouts have stopped settling, a few go ahead. The others follow only if that comes to something."""
+        count = len(starts)
+        report = Report(np.full(count, UNRESOLVED, np.int32), np.zeros(count), *np.zeros((2, count), bool))
+        self._neutral = report.neutral
+        self._time_needed = np.full(count, np.nan)
         scales = self.scales
         runs = Trajectories.start(scales.model, Inputs(starts, {}), self.budget, scale=scales.reach, step=scales.step)
+        waiting = None
+        last_settled = 0  # the latest round in which any did
         while len(runs):
-            runs = runs.advanced()
-            elapsed[runs.number] = runs.elapsed
-            emptied[runs.number] = ((runs.summary.magnitude == 0) & ~runs.began_absent).any(axis=1)
-            labels[runs.number] = np.where(runs.status == OK, UNRESOLVED, runs.status)
-            runs = runs.take(runs.status == OK)
-            self._vain_tests = 0
-            self._examine(runs, examine_equilibria, len(starts))
-            self._examine(runs, examine_cycles, _EXAMINED)
-            self._examine(runs, examine_aperiodic, _EXAMINED)
-            labels[runs.number] = self._labels(runs)
-            runs = runs.take((labels[runs.number] == UNRESOLVED) & ~runs.exhausted)
-        return Report(labels, elapsed, self._neutral, emptied, exhausted=bool((labels == UNRESOLVED).any()))
+            runs = self._round(runs, report)
+            if (settled := report.labels[runs.number] != UNRESOLVED).any():
+                last_settled = max(last_settled, runs.rounds)
+            if (lost := ~settled & runs.exhausted).any():
+                self._advise(runs.take(lost), starts)
+            runs = runs.take(~settled & ~lost)
+            idle = runs.rounds >= last_settled + _IDLE_ROUNDS and runs.round_steps >= _SHORT_ROUND
+            if waiting is None and idle and len(runs) > _FEW:
+                ahead = np.isin(np.arange(len(runs)), np.arange(_FEW) * len(runs) // _FEW)
+                runs, waiting = runs.take(ahead), runs.take(~ahead)
+            elif waiting is not None and not len(runs) and last_settled > waiting.rounds:
+                runs, waiting = waiting, None
+        return report
 
-    def _labels(self, runs: Trajectories, periodic_only: bool = False) -> np.ndarray:
+    def _round(self, runs: Trajectories, report: Report) -> Trajectories:
+        """Advance and examine the scouts, and write down what became of them."""
+        runs = runs.advanced()
+        report.elapsed[runs.number] = runs.elapsed
+        report.emptied[runs.number] = ((runs.summary.magnitude == 0) & ~runs.began_absent).any(axis=1)
+        report.labels[runs.number] = runs.status
+        sound = runs.take(runs.status == OK)
+        self._vain_tests = 0
+        self._time_needed[runs.number] = np.nan
+        self._examine(sound, examine_equilibria, max(_ELEMENTS_AT_ONCE // sound.model.layout.size**2, _FEW))
+        self._examine_heteroclinic(sound)
+        self._examine(sound, examine_cycles, self._at_once)
+        self._examine(sound, examine_aperiodic, self._at_once)
+        report.labels[sound.number] = self._labels(sound)
+        return runs
+
+    def _advise(self, runs: Trajectories, starts: np.ndarray) -> None:
+        sizes = [np.abs(known.cloud.states).max() for known in self.catalogue.attractors]
+        self.advice = advice_for(runs, self._time_needed[runs.number], max([np.abs(starts).max(), *sizes]) or 1.0)
+
+    def _labels(self, runs: Trajectories) -> np.ndarray:
         """By as many looks as the bulk gets."""
-        states, depths, duration = runs.snapshots
-        looks = slice(states.shape[1] // LOOKS - 1, None, states.shape[1] // LOOKS)
-        labels = self.catalogue.label(Snapshots(states[:, looks], depths[:, looks], duration), periodic_only)
+        seen = runs.snapshots
+        stride = seen.states.shape[1] // LOOKS
+        looks = slice(stride - 1, None, stride)
+        seen = seen._replace(states=seen.states[:, looks], depths=seen.depths[:, looks])
+        labels = self.catalogue.label(seen)
         return np.where((labels == UNRESOLVED) & self._neutral[runs.number], NOT_ATTRACTING, labels)
+
+    def _is_open(self, runs: Trajectories, periodic: bool) -> np.ndarray:
+        """A point or a cycle may lie within the blur of a torus or of chaos, so it is still sought there."""
+        labels = self._labels(runs)
+        blurred = [n for n, known in enumerate(self.catalogue.attractors) if periodic and known.kind in (TORUS, CHAOS)]
+        return np.isin(labels, [UNRESOLVED, *blurred])
+
+    def _examine_heteroclinic(self, runs: Trajectories) -> None:
+        """Round-off may have put a scout on a saddle for good, so those that are not attracted are looked at too."""
+        rows = np.flatnonzero((self._labels(runs) < 0) & ~self._neutral[runs.number] & ~runs.settling)
+        runs = runs.take(np.random.default_rng(runs.rounds).permutation(rows)[: self._at_once])
+        if not len(runs):
+            return
+        seen = sightings(runs)
+        for row, network in zip(seen.rows, seen.networks):
+            if not any(
+                isinstance(known, HeteroclinicSet) and known.is_same(network) for known in self.catalogue.attractors
+            ):
+                self.catalogue.add(heteroclinic_set(runs.take(np.array([row])), network))
 
     def _examine(self, runs: Trajectories, examine: Callable[[Trajectories], Findings], at_once: int) -> None:
         """Look for new sets where the scouts are that match no known one."""
         periodic = examine is not examine_aperiodic
         unseen = np.random.default_rng(runs.rounds).permutation(len(runs))
-        while len(unseen := unseen[self._labels(runs.take(unseen), periodic) == UNRESOLVED]):
+        if examine is not examine_equilibria and (self.scales.model.forcing_period is None or not periodic):
+            unseen = unseen[runs.may_recur[unseen]]
+        while len(unseen := unseen[self._is_open(runs.take(unseen), periodic)]):
             rows, unseen = np.split(unseen, [at_once])
             some = runs.take(rows)
             known = len(self.catalogue)
@@ -93,14 +157,21 @@ class Scouts:
             (self._consider_periodic if periodic else self._consider_aperiodic)(some, found)
             # Those not looked at get their turn in a later round, unless they are about to retire.
             leaving = (self._labels(runs.take(unseen)) != UNRESOLVED).any() or runs.exhausted[unseen].any()
+            leaving |= examine is examine_equilibria  # which costs little, and spares the others
             if not (leaving or len(self.catalogue) > known or self._neutral[some.number].any()):
                 return
 
     def _consider_periodic(self, runs: Trajectories, found: Findings) -> None:
         catalogue = self.catalogue
         fates = found.fates
+        with np.errstate(all="ignore"):
+            to_go = np.log(fates.distance / thresholds.ARRIVED) / -fates.orbits.rates[:, 0]
+        self._time_needed[runs.number[found.rows]] = np.where(
+            fates.stability < 0, runs.elapsed[found.rows] + to_go, np.nan
+        )
+        known = _on_any([*catalogue.attractors, *catalogue.saddles, *self._unclear], fates)
         for place, scout in enumerate(runs.number[found.rows]):
-            if self._neutral[scout] or self._knows(fates, place):
+            if self._neutral[scout] or known[place]:
                 continue
             stability = fates.stability[place]
             on_it = fates.distance[place] <= thresholds.ON_IT
@@ -112,28 +183,27 @@ class Scouts:
             if stability == 0 and 0 < extent < thresholds.NEARBY and fates.evidence[place] != CONFIRMED:
                 continue  # a slow approach to a marginal point closes to round-off too
             orbit = PeriodicSet(self.scales, fates, place)
-            verdict = orbit.verify()
+            verdict = self._verdict(orbit)
             if isinstance(verdict, InvariantSet):
                 catalogue.add(verdict)
+                known |= _on_any([verdict], fates)
             elif verdict is NoSet.CONTINUUM:
                 catalogue.continuum = True
                 self._neutral[scout] = on_it
                 self._neutral_tests["periodic"] += 1
             else:
                 self._unclear.append(InvariantSet(CYCLE, orbit.cloud, thresholds.DRIFTED, orbit.cut, orbit.period))
+                known |= _on_any(self._unclear[-1:], fates)
                 if stability == 0:
                     return  # the others will only seem to close too
 
-    def _knows(self, fates: Fates, place: int) -> bool:
-        """A cycle is the same whatever its phase, so one state on it is enough."""
-        for known in (*self.catalogue.attractors, *self.catalogue.saddles, *self._unclear):
-            # Populations that were cut make an attractor of what is a saddle to those that never had them.
-            outranked = known.description is None and (fates.cut[place] & ~known.cut).any()
-            if known.periodic and not outranked and known.share_on_it(fates.state[[place]]):
-                turns = fates.period[place] / known.period
-                if len(known.cloud.states) == 1 or abs(turns - max(np.round(turns), 1)) < _SAME_TURNS:
-                    return True
-        return False
+    def _verdict(self, orbit: PeriodicSet) -> InvariantSet | NoSet:
+        """The test of a plainly stable equilibrium only widens its tolerance, which does not pay for hundreds."""
+        if orbit.is_plainly_stable:
+            if self._widening_work + orbit.test_work > _WIDENING_WORK:
+                return orbit.untested()
+            self._widening_work += orbit.test_work + _HOST_WORK
+        return orbit.verify()
 
     def _consider_aperiodic(self, runs: Trajectories, found: Findings) -> None:
         catalogue = self.catalogue
@@ -163,3 +233,20 @@ class Scouts:
                 self._neutral_tests["aperiodic"] += 1
             else:
                 self._vain_tests += 1
+
+
+def _on_any(sets: list[InvariantSet], fates: Fates) -> np.ndarray:
+    """Which of the orbits are among the sets. A cycle is the same whatever its phase, so one state on it is enough."""
+    found = np.zeros(len(fates.state), bool)
+    sets = [known for known in sets if known.periodic]
+    for place, rows in rows_near([known.cloud for known in sets], fates.state, [known.radius for known in sets]):
+        known = sets[place]
+        same = known.holds(fates.state[rows])
+        if known.description is None:
+            # Populations that were cut make an attractor of what is a saddle to those that never had them.
+            same &= ~(fates.cut[rows] & ~known.cut).any(axis=1)
+        if len(known.cloud.states) > 1:
+            turns = fates.period[rows] / known.period
+            same &= np.abs(turns - np.maximum(np.round(turns), 1)) < _SAME_TURNS
+        found[rows] |= same
+    return found

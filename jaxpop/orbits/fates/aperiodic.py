@@ -66,7 +66,7 @@ def examine_aperiodic(runs: Trajectories) -> Findings:
     """The trajectories whose motion is steady, and what their exponents point to."""
     change = range_change(runs)
     due = (runs.exhausted | (runs.round_steps >= thresholds.CHAOS_STEPS)) & ~(change > thresholds.STEADY_CHAOS)
-    rows = np.flatnonzero(due)
+    rows = np.flatnonzero(due & runs.may_recur)
     fates = Fates.unresolved(len(rows), runs.model.layout.size)
     suspected = runs.suspected[rows]
     runs.suspected[:] = UNRESOLVED

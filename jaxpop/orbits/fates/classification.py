@@ -7,6 +7,7 @@ from jaxpop.ensembles.base import Inputs
 from jaxpop.execution.batch import Runaway
 from jaxpop.integration.status import NOT_ATTRACTING, OK, UNRESOLVED
 from jaxpop.orbits.fates.aperiodic import examine_aperiodic
+from jaxpop.orbits.fates.heteroclinic import examine_heteroclinic
 from jaxpop.orbits.fates.invariant_set import InvariantSet, NoSet
 from jaxpop.orbits.fates.periodic import examine_cycles, examine_equilibria
 from jaxpop.orbits.fates.periodic_sets import PeriodicSet
@@ -15,8 +16,10 @@ from jaxpop.orbits.fates.thresholds import ON_IT
 from jaxpop.orbits.fates.trajectories import Budget, Trajectories, rows_in
 from jaxpop.orbits.fates.verdicts import CHAOS, CONFIRMED, UNTESTED, Fates, Findings, with_extinction
 from jaxpop.systems.model import Model
+from jaxpop.systems.probing import continued_to_zero
 
 _RIVAL_STEPS = 2**17  # in the last round for which chaos beside another attractor is followed
+_EXAMINATIONS = (examine_equilibria, examine_heteroclinic, examine_cycles, examine_aperiodic)
 
 
 def classify(
@@ -26,9 +29,10 @@ def classify(
 
     Args:
         generic: as in `Trajectories.start`.
-        aperiodic: whether to pay for exponents. Without them, tori and chaos are unresolved.
+        aperiodic: whether to pay for exponents. Without them, only points and cycles are resolved.
         group: how many initial conditions in a row share their parameters.
     """
+    model = continued_to_zero(model)
     fates = Fates.unresolved(*inputs.state.shape)
     tested = np.zeros(len(inputs.state), bool)
     runs = Trajectories.start(model, inputs, budget, generic=generic)
@@ -37,7 +41,7 @@ def classify(
         _write(fates, runs.number, Fates.unresolved(len(runs), model.layout.size))
         fates.kind[runs.number] = np.where(runs.status == OK, UNRESOLVED, runs.status)
         runs = runs.take(runs.status == OK)
-        for examine in (examine_equilibria, examine_cycles, *[examine_aperiodic] * aperiodic):
+        for examine in _EXAMINATIONS if aperiodic else (examine_equilibria, examine_cycles):
             if not len(runs):
                 break
             found = examine(runs)
@@ -80,6 +84,7 @@ def _test(runs: Trajectories, found: Findings, place: int) -> bool:
             return False
         fates.kind[place] = with_extinction(runs.space, np.array(verdict.kind), fates.extinct[place])
         fates.evidence[place] = CONFIRMED
+        fates.exponent[place] = verdict.description.exponents[0]
     elif fates.distance[place] < ON_IT and (
         verdict is NoSet.CONTINUUM or not (verdict is NoSet.UNCLEAR or runs.generic)
     ):

@@ -1,6 +1,7 @@
 """A set in state space, kept as points, and how far other states are from it."""
 
 import functools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -10,6 +11,9 @@ from jaxpop.orbits.fates.verdicts import absent
 from jaxpop.orbits.space import Space
 
 _FEW_POINTS = 4  # for which a tree is slower than comparing with each
+_FEW_CLOUDS = 4  # for which sorting out the states first saves nothing
+_PAIRS_AT_ONCE = 2**22  # of a state and a cloud
+_CANCELLATION = 1e-13  # of the terms of an expanded square, which round-off may leave
 _FAR = 1e6
 _SEARCH_SLACK = 0.1  # by which a neighbour may be further than the nearest, which makes the search far faster
 
@@ -55,6 +59,13 @@ class Cloud:
     def _longest_segment(self) -> float:
         return float(np.linalg.norm(self.points - np.roll(self.points, 1, axis=0), axis=1).max()) if self.curve else 0
 
+    @functools.cached_property
+    def ball(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """A centre, the weights of the variables, and a radius that holds the set. Angles have no weight."""
+        weights = np.where(self.space.angle, 0, 1 / self.scale)
+        radius = np.linalg.norm(np.ptp(self.states, axis=0) * weights) / 2 + self._longest_segment
+        return (self.states.min(axis=0) + self.states.max(axis=0)) / 2, weights, float(radius)
+
     @np.errstate(all="ignore")
     def distance(self, states: np.ndarray, within: float = _FAR) -> np.ndarray:
         """From each state to the set; infinite beyond `within`, which is far cheaper to find."""
@@ -86,3 +97,25 @@ class Cloud:
     def spread(self, states: np.ndarray) -> np.ndarray:
         """The widest range of any variable along the second-to-last axis."""
         return np.ptp(self.embed(states), axis=-2).max(axis=-1)
+
+
+@np.errstate(all="ignore")
+def least_distances(clouds: Sequence[Cloud], states: np.ndarray) -> np.ndarray:
+    """A lower bound on the distance from each cloud, on the first axis, to each state. It is two matrix products."""
+    centres, weights, radii = map(np.array, zip(*(cloud.ball for cloud in clouds)))
+    states = states.astype(float, copy=False)
+    squares = weights**2 @ (states**2).T + ((weights * centres) ** 2).sum(axis=1, keepdims=True)
+    squares = (1 - _CANCELLATION) * squares - 2 * (weights**2 * centres) @ states.T
+    return np.sqrt(np.fmax(squares, 0)) - radii[:, None]
+
+
+def rows_near(clouds: Sequence[Cloud], states: np.ndarray, within: Sequence[float]) -> Iterator[tuple[int, np.ndarray]]:
+    """The place of each cloud that some states may be `within` its distance of, with the rows of those states."""
+    if len(clouds) <= _FEW_CLOUDS:
+        yield from ((place, np.arange(len(states))) for place in range(len(clouds)) if len(states))
+        return
+    at_once = max(_PAIRS_AT_ONCE // max(len(states), 1), 1)
+    for first in range(0, len(clouds), at_once):
+        some = slice(first, first + at_once)
+        near = least_distances(clouds[some], states) <= np.array(within[some])[:, None]
+        yield from ((first + int(place), np.flatnonzero(near[place])) for place in np.flatnonzero(near.any(axis=1)))

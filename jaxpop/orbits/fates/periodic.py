@@ -64,7 +64,7 @@ def examine_equilibria(runs: Trajectories) -> Findings:
 @np.errstate(all="ignore")
 def examine_cycles(runs: Trajectories) -> Findings:
     """The cycles that the trajectories' near returns lead to."""
-    moving = (runs.summary.extent > thresholds.ROUND_OFF * runs.size).any(axis=1) & ~runs.settling
+    moving = (runs.summary.extent > thresholds.ROUND_OFF * runs.size).any(axis=1) & ~runs.settling & runs.may_recur
     rows = np.flatnonzero(moving | (runs.model.forcing_period is not None))
     if not len(rows):
         return _nothing(runs)
@@ -144,7 +144,8 @@ def _judged(runs: Trajectories, orbits: Orbits, coordinates: np.ndarray, resting
     space = runs.space
     cut = runs.cut & (np.abs(orbits.state) <= thresholds.ROUND_OFF * runs.size)
     orbits = _among_survivors(orbits, cut)
-    stability = _stability(runs, orbits, resting)
+    singular = resting & ~np.isfinite(orbits.jacobian).all(axis=(1, 2)) & bool(runs.model.vanishing)
+    stability = np.where(singular, 1, _stability(runs, orbits, resting))
     gap = np.abs(space.difference(runs.natural(coordinates), orbits.state))
     size = space.local_scale(orbits.state, runs.size)
     distance = (gap / size).max(axis=1)
@@ -156,8 +157,11 @@ def _judged(runs: Trajectories, orbits: Orbits, coordinates: np.ndarray, resting
     evidence[(stability == 0) & nearby & (on_it | runs.shrinking)] = UNTESTED
     if len(rows := np.flatnonzero((stability == 0) & on_it & ~runs.shrinking)):
         evidence[rows[_has_neighbours(runs.take(rows), orbits.take(rows), resting)]] = CONFIRMED
-    if len(rows := np.flatnonzero((stability > 0) & on_it)):
+    if len(rows := np.flatnonzero((stability > 0) & on_it & ~singular)):
         evidence[rows] = _evidence_of_staying(runs.take(rows), orbits.take(rows), coordinates[rows])
+    if singular.any():
+        gone = runs.snapshots.stay_absent(orbits.state == 0, space.population, thresholds.DEEP)
+        evidence[singular & on_it & gone] = UNTESTED
 
     summary = Summary(*(orbits.state.copy() for _ in Summary._fields))
     if not resting and len(rows := np.flatnonzero((stability <= 0) | (evidence != SUSPECTED))):

@@ -8,12 +8,16 @@ import numpy as np
 from jaxpop.execution.batch import to_state
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.cloud import Cloud, scale_of
-from jaxpop.orbits.fates.invariant_set import Description, InvariantSet, NoSet
+from jaxpop.orbits.fates.invariant_set import LOOKS, Description, InvariantSet, NoSet, UntestedPoint
 from jaxpop.orbits.fates.perturbation import Stage, pushes, stages
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS, Scales
+from jaxpop.orbits.fates.snapshots import look
 from jaxpop.orbits.fates.thresholds import COPIES, DRIFTED, LARGEST_PUSH, ON_IT, SMALLEST_PUSHES
 from jaxpop.orbits.fates.verdicts import CYCLE, POINT, Fates
+from jaxpop.orbits.jacobian import linearise
+from jaxpop.orbits.solutions import growth_per_time, sorted_spectrum
 from jaxpop.orbits.spectrum import uncrushed
+from jaxpop.systems.assembly import system_of
 
 _CURVE_SIDE = 64  # a flow's cycle is kept as this many stretches of this many states
 _SHARE_OF_BUDGET = 0.5
@@ -22,7 +26,9 @@ _MEASURED_TURNS = 8  # over which a small exponent is measured
 _MARGINAL_TICKS = 256  # in the first stage, where there is no time constant to go by
 _UNSTABLE_STAGES = 4
 _NOISE_MARGIN = 10  # above the distance that unpushed copies reach
+_JITTER = 10  # times its tolerance: how far an adaptive solver strays at the edge of stability
 _LEAST_NOISE = 1e-11  # to which an equilibrium is known
+_TRACES = (-13, -7)  # powers of ten: all are rare, and their ratios span twelve decades
 _SMALLEST = 4  # pushes, one of which must stay close to a stable orbit
 
 
@@ -44,7 +50,25 @@ class PeriodicSet:
     def verify(self) -> InvariantSet | NoSet:
         if self.stability < 0:
             return self._verify_stable()
+        if np.isnan(self.rates).all() and self.scales.model.vanishing:
+            return self._verify_singular()
         return self._verify_unstable() if self.stability > 0 else self._verify_marginal()
+
+    @property
+    def is_plainly_stable(self) -> bool:
+        """An equilibrium of a smooth rule, whose eigenvalues prove that it attracts."""
+        smooth = self.scales.model.program(np.float64).structure.is_smooth and not self.scales.model.jumps
+        return bool(smooth and self.stability < 0 and not self.moves and len(self.rates))
+
+    @property
+    def test_work(self) -> float:
+        """The operations that the first stage of a stable orbit's test takes, roughly."""
+        steps = thresholds.TIME_CONSTANTS_TO_RETURN / abs(self.rates[0]) / self.scales.step
+        return 2 * COPIES * min(steps, self.scales.most_steps) * system_of(self.scales.model).step_cost
+
+    def untested(self) -> InvariantSet:
+        """A plainly stable equilibrium, with the radius within which its linearisation holds."""
+        return UntestedPoint(**vars(self._attractor(thresholds.ARRIVED)))
 
     def _traced(self) -> Cloud:
         """The whole orbit."""
@@ -72,7 +96,7 @@ class PeriodicSet:
         first = thresholds.TIME_CONSTANTS_TO_RETURN / abs(self.rates[0]) if len(self.rates) else 0
         radius = 0.0
         for number, stage in enumerate(self._stages(sizes, first)):
-            noise = _noise(stage)
+            noise = self._noise(stage)
             earlier = radius
             radius = stage.safe_radius(stage.pushed <= np.maximum(thresholds.RETURNED * sizes, noise), sizes[-1])
             if radius == sizes[-1] or (number and radius <= earlier) or stage.spent >= _SHARE_OF_BUDGET:
@@ -101,6 +125,36 @@ class PeriodicSet:
             return self._not_attracting(dwell)
         return dataclasses.replace(self._attractor(ON_IT), dwell=dwell, strict=True)
 
+    @np.errstate(all="ignore")
+    def _verify_singular(self) -> InvariantSet | NoSet:
+        """Where the rule is 0/0, the ratios of the rare populations decide. It attracts if any ratio dies out."""
+        scales = self.scales
+        population = scales.space.population
+        gone = population & (self.state == 0)
+        traces = 10 ** np.random.default_rng(0).uniform(*_TRACES, (COPIES, len(gone))) * gone * self.cloud.scale
+        batch = scales.batch(scales.coordinates(scales.space.with_totals(self.state + traces, self.state)))
+        begin = 0.0
+        end = scales.rounded(LOOKS * scales.tick)
+        stayed = np.ones(COPIES, bool)
+        while stayed.any() and end < _SHARE_OF_BUDGET * scales.most_steps * scales.tick:
+            batch, seen = look(batch, scales.times(begin, end, LOOKS))
+            stayed &= (self.cloud.distance(seen.states) < thresholds.NEARBY).all(axis=1)
+            drawn_in = stayed & seen.stay_absent(gone, population, thresholds.DEEP)
+            if drawn_in.any():
+                rates = (seen.depths[drawn_in, -1] - seen.depths[drawn_in, 0]) / seen.duration[0]
+                self.rates = self._rates_beside(gone, np.median(np.nan_to_num(rates, nan=-np.inf), axis=0))
+                return dataclasses.replace(self._attractor(ON_IT), singular=True)
+            begin, end = end, 2 * end
+        return NoSet.UNCLEAR if stayed.any() else dataclasses.replace(self._not_attracting(begin), singular=True)
+
+    def _rates_beside(self, gone: np.ndarray, decay: np.ndarray) -> np.ndarray:
+        """Those at which the populations that are `gone` decay, and those of the others' equilibrium."""
+        model = self.scales.model
+        jacobian = linearise(model, (self.state + gone * np.exp(-thresholds.DEEP) * self.cloud.scale)[None]).jacobian
+        period = np.array([self.period])
+        others = growth_per_time(sorted_spectrum(jacobian[:, ~gone][..., ~gone], period, np.ones(1, bool)), period)
+        return -np.sort(-np.append(others, decay[gone]))[: model.dimension]
+
     def _verify_marginal(self) -> InvariantSet | NoSet:
         sizes = pushes(SMALLEST_PUSHES["marginal"], LARGEST_PUSH)
         # Without a linearisation to go by, only large pushes can be seen to shrink.
@@ -109,7 +163,7 @@ class PeriodicSet:
         for stage in self._stages(sizes, _MARGINAL_TICKS * self.scales.tick):
             if np.median(stage.unpushed) > DRIFTED:
                 return NoSet.UNCLEAR  # it only seemed to close
-            arrived = stage.pushed <= _noise(stage)
+            arrived = stage.pushed <= self._noise(stage)
             shrinking = stage.pushed < thresholds.SHRINKING * earlier
             returned = arrived | (shrinking & (stage.pushed < thresholds.RETURNED * sizes))
             if returned[large].all() or stage.spent >= _SHARE_OF_BUDGET:
@@ -121,6 +175,11 @@ class PeriodicSet:
         if (stage.pushed <= thresholds.DEPARTED * sizes)[large].mean() > thresholds.MOST:
             return NoSet.UNCLEAR if (arrived | shrinking)[large].mean() >= thresholds.MOST else NoSet.CONTINUUM
         return self._not_attracting(stage.time / 4)
+
+    def _noise(self, stage: Stage) -> float:
+        """The distance that means nothing. Copies on an exact equilibrium are spared the jitter of the others."""
+        error = max(float(stage.unpushed.max()), _JITTER * self.scales.model.solver.tolerance)
+        return max(min(_NOISE_MARGIN * error, DRIFTED), _LEAST_NOISE)
 
     def _not_attracting(self, dwell: float) -> InvariantSet:
         return InvariantSet(CYCLE if self.moves else POINT, self.cloud, ON_IT, self.cut, self.period, dwell, True)
@@ -140,8 +199,3 @@ class PeriodicSet:
         return InvariantSet(
             CYCLE if self.moves else POINT, self.cloud, radius, self.cut, period, description=description
         )
-
-
-def _noise(stage: Stage) -> float:
-    """The distance that means nothing, since the unpushed copies come close to it."""
-    return max(_NOISE_MARGIN * min(float(stage.unpushed.max()), DRIFTED / _NOISE_MARGIN), _LEAST_NOISE)

@@ -21,29 +21,33 @@ class Snapshots(NamedTuple):
     states: np.ndarray
     depths: np.ndarray  # the logarithm of each variable's size, which does not underflow
     duration: np.ndarray  # from each member's first to its last
+    origins: np.ndarray  # (members, variables): the initial conditions, whose zeros are not underflow
 
     @classmethod
-    def of(cls, batch: Batch, coordinates: np.ndarray, times: np.ndarray) -> "Snapshots":
+    def of(cls, batch: Batch, coordinates: np.ndarray, times: np.ndarray, origins: np.ndarray) -> "Snapshots":
         form = batch.system.form
         with np.errstate(all="ignore"):
             depths = np.where(form.layout.per_variable(form.logged), coordinates, np.log(np.abs(coordinates)))
         duration = np.broadcast_to(times[..., -1] - times[..., 0], len(batch))
-        return cls(to_state(batch.system, coordinates), depths, duration)
+        return cls(to_state(batch.system, coordinates), depths, duration, origins)
 
     def take(self, rows: np.ndarray) -> "Snapshots":
-        return Snapshots(*(part[rows] for part in self))
+        """`rows` are rising numbers, so as many as there are members are all of them."""
+        return self if len(rows) == len(self.states) else Snapshots(*(part[rows] for part in self))
 
-    def stay_absent(self, absent: np.ndarray, proportional: np.ndarray) -> np.ndarray:
-        """Whether the `absent` variables are gone for good, so that they will not carry the member away."""
+    def stay_absent(self, absent: np.ndarray, proportional: np.ndarray, depth: float = np.inf) -> np.ndarray:
+        """Whether the `absent` variables are gone for good, or past a `depth`, and will not carry the member away."""
         last = self.depths[:, -1]
         falling = last <= self.depths[:, :-1].max(axis=1) + thresholds.REBOUND
-        gone = last < thresholds.GONE_FOR_GOOD * np.log(np.finfo(self.states.dtype).tiny)
+        gone = last < max(thresholds.GONE_FOR_GOOD * np.log(np.finfo(self.states.dtype).tiny), -depth)
         return (~absent | (falling & (gone | ~proportional))).all(axis=1)
 
 
-def look(batch: Batch, times: np.ndarray) -> tuple[Batch, Snapshots]:
+def look(batch: Batch, times: np.ndarray, origins: np.ndarray | None = None) -> tuple[Batch, Snapshots]:
+    """By default the members' `origins` are where they are now."""
+    origins = batch.state if origins is None else origins
     batch, coordinates = batch.sample(times)
-    return batch, Snapshots.of(batch, coordinates, times)
+    return batch, Snapshots.of(batch, coordinates, times, origins)
 
 
 def uneven_times(begin: Times, end: Times, count: int, period: Times | None) -> np.ndarray:

@@ -47,6 +47,13 @@ REBOUND = 2
 DEEPENING = 1.5
 """The factor by which the logarithm of a trough grows in a round, on the way to a heteroclinic cycle."""
 
+DEEP = 100
+"""Minus the logarithm of a population's size, from where only its rate of growth when rare can matter. Products of
+six such are still floats."""
+
+AT_A_SADDLE = 1e-3
+"""The distance within which an orbit's rates are those of the saddle that it is passing."""
+
 NUDGE = 1e-9
 """Takes an initial condition off any invariant set. It is far above round-off, and too small to change a basin."""
 
@@ -66,6 +73,9 @@ SLOW_SPIRAL = 1e-4
 
 SHRINKING = 0.85
 """The factor by which a distance must fall while the time doubles or more. Algebraic decay gives 0.71 or less."""
+
+SWINGS = 3
+"""Times its range, that some variable must travel before cycles or exponents are sought. One outbreak gives 2."""
 
 LOOSE_RETURN_STEPS = (512, 8192)
 """Within which a return to 1e-2, and to 1e-4, hints at a cycle. Later ones are what chaos and tori do all the time."""

@@ -14,6 +14,7 @@ from jaxpop.integration.status import DIVERGED, OK
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.snapshots import Snapshots, summarising, summary_in, uneven_times
 from jaxpop.orbits.fates.verdicts import Summary, absent
+from jaxpop.orbits.solutions import cycle_noise
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.spectrum import tangent_metric
 from jaxpop.orbits.timescale import mean_step, sampling_period, whole_periods, whole_steps
@@ -57,7 +58,6 @@ class Trajectories:
     swept: dict[str, np.ndarray]
     coordinates: np.ndarray
     status: np.ndarray
-    began_absent: np.ndarray
     largest: np.ndarray  # the greatest magnitude of each variable so far
     step: np.ndarray  # the time that a step covers
     runaway: Runaway
@@ -119,7 +119,6 @@ class Trajectories:
             swept=swept,
             coordinates=batch.coordinates,
             status=batch.status,
-            began_absent=state == 0,
             largest=largest,
             step=steps,
             runaway=runaway,
@@ -127,7 +126,7 @@ class Trajectories:
             elapsed=lead_in,
             duration=lead_in,
             path=unseen[:, None],
-            snapshots=Snapshots(unseen[:, None], unseen[:, None], lead_in),
+            snapshots=Snapshots(unseen[:, None], unseen[:, None], lead_in, state),
             summary=Summary(unseen, unseen, unseen),
             earlier=Summary(unseen, unseen, unseen),
             was_cut=batch.report().get("cutoff", np.zeros(state.shape, bool)),
@@ -178,6 +177,10 @@ class Trajectories:
         return np.where(self.space.proportional & self.negligible, 0, to_state(system_of(self.model), coordinates))
 
     @property
+    def began_absent(self) -> np.ndarray:
+        return self.snapshots.origins == 0
+
+    @property
     def negligible(self) -> np.ndarray:
         """The variables that were as good as 0 for the whole round."""
         return absent(self.space, self.summary.magnitude, self.largest)
@@ -200,6 +203,21 @@ class Trajectories:
         """Whether the motion is narrower than in the round before."""
         now, before = ((summary.extent / self.largest).max(axis=1) for summary in (self.summary, self.earlier))
         return now < thresholds.SHRINKING * before
+
+    @property
+    @np.errstate(all="ignore")
+    def may_recur(self) -> np.ndarray:
+        """Whether some variable swung to and fro in the snapshots. Otherwise the motion is a transient so far."""
+        states, depths, *_ = self.snapshots
+        # A peak between two snapshots still shows in the logarithms.
+        logged = self.space.proportional & np.isfinite(depths).all(axis=1, keepdims=True)
+        path = np.where(logged, depths, states / self.size[:, None])
+        travel = np.abs(self.space.difference(path[:, 1:], path[:, :-1])).sum(axis=1)
+        width = np.ptp(path, axis=1)
+        swings = (width > cycle_noise(self.model)) & (self.space.angle | (travel >= thresholds.SWINGS * width))
+        motion = self.summary.extent / self.largest
+        telling = motion >= thresholds.SIZE_FLOOR * motion.max(axis=1, keepdims=True)
+        return (swings & telling).any(axis=1) | self.exhausted
 
     def batch(self, coordinates: np.ndarray | None = None) -> Batch:
         """The members where they are, or at other `coordinates`, ready to move under the usual observer."""
@@ -243,7 +261,7 @@ class Trajectories:
             elapsed=self.elapsed + length,
             duration=length,
             path=path,
-            snapshots=Snapshots.of(batch, path, times),
+            snapshots=Snapshots.of(batch, path, times, self.snapshots.origins),
             summary=summary,
             earlier=self.summary,
             was_cut=report.get("cutoff", self.was_cut),

@@ -9,8 +9,17 @@ from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.solutions import Orbits
 from jaxpop.orbits.space import Space
 
-EXTINCTION, POINT, CYCLE, TORUS, CHAOS = range(5)
-FATE_NAMES = {EXTINCTION: "extinction", POINT: "point", CYCLE: "cycle", TORUS: "torus", CHAOS: "chaos", **OUTCOME_NAMES}
+EXTINCTION, POINT, CYCLE, TORUS, CHAOS, HETEROCLINIC = range(6)
+# A result of `regimes` lists them in this order, and programs may count on it, so new ones go last.
+FATE_NAMES = {
+    EXTINCTION: "extinction",
+    POINT: "point",
+    CYCLE: "cycle",
+    TORUS: "torus",
+    CHAOS: "chaos",
+    **OUTCOME_NAMES,
+    HETEROCLINIC: "heteroclinic",
+}
 
 # How much a trajectory's own motion shows.
 SUSPECTED = 0  # it may be on its way to such a set, and more time will tell

@@ -1,0 +1,1 @@
+"""`jp.basins` at default settings on published models, judged by SciPy and by the papers."""
