@@ -4,11 +4,15 @@ from . import noise as noise
 from . import plot as plot
 from .analyses.basins.boundaries import basin_entropy as basin_entropy
 from .analyses.basins.boundaries import uncertainty_exponent as uncertainty_exponent
+from .analyses.basins.edges import edge_states as edge_states
 from .analyses.basins.maps import basin_fractions as basin_fractions
 from .analyses.basins.maps import basins as basins
+from .analyses.basins.portrait import phase_portrait as phase_portrait
+from .analyses.basins.resilience import resilience as resilience
 from .analyses.basins.shock import minimal_shock as minimal_shock
 from .analyses.basins.sweep import basin_sweep as basin_sweep
 from .analyses.basins.sweep import tipping as tipping
+from .analyses.basins.wada import wada as wada
 from .analyses.bounds import block_bounds as block_bounds
 from .analyses.bounds import kolmogorov_bounds as kolmogorov_bounds
 from .analyses.dynamics.continuation import continuation as continuation

@@ -91,7 +91,8 @@ CASES = (
     ),
     Case(
         "may_leonard_map",
-        'Hofbauer, Hutson and Jansen, "Coexistence for systems governed by difference equations of Lotka-Volterra type"',
+        'Hofbauer, Hutson and Jansen, "Coexistence for systems governed by difference equations of Lotka-Volterra '
+        'type"',
         {name: f"{name}*exp(r*({rate}))" for name, rate in _CYCLIC.items()},
         {"r": 1.2, "a": 0.7, "b": 1.6},
         _THREE,

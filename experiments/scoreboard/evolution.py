@@ -21,11 +21,11 @@ CASES = (
         "tragedy_of_the_commons",
         'Weitz, Eksin, Paarporn, Brown and Ratcliff, "An oscillating tragedy of the commons in replicator dynamics '
         'with game-environment feedback"',
-        {"x": "x*(1 - x)*((1 - n)*(2*x + 1*(1 - x)) - n*(3*x + 0.5*(1 - x)))", "n": "eps*n*(1 - n)*(-1 + 3*x)"},
+        {"x": "x*(1 - x)*((1 - n)*(3*x + (1 - x)) - n*(2*x + (1 - x)))", "n": "eps*n*(1 - n)*(-1 + 3*x)"},
         {"eps": 0.5},
         {"x": (0.02, 0.98), "n": (0.02, 0.98)},
-        None,
-        horizon=300,
+        "heteroclinic",
+        horizon=60,
     ),
     Case(
         "hypercycle",

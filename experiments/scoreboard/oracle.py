@@ -61,9 +61,8 @@ def _iterated(case: Case, rule: _Rule, state: np.ndarray) -> np.ndarray:
 
 
 def _integrated(case: Case, rule: _Rule, state: np.ndarray) -> np.ndarray:
-    """All the initial conditions as one system, with closed populations in logarithms."""
-    each_absent = np.where(np.eye(len(state)), 0, state[:, :1])
-    logged = np.c_[(np.diag(rule(0.1, each_absent)) == 0) & (state > 0).all(axis=1)]
+    """All the initial conditions as one system, with the populations in logarithms."""
+    logged = np.c_[case.positive & (state > 0).all(axis=1)]
 
     def field(t: float, y: np.ndarray) -> np.ndarray:
         y = y.reshape(state.shape, order="F")

@@ -1,4 +1,7 @@
 # No module may share a function's name, or importing it would hide the function.
+from .basin_edges import edge_states as edge_states
+from .basin_edges import phase_portrait as phase_portrait
+from .basin_edges import wada as wada
 from .basin_figures import attractors as attractors
 from .basin_figures import basins as basins
 from .basin_measures import basin_entropy as basin_entropy
@@ -6,6 +9,8 @@ from .basin_measures import basin_sweep as basin_sweep
 from .basin_measures import minimal_shock as minimal_shock
 from .basin_measures import tipping as tipping
 from .basin_measures import uncertainty_exponent as uncertainty_exponent
+from .communities import resilience as resilience
+from .communities import survivors as survivors
 from .comparisons import bounds as bounds
 from .comparisons import winners as winners
 from .distributions import first_passage as first_passage

@@ -1,15 +1,17 @@
 """Basin maps, and the attractors themselves."""
 
 import json
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.plot.style import (
-    MOST_IN_LEGEND,
+    PALETTE,
     axes_or_new,
     colour,
     draw_categories,
@@ -35,13 +37,20 @@ def attractor_name(result: xr.Dataset, number: int) -> str:
     return f"{number}: {kind}" + (f", period {period:.4g}" if kind == "cycle" else "")
 
 
-def _legend(result: xr.Dataset) -> list[tuple[int, str, str]]:
-    shares = [
-        (int(n), attractor_name(result, n), f) for n, f in zip(result["attractor"].values, result["fraction"].values)
+def basin_legend(result: xr.Dataset) -> list[tuple[int, str, str]]:
+    """A (label, colour, text) for each. Beyond the palette, one text stands for all the other attractors."""
+    exists = result["kind"].values != ""
+    numbers = result["attractor"].values[exists].tolist()
+    fractions = result["fraction"].values[exists]
+    named = len(numbers) if len(numbers) <= len(PALETTE) + 1 else len(PALETTE)
+    shares = [(n, attractor_name(result, n), share) for n, share in zip(numbers[:named], fractions)]
+    shares += [
+        (n, f"{len(numbers) - named:,} others" * (n == numbers[named]), fractions[named:].sum())
+        for n in numbers[named:]
     ]
     outcomes = zip(result["outcome"].values, result["outcome_fraction"].values)
     shares += [(int(code), OUTCOME_NAMES[code], share) for code, share in outcomes if share]
-    return [(code, colour(code), f"{name} ({100 * share:.3g}%)") for code, name, share in shares]
+    return [(code, colour(code), name and f"{name} ({100 * share:.3g}%)") for code, name, share in shares]
 
 
 def basins(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, y: str | None = None) -> Axes:
@@ -70,7 +79,7 @@ def basins(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, 
     x = x or (others.pop(0) if others else None)
     y = y or (others.pop(0) if others else None)
     ax = axes_or_new(ax, (7.6, 4.8))
-    legend = _legend(result)
+    legend = basin_legend(result)
     if x is not None and y is not None and set(labels.dims) == {x, y}:
         draw_categories(ax, labels.transpose(x, y), legend)
     else:
@@ -84,10 +93,12 @@ def basins(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, 
         )
         size = float(np.clip(40_000 / len(codes), 2, 30))
         for code, shade, text in legend:
-            edge = "0.4" if code < 0 and size > 10 else "none"
-            ax.scatter(
-                across[codes == code], up[codes == code], size, shade, edgecolors=edge, label=text, rasterized=True
-            )
+            if text:
+                edge = "0.4" if code < 0 and size > 10 else "none"
+                own = codes == code
+                ax.scatter(across[own], up[own], size, shade, edgecolors=edge, label=text, rasterized=True)
+        if (own := np.isin(codes, [code for code, _, text in legend if not text])).any():
+            ax.scatter(across[own], up[own], size, list(map(colour, codes[own])), edgecolors="none", rasterized=True)
         ax.set(xlabel=literal(x or "label"), ylabel=literal(y or "label"))
         legend_beside(ax, markerscale=(30 / size) ** 0.5)
     ax.set_title(f"Basins of {model_name(result)}")
@@ -109,27 +120,47 @@ def attractors(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = No
         The axes.
     """
     points = require(result, "basins", "points")["points"]
-    names = [str(name) for name in points["variable"].values]
-    for name in (x, y):
-        if name is not None and name not in names:
-            raise unknown_name(name, names, "variable")
-    values = points.values.reshape(-1, len(names))
-    varied = (
-        np.ptp(values, axis=0) > _CONSTANT * np.abs(values).max(axis=0) if len(values) else np.ones(len(names), bool)
-    )
-    others = [names[column] for column in np.argsort(~varied, kind="stable") if names[column] not in (x, y)]
-    x = x or others.pop(0)
-    y = y or (others.pop(0) if others else None)
+    x, y = plane_of([points], x, y)
     ax = axes_or_new(ax, (7.6, 4.8))
     for number in points["attractor"].values:
-        own = points.sel(attractor=number)
-        few = len(np.unique(own.values, axis=0)) <= _MOST_LARGE_DOTS
-        up = own.sel(variable=y) if y else np.full(own.sizes["point"], number)
-        label = attractor_name(result, number) if number < MOST_IN_LEGEND else None
-        ax.plot(own.sel(variable=x), up, "o", ms=6 if few else 2, mew=0, color=colour(number), label=label)
+        label = attractor_name(result, number) if number < len(PALETTE) else None
+        draw_set(ax, points.sel(attractor=number), x, y or "attractor", colour(number), label)
     ax.set(xlabel=literal(x), ylabel=literal(y or "attractor"), title=f"Attractors of {model_name(result)}")
+    if y is None:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     if points.sizes["attractor"]:
         legend_beside(ax)
     else:
         ax.text(0.5, 0.5, "no attractor", ha="center", transform=ax.transAxes)
     return ax
+
+
+def plane_of(sets: Sequence[xr.DataArray], x: str | None, y: str | None) -> tuple[str, str | None]:
+    """The variables across and up: those that were chosen, and then those that vary over the sets' points."""
+    names = [str(name) for name in sets[0]["variable"].values]
+    for name in (x, y):
+        if name is not None and name not in names:
+            raise unknown_name(name, names, "variable")
+    values = np.concatenate([points.transpose(..., "variable").values.reshape(-1, len(names)) for points in sets])
+    values = values[np.isfinite(values).all(axis=1)]
+    varied = (
+        np.ptp(values, axis=0) > _CONSTANT * np.abs(values).max(axis=0) if len(values) else np.ones(len(names), bool)
+    )
+    others = [names[column] for column in np.argsort(~varied, kind="stable") if names[column] not in (x, y)]
+    return x or others.pop(0), y or (others.pop(0) if others else None)
+
+
+def draw_set(
+    ax: Axes, points: xr.DataArray, across: str, up: str | None, shade: str, label: str | None, mark: str = "o"
+) -> None:
+    """`across` and `up` name variables, or else coordinates of the points."""
+    names = points["variable"].values
+    first = points.isel(variable=0)
+    columns = [points.sel(variable=n) if n in names else points[n] if n else 0 * first for n in (across, up)]
+    places = np.unique(
+        [column.broadcast_like(first).transpose(*first.dims).values.ravel() for column in columns], axis=1
+    )
+    places = places[:, np.isfinite(places).all(axis=0)]
+    few = places.shape[1] <= _MOST_LARGE_DOTS * (first.size // points.sizes["point"])
+    mark = mark if few else "o"
+    ax.plot(*places, mark, ms=6 if few else 2, mew=1.5 * (mark == "x"), color=shade, label=label)

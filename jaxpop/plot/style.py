@@ -28,7 +28,6 @@ OUTCOME_COLOURS = {
     NOT_ATTRACTING: "#555555",
     SOLVER_FAILED: "#111111",
 }
-MOST_IN_LEGEND = len(PALETTE) + len(OUTCOME_COLOURS)
 
 _GOLDEN_STEP = 0.381966  # along a colour map, it keeps successive labels far apart
 
@@ -61,6 +60,13 @@ def require(result: object, analysis: str, *names: str) -> xr.Dataset:
     return result
 
 
+def one_value(result: xr.Dataset) -> xr.Dataset:
+    """Refuse a whole sweep."""
+    if (name := result.attrs.get("along")) in result.dims:
+        raise InputError(f"This figure shows one value of {name}. Select it first, as in result.isel({name}=0).")
+    return result
+
+
 def model_name(result: xr.Dataset) -> str:
     return literal(json.loads(result.attrs.get("model", "{}")).get("name", ""))
 
@@ -79,12 +85,16 @@ def draw_categories(ax: Axes, codes: xr.DataArray, legend: Sequence[tuple[int, s
     """A map of `codes` with its first dimension across. `legend` has a (code, colour, text) for each."""
     across, up = codes.dims
     codes = codes.sortby([across, up])
-    places = np.zeros(codes.shape, int)
-    for place, (code, _, _) in enumerate(legend):
-        places[codes.values == code] = place
+    known = np.array([code for code, _, _ in legend])
+    order = np.argsort(known)
+    places = order[np.minimum(np.searchsorted(known[order], codes.values), len(known) - 1)]
     colours = ListedColormap([shade for _, shade, _ in legend])
     norm = Normalize(-0.5, len(legend) - 0.5)
     ax.pcolormesh(codes[across], codes[up], places.T, cmap=colours, norm=norm, shading="nearest", rasterized=True)
     ax.set(xlabel=literal(across), ylabel=literal(up))
-    shown = legend if len(legend) <= MOST_IN_LEGEND else [*legend[: len(PALETTE)], *legend[-len(OUTCOME_COLOURS) :]]
-    legend_beside(ax, handles=[Patch(facecolor=c, edgecolor="0.4", lw=0.5, label=text) for _, c, text in shown])
+    legend_beside(ax, handles=patches(legend))
+
+
+def patches(legend: Sequence[tuple[int, str, str]], opacity: float = 1) -> list[Patch]:
+    """For the entries that have a text."""
+    return [Patch(facecolor=(shade, opacity), edgecolor="0.4", lw=0.5, label=text) for _, shade, text in legend if text]

@@ -31,7 +31,7 @@ def pointer_data(result: xr.Dataset, ax: Axes) -> dict[str, object] | None:
     def places(axis: int, numbers: np.ndarray) -> list[float]:
         return to_picture.transform(np.stack([numbers, numbers], axis=1).astype(float))[:, axis].round(6).tolist()
 
-    legend = names_of_labels(result)
+    legend = names_of_labels(result, result["attractor"].values)
     codes, cells = np.unique(labels.values.ravel(), return_inverse=True)
     width = 1 if len(codes) <= 256 else 4
     return {

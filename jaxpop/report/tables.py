@@ -16,7 +16,7 @@ _ROWS_AT_ONCE = 4096  # that become Python objects, which take several times an 
 _ACROSS = ("variable", "index")
 _MOST_ACROSS = 100
 # Results are padded with NaN along these.
-_PADDED = {"equilibrium", "cycle", "point", "iteration", "step", "bifurcation"}
+_PADDED = {"equilibrium", "cycle", "point", "iteration", "step", "bifurcation", "saddle", "edge", "attractor_point"}
 _NAMES = {(): "overall", ("attractor",): "attractors", ("outcome",): "outcomes"}
 
 

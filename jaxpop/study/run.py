@@ -1,6 +1,7 @@
 """Run a study, and leave its data, tables, figures and report in a folder."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ import xarray as xr
 
 from jaxpop import plot
 from jaxpop.doubts import notes_in
+from jaxpop.errors import JaxpopWarning
 from jaxpop.execution.store import save
 from jaxpop.report.figures import FORMATS, options_of
 from jaxpop.report.findings import Described
@@ -21,7 +23,9 @@ from jaxpop.study.ensembles import build_ensemble
 from jaxpop.study.folder import CENSUS, DATA, SUMMARY, Folder
 from jaxpop.study.models import build_model
 from jaxpop.study.records import ANALYSES, described
+from jaxpop.study.records.record import Analysis
 from jaxpop.study.syntax import Value
+from jaxpop.systems.model import Model
 
 
 @dataclass(frozen=True)
@@ -88,7 +92,8 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> Ou
     saved = dict(list(zip([CENSUS, DATA][-len(results) :], results))[request.store is not None :])
     for place, result in saved.items():
         save(result, path / place)
-    reports = [described(result) for result in results]
+    illustrations, left_out = _illustrations(analysis, model, results[-1])
+    reports = [described(result) for result in (*illustrations, *results)]
     for place, content in {"study.toml": study.encode(), **inputs}.items():
         (path / place).parent.mkdir(exist_ok=True)
         (path / place).write_bytes(content)
@@ -98,7 +103,7 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> Ou
         title=title or f"{model.name}: {analysis.name.replace('_', ' ')}",
         definition=definition,
         study=study,
-        warnings=all_warnings(results, raised),
+        warnings=[*all_warnings(results, raised), *left_out],
         formats=formats,
         choices=choices,
     )
@@ -113,6 +118,14 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> Ou
     }
     (path / SUMMARY).write_text(as_json(summary) + "\n", "utf-8")
     return Outcome(reports[-1], summary, doubts, path, files)
+
+
+def _illustrations(analysis: Analysis, model: Model, result: xr.Dataset) -> tuple[list[xr.Dataset], list[str]]:
+    try:
+        with warnings.catch_warnings(action="ignore", category=JaxpopWarning):  # the result's own have been raised
+            return analysis.illustrations(model, result), []
+    except Exception as error:  # the result took long to compute, and must not be lost to its picture
+        return [], [f"A figure was left out: {error}"]
 
 
 def _figure_settings(section: Section, asked: Sequence[str]) -> tuple[list[str], dict[str, str]]:

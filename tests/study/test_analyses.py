@@ -18,6 +18,15 @@ LOGISTIC = '[model]\nkind = "map"\nstate = { x = 0.2 }\nparams = { r = 2.5 }\neq
 SAMPLE = LOGISTIC + "[sample]\nn = 256\nx = [0.1, 0.9]\n"
 SETTLED = "transient = 100\ntime = 1\n"
 BRANCH = 'parameter = "r"\nbetween = { from = 2, to = 3.3 }'
+RIVALS = """\
+[model]
+kind = "map"
+state = { x = 1, y = 1 }
+equations = { x = "2*x/(1 + x + 2*y)", y = "2*y/(1 + y + 2*x)" }
+[grid]
+x = [0, 0.4, 1.1]
+y = [0, 0.5, 1.2]
+"""
 KOLMOGOROV = """\
 [model]
 kind = "flow"
@@ -35,6 +44,10 @@ CASES = [
     ("basin_entropy", BASINS, "box = 2", "does not show that the boundary is fractal"),
     ("uncertainty_exponent", BASINS, "boxes = [2, 3, 4]", "so the boundary has dimension"),
     ("minimal_shock", BASINS, "attractors = true\nunits = { x = 2 }\ntrials = 64", "over 2 attractors has size 0.5"),
+    ("resilience", BASINS, "trials = 64\ntimes = [5, 50]", "amplification 1 and distance to the edge 1."),
+    ("edge_states", BASINS, "tracks = 2\nalong = { a = [0.1, 0.2] }", "2 edge states: point between attractor 0 and attractor 1."),
+    ("wada", BASINS, "refine = true", "No three basins"),
+    ("phase_portrait", RIVALS, "orbits = 2", ": 4, of which stable: 2, and saddles: 1."),
     ("lyapunov", LOGISTIC, "time = 1000", f"is {math.log(0.5):.4g} ±"),
     ("orbit_diagram", LOGISTIC + "[grid]\nr = [2, 2.5]\n", 'points = 4\nfollow = "R"', "x = 0.5 to 0.6"),
     ("regimes", LOGISTIC + "[grid]\nr = [2, 2.5, 2.8, 3.2]\n", "", "point (75%) and cycle (25%)"),

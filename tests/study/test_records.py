@@ -39,6 +39,8 @@ def test_options_are_those_of_the_signature(name):
         "basin_entropy": [*own, *sweep[1:], "along"],
         "uncertainty_exponent": [*own, *sweep[1:], "along"],
         "minimal_shock": [*own, "attractors"],
+        **{name: [*own, *sweep[1:], "along"] for name in ("wada", "phase_portrait")},
+        **{name: [*own[1:], *sweep[1:], "along"] for name in ("resilience", "edge_states")},  # it has the starts
     }
     assert list(ANALYSES[name].options) == with_census.get(name, own)
 

@@ -17,7 +17,7 @@ _BOX_SIZES = 26  # between them, evenly spaced in the logarithm
 _FEWEST_SIZES = 3  # two for the slope, and one more for its error
 
 
-def _grid_of_labels(result: xr.Dataset, analysis: str) -> tuple[xr.DataArray, list[Hashable]]:
+def grid_of_labels(result: xr.Dataset, analysis: str) -> tuple[xr.DataArray, list[Hashable]]:
     """The labels with the grid's dimensions last, and those dimensions. A sweep's parameter stays in front."""
     if not isinstance(result, xr.Dataset) or "label" not in result:
         raise InputError(f"{analysis} needs a result of jp.basins or jp.basin_sweep, which holds 'label'.")
@@ -69,7 +69,7 @@ def basin_entropy(result: xr.Dataset, box: int = 5) -> xr.Dataset:
         if there are none; `fractal`, whether that exceeds log 2, which is sufficient for a fractal boundary; and each
         box's own `box_entropy`. For a sweep they are per parameter value.
     """
-    labels, grid = _grid_of_labels(result, "basin_entropy")
+    labels, grid = grid_of_labels(result, "basin_entropy")
     box = whole_number("box", box, 2)
     boxes = labels.coarsen(dict.fromkeys(grid, box), boundary="trim")
     values = _box_entropies(labels.values, len(grid), box)
@@ -100,7 +100,7 @@ def uncertainty_exponent(result: xr.Dataset, boxes: Sequence[int] | np.ndarray |
         `exponent` and its standard `error` from the fit, the boundary's `dimension`, and `uncertain_fraction` over
         `box`. All but the last are NaN where a box size finds no boundary. For a sweep they are per parameter value.
     """
-    labels, grid = _grid_of_labels(result, "uncertainty_exponent")
+    labels, grid = grid_of_labels(result, "uncertainty_exponent")
     if boxes is None:
         side = min(labels.sizes[dim] for dim in grid)
         smallest, largest = (max(side // across, least) for across, least in zip(_BOXES_ACROSS, _LEAST_SIDES))

@@ -1,6 +1,7 @@
 """Which attractor each initial condition goes to, and the basin stability of each."""
 
 import functools
+import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Unpack
 
@@ -19,10 +20,12 @@ from jaxpop.analyses.basins.arguments import (
     states_of,
 )
 from jaxpop.analyses.basins.counting import LabelCount
+from jaxpop.analyses.basins.labelling import check_refinable, labelled
 from jaxpop.analyses.basins.summary import LABELS, VARIABLES, Ranking, count_labels
 from jaxpop.compiler.program import Program
-from jaxpop.doubts import noted, notes_in
+from jaxpop.doubts import noted, notes_for, notes_in
 from jaxpop.ensembles import Ensemble
+from jaxpop.execution.fields import described
 from jaxpop.execution.kernel import call
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance, provenance_of_totals, refuse_clashes
@@ -52,6 +55,7 @@ def basins(
     escape: float | None = None,
     attractors: xr.Dataset | ArrayLike | None = None,
     features: StateFunction | None = None,
+    refine: bool = False,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """The model's attractors, the basin that each initial condition lies in, and the basin stability of each.
@@ -77,18 +81,22 @@ def basins(
         attractors: an earlier result, or states of shape (count, variables), at which to look first.
         features: a function `(s, p)` of the state. Attractors on which its averages agree to 1% count as one, as
             mirror images do under `lambda s, p: abs(s.x)`.
+        refine: run only the initial conditions of a grid that are near a boundary, and fill in the rest. That is far
+            faster on a large grid, but an island of another basin can be missed. A random check warns of that.
         options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
             `progress`.
 
     Returns:
         `label` for each initial condition: 0, 1, ... an attractor, by falling fraction; -1 diverged, -2 left the
-        domain, -3 unresolved, -4 solver failed, -5 on a set that is not attracting.
+        domain, -3 unresolved, -4 solver failed, -5 on a set that is not attracting. With `refine`, whether each was
+        `computed`.
 
         Over `attractor`: the basin stability `fraction`, which is the share of the initial conditions that end there,
-        with its 95% interval `fraction_low` to `fraction_high`; `kind` ("point", "cycle", "torus" or "chaos");
-        `period`; the largest Lyapunov exponent `lyapunov`, and `exponents` by `index`; `min`, `max`, `mean` and
-        `survives` by `variable`; `points` on it; the `tolerance` used; its `separation` from the nearest other
-        attractor, in tolerances; and, if asked for, the averages of the `features`.
+        with its 95% interval `fraction_low` to `fraction_high`; `kind` ("point", "cycle", "torus", "chaos" or
+        "heteroclinic"); `period`; the largest Lyapunov exponent `lyapunov`, and `exponents` by `index`; `min`, `max`,
+        `mean`, `survives` and the `invasion_rate` of absent populations, by `variable`; `points` on it; the `tolerance`
+        used; its `separation` from the nearest other attractor, in tolerances; the `saddles` of a heteroclinic cycle,
+        if there is one; and, if asked for, the averages of the `features`.
 
         `outcome_fraction`, the share with each negative label. `continuum`, whether neutral orbits were found. For a
         random sample `missed_fraction`: a larger basin is missed with a chance under 5%. Doubts raise a
@@ -104,7 +112,10 @@ def basins(
     limits = checked_limits(model, time, transient, tolerance, escape)
     analysis = _BasinAnalysis("basins", model, ensemble, limits, attractors, features, options)
     refuse_clashes(ensemble, VARIABLES)
-    result = analysis.stored_map() if analysis.runner.claim_store() else analysis.map()
+    if check_refinable(model, ensemble, refine):
+        result = analysis.refined_map()
+    else:
+        result = analysis.stored_map() if analysis.runner.claim_store() else analysis.map()
     return noted(result, notes_in(result.attrs))
 
 
@@ -143,10 +154,11 @@ def basin_fractions(
 
     Returns:
         Over `attractor`: the basin stability `fraction`, which is the share of the initial conditions that end there,
-        with its 95% interval `fraction_low` to `fraction_high`; `kind` ("point", "cycle", "torus" or "chaos");
-        `period`; the largest Lyapunov exponent `lyapunov`, and `exponents` by `index`; `min`, `max`, `mean` and
-        `survives` by `variable`; `points` on it; the `tolerance` used; its `separation` from the nearest other
-        attractor, in tolerances; and, if asked for, the averages of the `features`.
+        with its 95% interval `fraction_low` to `fraction_high`; `kind` ("point", "cycle", "torus", "chaos" or
+        "heteroclinic"); `period`; the largest Lyapunov exponent `lyapunov`, and `exponents` by `index`; `min`, `max`,
+        `mean`, `survives` and the `invasion_rate` of absent populations, by `variable`; `points` on it; the `tolerance`
+        used; its `separation` from the nearest other attractor, in tolerances; the `saddles` of a heteroclinic cycle,
+        if there is one; and, if asked for, the averages of the `features`.
 
         `outcome_fraction`, the share with each negative label. `continuum`, whether neutral orbits were found. For a
         random sample `missed_fraction`: a larger basin is missed with a chance under 5%. Doubts raise a
@@ -202,23 +214,29 @@ class _BasinAnalysis:
         ranking = Ranking(
             census, counts, None if self.features is None else _averages(census, self.model, self.features)
         )
-        summary = ranking.dataset(self.embedding, is_random(self.ensemble))
+        summary = ranking.dataset(self.embedding, is_random(self.ensemble), self.ensemble.names)
         attrs = self.attrs | summary.attrs | provenance_of_totals(census.model) | self.runner.path_attrs()
         return ranking, summary.assign_attrs(attrs)
 
-    def map(self) -> xr.Dataset:
+    def map(self, refine: bool = False) -> xr.Dataset:
         ensemble = self.ensemble
         require_room(
             _BYTES_PER_MEMBER * ensemble.size + ensemble.coordinate_bytes(self.model),
             "Use fewer starts, write to disk with store=, or count with jp.basin_fractions.",
         )
         census = self._census()
-        labels = census.label(self.starts, ensemble.size)
-        ranking, summary = self._summary(census, count_labels(labels))
-        result = summary.assign_coords(ensemble.coordinates(self.model))
-        return result.assign(
-            label=(ensemble.dims, ranking.relabel(labels).reshape(ensemble.shape), {"description": LABELS})
+        found = labelled(census, self.starts, ensemble, refine)
+        ranking, summary = self._summary(census, count_labels(found.labels))
+        labels = described(ensemble.dims, ranking.relabel(found.labels).reshape(ensemble.shape), LABELS)
+        result = summary.assign_coords(ensemble.coordinates(self.model)).assign(
+            {"label": labels, **found.variables(ensemble)}
         )
+        return result.assign_attrs(notes_for(found.doubts, earlier=notes_in(result.attrs)))
+
+    def refined_map(self) -> xr.Dataset:
+        """A store takes it whole, since each sub-grid depends on the last."""
+        self.attrs["settings"] = json.dumps({**json.loads(str(self.attrs["settings"])), "refine": True})
+        return reduced(self.model, self.ensemble, self.runner, self.attrs, self.identity, lambda _: self.map(True))
 
     def stored_map(self) -> xr.Dataset:
         from jaxpop.analyses.basins.storing import store_basins  # Zarr is slow to import

@@ -74,8 +74,13 @@ class Ranking:
     def outcome_fraction(self, code: int) -> float:
         return float(self.outcomes[list(OUTCOME_NAMES).index(code)] / self.total)
 
-    def dataset(self, embedding: Embedding, random: bool) -> xr.Dataset:
-        """Everything but the labels. `random` says whether the initial conditions are independent draws."""
+    def dataset(self, embedding: Embedding, random: bool, taken: Sequence[str]) -> xr.Dataset:
+        """Everything but the labels.
+
+        Args:
+            random: whether the initial conditions are independent draws.
+            taken: the names of the user's own coordinates. They were never reserved for the newer variables.
+        """
         sets = self.attractors
         model = self.census.model
         tolerance = self.census.limits.tolerance
@@ -141,8 +146,8 @@ class Ranking:
             "outcome": list(OUTCOME_NAMES),
         }
         if cycles := {n: known.saddles for n, known in enumerate(sets) if isinstance(known, HeteroclinicSet)}:
-            coords["saddle"] = np.arange(max(map(len, cycles.values())))
-            saddles = np.full((len(sets), len(coords["saddle"]), size), np.nan)
+            saddles = np.full((len(sets), max(map(len, cycles.values())), size), np.nan)
+            coords["saddle"] = np.arange(saddles.shape[1])
             for number, states in cycles.items():
                 saddles[number, : len(states)] = states
             about = "of a heteroclinic cycle, in the order of its visits"
@@ -151,7 +156,7 @@ class Ranking:
         on_each = variables["points"].values
         coarse = [coarse_doubt(f"On attractor {n}") for n, states in enumerate(on_each) if embedding.is_coarse(states)]
         result.attrs["notes"] = json.dumps([*self._notes(result), *coarse])
-        return result
+        return result.drop_vars(set(taken) & {"invasion_rate", "saddles"}, errors="ignore")
 
     def _separations(self) -> np.ndarray:
         sets = self.attractors
@@ -190,7 +195,8 @@ class Ranking:
         if len(close := np.flatnonzero(result["separation"].values < _CLOSE_CALL)):
             others = f" So do {len(close) - 1:,} more: see separation." * (len(close) > 1)
             notes.append(
-                f"Attractor {close[0]} lies within two tolerances of another, so telling them apart was a close call.{others}"
+                f"Attractor {close[0]} lies within two tolerances of another, so telling them apart was a close "
+                f"call.{others}"
             )
         if census.runner.dtype == np.float32 and (result["tolerance"] < LEAST_RADIUS * np.finfo(np.float32).eps).any():
             notes.append("float32 is too coarse for the smallest basin here. Check the result in float64.")

@@ -10,9 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxpop.analyses.basins.arguments import checked_limits, checked_starts, is_random, open_census, states_of
+from jaxpop.analyses.basins.labelling import check_refinable, labelled
 from jaxpop.analyses.basins.summary import LABELS, VARIABLES, Ranking, count_labels
 from jaxpop.analyses.statistics.intervals import share_interval
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, notes_for, notes_in
 from jaxpop.ensembles import Ensemble, grid
 from jaxpop.errors import InputError
 from jaxpop.execution.memory import require_room
@@ -43,6 +44,7 @@ def basin_sweep(
     transient: float = 0,
     tolerance: float | None = None,
     escape: float | None = None,
+    refine: bool = False,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """The attractors and their basins at each value of one parameter, from the same initial conditions.
@@ -63,19 +65,22 @@ def basin_sweep(
             it is measured for each.
         escape: a size beyond which a variable has diverged. By default that takes overflow, or a flow that turns
             stiff on its way to infinity.
+        refine: run only the initial conditions of a grid that are near a boundary, as in `jp.basins`.
         options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
             `progress`. Here `store` is refused.
 
     Returns:
         The variables of `jp.basins`, with the parameter as a further dimension: `label`, the basin stability
         `fraction`, `fraction_low`, `fraction_high`, `kind`, `period`, `lyapunov`, `exponents`, `min`, `max`, `mean`,
-        `survives`, `points`, `tolerance`, `separation`, `outcome_fraction`, `continuum` and `missed_fraction`. Labels
-        are by falling mean fraction. Where an attractor does not exist, its fraction is 0, its `kind` is "", nothing
-        `survives` and the rest is NaN. Doubts raise a `JaxpopWarning`, and are listed in `attrs["notes"]`.
+        `survives`, `invasion_rate`, `points`, `tolerance`, `separation`, `outcome_fraction`, `continuum`,
+        `missed_fraction`, and any `saddles` or `computed`. Labels are by falling mean fraction. Where an attractor does
+        not exist, its fraction is 0, its `kind` is "", nothing `survives` and the rest is NaN. Doubts raise a
+        `JaxpopWarning`, and are listed in `attrs["notes"]`.
     """
     ensemble = checked_starts(model, starts, "basin_sweep", takes_delays=True)
     name, values = _checked_values(model, along)
     limits = checked_limits(model, time, transient, tolerance, escape)
+    refine = check_refinable(model, ensemble, refine)
     runner = Runner("basin_sweep", **options)
     if name in VARIABLES:
         raise InputError(
@@ -93,7 +98,8 @@ def basin_sweep(
     for row, varied in enumerate(embeddings):
         census = open_census(varied, ensemble, limits, runner, None)
         forward = _fates(previous.census, list(previous.lineages), census) if previous else {}
-        found = census.label(states_of(varied, ensemble), ensemble.size)
+        own = labelled(census, states_of(varied, ensemble), ensemble, refine)
+        found = own.labels
         # An attractor that no start reaches here is still followed, since its basin may return.
         counts = {**{number: 0 for number in forward.values() if number >= 0}, **count_labels(found)}
         ranking = Ranking(census, counts)
@@ -102,9 +108,13 @@ def basin_sweep(
         previous = _MatchedCensus(census, {n: inherited[n] if n in inherited else next(unused) for n in numbers})
         lineages = [previous.lineages[number] for number in numbers]
         labels[row] = _renumbering(range(len(lineages)), lineages)[ranking.relabel(found)]
-        tables.append(ranking.dataset(varied, is_random(ensemble)).assign_coords(attractor=np.array(lineages, int)))
+        table = ranking.dataset(varied, is_random(ensemble), (*ensemble.names, name)).assign(own.variables(ensemble))
+        table.attrs |= notes_for(own.doubts, earlier=notes_in(table.attrs))
+        tables.append(table.assign_coords(attractor=np.array(lineages, int)))
 
     absent = {"fraction": 0.0, "fraction_low": 0.0, "fraction_high": 0.0, "kind": "", "survives": False}
+    most = np.arange(max(table.sizes["point"] for table in tables))
+    tables = [table.isel(point=most * table.sizes["point"] // len(most)) for table in tables]
     result = xr.concat(tables, name, data_vars="all", join="outer", fill_value=absent, combine_attrs="drop")
     order = np.argsort(-result["fraction"].mean(name).values, kind="stable")
     result = result.isel(attractor=order).assign_coords({name: values, "attractor": np.arange(len(order))})
@@ -115,7 +125,7 @@ def basin_sweep(
         f"At {name} = {v:g}: {note}" for v, table in zip(values, tables) for note in json.loads(table.attrs["notes"])
     ]
     result.attrs = {
-        **provenance("basin_sweep", model, ensemble, runner, limits._asdict()),
+        **provenance("basin_sweep", model, ensemble, runner, limits._asdict() | ({"refine": True} if refine else {})),
         **provenance_of_totals(embeddings[0].model),
         "along": name,
     }

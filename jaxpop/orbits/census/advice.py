@@ -38,8 +38,9 @@ def advice_for(runs: Trajectories, time_needed: np.ndarray, ordinary_size: float
     sinking = runs.space.population & peaks & (np.fmax(troughs, before) < -thresholds.DEEP) & runs.space.proportional
     if (sinking.sum(axis=1) > 1).mean() > 0.5:
         return (
-            "Populations take turns at sinking below 1e-43, as on a heteroclinic cycle whose saddles are no equilibria. "
-            "More time will not settle that. A trace of immigration, such as + 1e-12, gives the model an attractor."
+            "Populations take turns at sinking below 1e-43, as on a heteroclinic cycle whose saddles are no "
+            "equilibria. More time will not settle that. A trace of immigration, such as + 1e-12, gives "
+            "the model an attractor."
         )
 
     elapsed = runs.elapsed.max()

@@ -85,7 +85,7 @@ class Assignment:
         size = np.abs(later).max(axis=1)
         kept = np.abs(later - earlier).max(axis=1) <= _KEPT_RANGE * width + noise * size
         gone = size <= noise * self.schedule.scales.reach
-        return np.where(gone, ~_invading(seen), kept).all(axis=1)
+        return np.asarray(np.where(gone, ~_invading(seen), kept).all(axis=1))
 
 
 def _invading(seen: Snapshots) -> np.ndarray:

@@ -186,6 +186,16 @@ class Census:
         self.settle(starts, labels, scouts, report)
         return labels
 
+    def label_members(self, assignment: Assignment, starts: Starts, members: np.ndarray) -> np.ndarray:
+        """For a caller that asks about one batch after another, and so has no use for first scouts each time."""
+        labels = self.assign(assignment, starts, members)
+        waiting = np.flatnonzero(labels == UNRESOLVED)
+        labels[waiting] = self.label_leftovers(starts, members[waiting])
+        return labels
+
+    def label_states(self, assignment: Assignment, states: np.ndarray) -> np.ndarray:
+        return self.label_members(assignment, states.__getitem__, np.arange(len(states)))
+
     def settle(self, starts: Starts, labels: np.ndarray, scouts: np.ndarray, report: Report) -> None:
         """Fill in, batch by batch, the labels that the first scouts' assignment left unresolved."""
         labels[scouts] = np.where(labels[scouts] == UNRESOLVED, report.labels, labels[scouts])

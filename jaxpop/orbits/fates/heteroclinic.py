@@ -213,7 +213,7 @@ def _arrived(runs: Trajectories, networks: Networks, rows: np.ndarray, states: n
     runs = runs.take(rows)
     size = networks.size[rows]
     guesses = np.where(runs.space.proportional & (np.abs(states) < thresholds.ON_IT * size), 0, states)
-    if runs.model.forcing_period is None:
+    if runs.model.forcing_period is None or runs.period is None:
         orbits = polish_equilibria(runs.model, guesses, size, runs.swept)
     else:
         orbits = polish_cycles(runs.model, guesses, np.broadcast_to(runs.period, len(rows)), size, runs.swept)

@@ -111,5 +111,5 @@ class Networks(NamedTuple):
         renumbered = np.zeros(len(used), int)
         renumbered[order] = np.arange(len(order))
         successor = np.where(used, renumbered[np.maximum(self.successor[row], 0)], ELSEWHERE)
-        parts = (self.saddles[row], self.rates[row], successor, self.transit[row])
-        return Networks(*(part[None, order] for part in parts), self.size[[row]])
+        own = np.ix_([row], order)
+        return Networks(self.saddles[own], self.rates[own], successor[None, order], self.transit[own], self.size[[row]])

@@ -74,13 +74,17 @@ def _middle_plane(result: xr.Dataset) -> Iterator[View]:
         yield View(plane, "".join(f", at {dim} = {shown(plane[dim])}" for dim in extra if dim in plane.coords))
 
 
-def _run_on_a_map(function: Function, model: Model, ensemble: Ensemble | None, **given: object) -> Results:
+def labelled_by(model: Model, ensemble: Ensemble | None, given: Mapping[str, object]) -> xr.Dataset:
+    return (_SWEEP if "along" in given else _BASINS).function(model, ensemble, **given)
+
+
+def run_on_a_map(function: Function, model: Model, ensemble: Ensemble | None, **given: object) -> Results:
     own = {name: given.pop(name) for name in inspect.signature(function).parameters if name in given}
     if ensemble is None or "member" in ensemble.dims:
         raise InputError(f"{function.__name__} needs neighbouring starts. Give them in [grid].")
     if ensemble.size <= _LARGEST_TRIAL:  # on a blank map first, so that a wrong option does not waste the census
         function(xr.Dataset({"label": (ensemble.dims, np.zeros(ensemble.shape, np.int8))}), **own)
-    labelled = (_SWEEP if "along" in given else _BASINS).function(model, ensemble, **given)
+    labelled = labelled_by(model, ensemble, given)
     return [labelled, function(labelled, **own)]
 
 
@@ -109,28 +113,42 @@ def _example_sweep(**run: Unpack[Options]) -> xr.Dataset:
     return jp.basin_sweep(wells(), both_wells(), {"k": [0.1, 0.2]}, **run)
 
 
-def _example_map(**run: Unpack[Options]) -> xr.Dataset:
+def example_map(**run: Unpack[Options]) -> xr.Dataset:
     return jp.basins(wells(), both_wells(14), **run)
 
 
+def _portrait(model: Model, result: xr.Dataset) -> Results:
+    from jaxpop.analyses.basins.portrait import has_portrait
+
+    wanted = has_portrait(model, result) and result["label"].size <= _LARGEST_TRIAL
+    return [jp.phase_portrait(model, result, progress=False)] if wanted else []
+
+
 _LIMITS: dict[str, Reader] = {**options.SPAN, "tolerance": options.number, "escape": options.number}
+_KNOWN: dict[str, Reader] = {"attractors": options.number, "features": options.function}
+_REFINE: dict[str, Reader] = {"refine": options.flag}
 _ALONG: dict[str, Reader] = {"along": by_entry(values.spaced)}
+CENSUS_OPTIONS = {**_LIMITS, **_REFINE, **_ALONG}  # of an analysis for which a study runs the census first
 
 _BASINS = Analysis(
     name="basins",
-    options={**_LIMITS, "attractors": options.number, "features": options.function},
+    options={**_LIMITS, **_KNOWN, **_REFINE},
     answer=census.answer,
     headline=census.table,
     figures=[
         Figure("basins", "Each start, coloured by where it ends{}.", _middle_plane),
         Figure("attractors", "The attractors, in the same colours."),
+        Figure(
+            "survivors", "Who survives on each attractor.", lambda result: [View(result)] * census.is_community(result)
+        ),
     ],
     summary=census.summary,
+    illustrations=_portrait,
     example=lambda **run: jp.basins(wells(), both_wells(), **run),
 )
 _SWEEP = Analysis(
     name="basin_sweep",
-    options={**_ALONG, **_LIMITS},
+    options={**_ALONG, **_LIMITS, **_REFINE},
     answer=_basin_sweep_answer,
     headline="kind fraction period",
     figures=[Figure("basin_sweep", "Each basin's share of the starts.")],
@@ -139,7 +157,12 @@ _SWEEP = Analysis(
 
 RECORDS = (
     _BASINS,
-    replace(_BASINS, name="basin_fractions", example=lambda **run: jp.basin_fractions(wells(), both_wells(), **run)),
+    replace(
+        _BASINS,
+        name="basin_fractions",
+        options={**_LIMITS, **_KNOWN},
+        example=lambda **run: jp.basin_fractions(wells(), both_wells(), **run),
+    ),
     _SWEEP,
     Analysis(
         name="tipping",
@@ -153,21 +176,21 @@ RECORDS = (
     ),
     Analysis(
         name="basin_entropy",
-        options={"box": options.number, **_LIMITS, **_ALONG},
-        run=_run_on_a_map,
+        options={"box": options.number, **CENSUS_OPTIONS},
+        run=run_on_a_map,
         answer=_basin_entropy_answer,
         headline="entropy boundary_entropy fractal",
         figures=[Figure("basin_entropy", "How uncertain a start's end is, given only its box.")],
-        example=lambda **run: jp.basin_entropy(_example_map(**run), 2),
+        example=lambda **run: jp.basin_entropy(example_map(**run), 2),
     ),
     Analysis(
         name="uncertainty_exponent",
-        options={"boxes": options.spaced, **_LIMITS, **_ALONG},
-        run=_run_on_a_map,
+        options={"boxes": options.spaced, **CENSUS_OPTIONS},
+        run=run_on_a_map,
         answer=_uncertainty_exponent_answer,
         headline="exponent error dimension",
         figures=[Figure("uncertainty_exponent", "How the uncertainty of the end falls with that of the start.")],
-        example=lambda **run: jp.uncertainty_exponent(_example_map(**run), [2, 3, 4]),
+        example=lambda **run: jp.uncertainty_exponent(example_map(**run), [2, 3, 4]),
     ),
     Analysis(
         name="minimal_shock",

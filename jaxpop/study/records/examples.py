@@ -27,6 +27,11 @@ def both_wells(count: int = 2) -> Ensemble:
     return jp.grid(x=np.linspace(-0.5, 0.5, count))
 
 
+def rivals() -> Map:
+    """Either excludes the other, and a saddle at x = y = 1/3 lies between."""
+    return jp.Map(lambda s, p, t: (2 * s.x / (1 + s.x + 2 * s.y), 2 * s.y / (1 + s.y + 2 * s.x)), {"x": 1, "y": 1})
+
+
 def branching() -> Map:
     """A population in which each individual leaves one descendant on average."""
     return jp.Map(lambda s, p, t, w: jp.noise.poisson(p.R * s.N, w.e), {"N": 9}, {"R": 1}, noise="e")

@@ -37,6 +37,7 @@ class Analysis(Finding):
         example: a small call; or one by name for each mode that compiles programs of its own.
         run: `run(function, model, ensemble, **options)`, if a study must do more than call the function.
         run_needs: the options without which `run` cannot work. The function's own follow from its signature.
+        illustrations: further results, from the model and this one, of which the report shows the figures alone.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Analysis(Finding):
     example: Example | Mapping[str, Example]
     run: Callable[..., Results] = _directly
     run_needs: tuple[str, ...] = ()
+    illustrations: Callable[[Model, xr.Dataset], Results] = lambda model, result: []
 
     @property
     def function(self) -> Function:
