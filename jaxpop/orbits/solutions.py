@@ -103,7 +103,9 @@ class _Equilibrium(_StateProblem):
         value, jacobian, _ = linearise(self.model, points, rows_of(self.swept, rows), layer=self.layer)
         if self.model.vanishing and len(some := np.flatnonzero(np.isnan(jacobian).any(axis=(1, 2)))):
             # The rule is 0/0 there, so the others' equilibrium is sought beside a trace of those that have died out.
-            gone = (points[some] == 0) & self.model.layout.per_variable(self.model.vanishing)
+            gone = (points[some] == 0) & (
+                self.model.layout.per_variable(self.model.vanishing) | self.space.proportional
+            )
             beside = np.where(gone, _TRACE * units[some], points[some])
             value[some], jacobian[some], _ = linearise(self.model, beside, rows_of(self.swept, rows[some]))
             value[some] *= ~gone

@@ -75,7 +75,7 @@ def test_pointing_at_the_map_gives_the_start_and_its_attractor(tmp_path):
     assert len({point["start"] for point in readings}) == 12 * 8
     assert min(readings, key=lambda point: point["x"] + point["y"])["start"] == (-1, 1)
     assert facts["seen"][0]["words"].startswith("Point at the map")
-    assert facts["title"] == facts["heading"] == TITLE and facts["loaded"] == [True, True]
+    assert facts["title"] == facts["heading"] == TITLE and facts["loaded"] == [True] * 3
     assert "x(t + 1) = u + a*(u - u^3) + y/4" in facts["text"] and "finds 2 attractors" in facts["text"]
 
 

@@ -188,6 +188,11 @@ class Ranking:
                 else f"{share:.3%} of the starts had not settled by t = {census.schedule.ends[census.rounds - 1]:.3g}, "
                 f"and are unresolved (-3). {census.scouts.advice or 'Give a longer time=.'}"
             )
+        if census.scouts.underflowed and self.outcome_fraction(NOT_ATTRACTING):
+            notes.append(
+                "Some starts have label -5 only because a population fell below the least float, from where it would "
+                "have recovered. Their true fate is unknown. Write such a population as its logarithm."
+            )
         if share := self.outcome_fraction(SOLVER_FAILED):
             notes.append(
                 f"The solver failed on {share:.3%} of the starts (-4). The rule may be stiff, or not defined there."

@@ -24,7 +24,7 @@ def advice_for(runs: Trajectories, time_needed: np.ndarray, ordinary_size: float
     size = runs.summary.magnitude
     growing = (size > _STILL_GROWING * runs.earlier.magnitude) & (size >= runs.largest) & ~runs.space.angle
     growing &= size > _OUTGROWN * np.abs(runs.snapshots.origins).max(axis=0)
-    if growing.any(axis=1).mean() > 0.5 and np.isnan(time_needed).all():
+    if growing.any(axis=1).mean() > 0.5 and np.isnan(time_needed).mean() > 0.5:
         column = int(growing.sum(axis=0).argmax())
         name = runs.model.layout.variables[column]
         reached = size[growing[:, column], column].min()

@@ -9,7 +9,10 @@ from jaxpop.orbits.fates.cloud import rows_near
 from jaxpop.orbits.fates.invariant_set import InvariantSet
 from jaxpop.orbits.fates.snapshots import Snapshots
 from jaxpop.orbits.fates.thresholds import ARRIVED
+from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, HETEROCLINIC, POINT, TORUS
 
+# Round-off may carry a member from a heteroclinic cycle to any set. A point or cycle may lie in the blur of chaos.
+_PRECEDENCE = ((HETEROCLINIC,), (POINT, CYCLE), (TORUS, CHAOS))
 _CLEARLY_NEARER = 2  # than the next attractor
 _WITHIN_SIGHT = 0.5  # of a set's extent
 _CLOSING_IN = 0.95  # the factor by which the distance falls between two halves of a trajectory
@@ -31,9 +34,8 @@ class Catalogue:
 
     def label(self, seen: Snapshots) -> np.ndarray:
         labels = np.full(len(seen.states), UNRESOLVED, np.int32)
-        # Points and cycles come first: they are known exactly, and may lie within the blur of a chaotic set.
-        for periodic in (True, False):
-            numbers = np.flatnonzero([known.periodic == periodic for known in self.attractors])
+        for kinds in _PRECEDENCE:
+            numbers = np.flatnonzero([known.kind in kinds for known in self.attractors])
             if len(numbers) and len(waiting := np.flatnonzero(labels == UNRESOLVED)):
                 nearest, best, second = _nearest([self.attractors[n] for n in numbers], seen.take(waiting))
                 clear = _CLEARLY_NEARER * best < second

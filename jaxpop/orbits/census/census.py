@@ -17,7 +17,7 @@ from jaxpop.orbits.census.assignment import Assignment
 from jaxpop.orbits.census.schedule import Schedule, first_ticks
 from jaxpop.orbits.census.scouting import Report, Scouts
 from jaxpop.orbits.fates import thresholds
-from jaxpop.orbits.fates.scales import Scales
+from jaxpop.orbits.fates.scales import MOST_EXPONENTS, Scales
 from jaxpop.orbits.fates.snapshots import look, may_cut
 from jaxpop.orbits.fates.trajectories import Budget
 from jaxpop.orbits.space import Space
@@ -36,6 +36,8 @@ _MOST_SAMPLES = 64  # of leftovers, each of which found something new
 _SCOUT_WORK = 2**30  # operations after which a scout is given up,
 _SCOUT_STEPS = {"map": (2**16, 2**21), "flow": (2**16, 2**20)}  # but within these steps
 _FIRST_ROUND = 256  # in steps; short, since a few scouts cost little to examine
+_FEWEST_ROUNDS = 16  # times the first, that a scout gets however slow the forcing
+_TESTS_SHARE = 1 / 8  # of a longer time, since a test runs many copies
 _LONGEST_CYCLE = 2**14  # in steps,
 _SHARE_OF_A_CYCLE = {"map": 0, "flow": 1 / 8}  # or this share of a scout's, since slow forcing takes many to a period
 _PILOT_WORK = 2**21  # operations in one step of all the members that set the scales
@@ -82,6 +84,20 @@ def _scales(model: Model, starts: np.ndarray) -> Scales:
     return Scales(model, step, most_steps, reach, Runaway(size, thresholds.RUNAWAY_STEP * step))
 
 
+def _budgeted(scales: Scales, limits: Limits) -> tuple[Scales, Budget]:
+    """A longer time lengthens the searches and tests too, or it might change nothing."""
+    forced = scales.model.forcing_period is not None
+    first_round = max(_FIRST_ROUND, forced * int(thresholds.FORCING_PERIODS * scales.tick / scales.step))
+    most_steps = max(scales.most_steps, _FEWEST_ROUNDS * first_round)
+    patience = max((limits.time or 0) / (scales.step * most_steps), 1)
+    longest_cycle = int(patience * max(_LONGEST_CYCLE, most_steps * _SHARE_OF_A_CYCLE[scales.model.kind]))
+    escape = np.inf if limits.escape is None else limits.escape
+    budget = Budget(patience * most_steps, first_round, longest_cycle, limits.time, limits.transient, escape)
+    if scales.model.dimension <= MOST_EXPONENTS:  # the kernel that describes an attractor then serves throughout
+        budget = budget._replace(exponents=MOST_EXPONENTS)
+    return dataclasses.replace(scales, most_steps=max(patience * _TESTS_SHARE, 1) * most_steps), budget
+
+
 def _mostly_new(labels: np.ndarray, known: int) -> bool:
     """Whether most members like these scouts will reach attractors that are still unknown, by Good's estimate."""
     return bool((np.bincount(labels[labels >= known]) == 1).sum() > len(labels) / 2)
@@ -97,12 +113,7 @@ class Census:
         self.limits = limits
         with self.scouting():
             scales = _scales(self.model, typical_starts)
-        escape = np.inf if limits.escape is None else limits.escape
-        # A longer time lengthens every search and test with it, or it might change nothing.
-        patience = max((limits.time or 0) / (scales.step * scales.most_steps), 1)
-        longest_cycle = int(patience * max(_LONGEST_CYCLE, scales.most_steps * _SHARE_OF_A_CYCLE[model.kind]))
-        scales = dataclasses.replace(scales, most_steps=patience * scales.most_steps)
-        budget = Budget(scales.most_steps, _FIRST_ROUND, longest_cycle, limits.time, limits.transient, escape)
+        scales, budget = _budgeted(scales, limits)
         self.schedule = Schedule.plan(scales, budget)
         self.scouts = Scouts(scales, budget)
         self.catalogue = self.scouts.catalogue

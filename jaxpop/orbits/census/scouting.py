@@ -31,6 +31,10 @@ _FEW = 16  # scouts at a time then
 _ELEMENTS_AT_ONCE = 2**22  # of Jacobians
 _IDLE_ROUNDS = 2  # in which no scout has settled, after which only a few go on,
 _SHORT_ROUND = 2**12  # unless the rounds have fewer steps than this
+_OVERDUE = 0.01  # of the time so far
+_EARLY_STEPS = 32  # in the first of the rounds in which a few scouts look out for saddles,
+_EARLY_ROUNDS = 3  # before round-off can have carried them through a face
+_DRAINING = 0.2  # of the scouts, in one round
 _NEUTRAL_TESTS = 2  # after which orbits that look the same are taken to be of the same continuum
 _VAIN_TESTS = 2  # of tori and chaos in a round: more time will tell more than more tests
 _MOST_SADDLES = 64  # a continuum of unstable orbits has no end of them
@@ -64,6 +68,9 @@ class Scouts:
         self._at_once = _EXAMINED if scales.model.layout.size <= _WIDE else _FEW
         self._widening_work = 0.0
         self._vain_tests = 0  # in this round
+        self._vain_rounds = 0  # in which a costly test told nothing. As many rounds then pass without one.
+        self._next_test = 0  # the round from which there may be another
+        self.underflowed = False  # whether a scout is stuck on a set only because a population has underflowed
         self.advice = ""  # for the last that ran out of time
         # Of the present sample.
         self._neutral = np.zeros(0, bool)
@@ -75,8 +82,18 @@ class Scouts:
         report = Report(np.full(count, UNRESOLVED, np.int32), np.zeros(count), *np.zeros((2, count), bool))
         self._neutral = report.neutral
         self._time_needed = np.full(count, np.nan)
+        self._next_test = 0
         scales = self.scales
-        runs = Trajectories.start(scales.model, Inputs(starts, {}), self.budget, scale=scales.reach, step=scales.step)
+        if not len(self.catalogue) and scales.model.forcing_period is None and scales.model.layout.size > 1:
+            early = self._started(
+                starts[:: -(-count // _FEW)], self.budget._replace(first_round=_EARLY_STEPS, transient=0)
+            )
+            for _ in range(_EARLY_ROUNDS):
+                early = early.advanced()
+                self._examine_heteroclinic(early := early.take(early.status == OK))
+                if not len(early):
+                    break
+        runs = self._started(starts, self.budget)
         waiting = None
         last_settled = 0  # the latest round in which any did
         while len(runs):
@@ -84,7 +101,7 @@ class Scouts:
             if (settled := report.labels[runs.number] != UNRESOLVED).any():
                 last_settled = max(last_settled, runs.rounds)
             if (lost := ~settled & runs.exhausted).any():
-                self._advise(runs.take(lost), starts)
+                self._advise(runs.take(lost), starts, report.labels)
             runs = runs.take(~settled & ~lost)
             idle = runs.rounds >= last_settled + _IDLE_ROUNDS and runs.round_steps >= _SHORT_ROUND
             if waiting is None and idle and len(runs) > _FEW:
@@ -93,6 +110,10 @@ class Scouts:
             elif waiting is not None and not len(runs) and last_settled > waiting.rounds:
                 runs, waiting = waiting, None
         return report
+
+    def _started(self, starts: np.ndarray, budget: Budget) -> Trajectories:
+        scales = self.scales
+        return Trajectories.start(scales.model, Inputs(starts, {}), budget, scale=scales.reach, step=scales.step)
 
     def _round(self, runs: Trajectories, report: Report) -> Trajectories:
         """Advance and examine the scouts, and write down what became of them."""
@@ -106,12 +127,19 @@ class Scouts:
         self._examine(sound, examine_equilibria, max(_ELEMENTS_AT_ONCE // sound.model.layout.size**2, _FEW))
         self._examine_heteroclinic(sound)
         self._examine(sound, examine_cycles, self._at_once)
-        self._examine(sound, examine_aperiodic, self._at_once)
+        # While scouts keep falling onto points and cycles, the others' chaos is likely to be a transient too.
+        if self._is_open(sound, True).sum() > (1 - _DRAINING) * len(sound) or sound.exhausted.any():
+            self._examine(sound, examine_aperiodic, self._at_once if runs.round_steps <= _SHORT_ROUND else _FEW)
         report.labels[sound.number] = self._labels(sound)
+        if self._vain_tests:
+            self._next_test = runs.rounds + 1 + self._vain_rounds // _VAIN_TESTS
+            self._vain_rounds += 1
+        stuck = (report.labels == NOT_ATTRACTING) & report.emptied & ~report.neutral
+        self.underflowed |= bool((stuck[sound.number] & ~(sound.began_absent | sound.cut).any(axis=1)).any())
         return runs
 
-    def _advise(self, runs: Trajectories, starts: np.ndarray) -> None:
-        sizes = [np.abs(known.cloud.states).max() for known in self.catalogue.attractors]
+    def _advise(self, runs: Trajectories, starts: np.ndarray, labels: np.ndarray) -> None:
+        sizes = [np.abs(self.catalogue.attractors[n].cloud.states).max() for n in np.unique(labels[labels >= 0])]
         self.advice = advice_for(runs, self._time_needed[runs.number], max([np.abs(starts).max(), *sizes]) or 1.0)
 
     def _labels(self, runs: Trajectories) -> np.ndarray:
@@ -161,16 +189,16 @@ class Scouts:
             if not (leaving or len(self.catalogue) > known or self._neutral[some.number].any()):
                 return
 
+    def _is_resting_from_tests(self, runs: Trajectories) -> bool:
+        return runs.rounds < self._next_test and not runs.exhausted.any()
+
     def _consider_periodic(self, runs: Trajectories, found: Findings) -> None:
         catalogue = self.catalogue
         fates = found.fates
-        with np.errstate(all="ignore"):
-            to_go = np.log(fates.distance / thresholds.ARRIVED) / -fates.orbits.rates[:, 0]
-        self._time_needed[runs.number[found.rows]] = np.where(
-            fates.stability < 0, runs.elapsed[found.rows] + to_go, np.nan
-        )
+        self._note_approach(runs.take(found.rows), fates)
         known = _on_any([*catalogue.attractors, *catalogue.saddles, *self._unclear], fates)
-        for place, scout in enumerate(runs.number[found.rows]):
+        for place in np.argsort(-fates.evidence, kind="stable"):
+            scout = runs.number[found.rows[place]]
             if self._neutral[scout] or known[place]:
                 continue
             stability = fates.stability[place]
@@ -182,6 +210,12 @@ class Scouts:
             extent = (fates.summary.extent[place] / self.scales.reach).max()
             if stability == 0 and 0 < extent < thresholds.NEARBY and fates.evidence[place] != CONFIRMED:
                 continue  # a slow approach to a marginal point closes to round-off too
+            if stability == 0 and fates.evidence[place] == CONFIRMED:  # it has closed orbits beside it
+                catalogue.continuum = self._neutral[scout] = True
+                self._neutral_tests["periodic"] += 1
+                continue
+            if stability == 0 and self._is_resting_from_tests(runs):
+                continue
             orbit = PeriodicSet(self.scales, fates, place)
             verdict = self._verdict(orbit)
             if isinstance(verdict, InvariantSet):
@@ -195,7 +229,15 @@ class Scouts:
                 self._unclear.append(InvariantSet(CYCLE, orbit.cloud, thresholds.DRIFTED, orbit.cut, orbit.period))
                 known |= _on_any(self._unclear[-1:], fates)
                 if stability == 0:
+                    self._vain_tests += 1
                     return  # the others will only seem to close too
+
+    @np.errstate(all="ignore")
+    def _note_approach(self, runs: Trajectories, fates: Fates) -> None:
+        """A scout that would long have arrived by the eigenvalues is not heading there."""
+        to_go = np.log(fates.distance / thresholds.ARRIVED) / -fates.orbits.rates[:, 0]
+        heading = (fates.stability < 0) & (to_go > _OVERDUE * runs.elapsed)
+        self._time_needed[runs.number[heading]] = (runs.elapsed + to_go)[heading]
 
     def _verdict(self, orbit: PeriodicSet) -> InvariantSet | NoSet:
         """The test of a plainly stable equilibrium only widens its tolerance, which does not pay for hundreds."""
@@ -222,7 +264,7 @@ class Scouts:
                 if similar[row]:
                     self._neutral[scout] = True
                     continue
-            if self._vain_tests >= _VAIN_TESTS:
+            if self._vain_tests >= _VAIN_TESTS or self._is_resting_from_tests(runs):
                 continue
             watched = min(runs.elapsed[row] - self.budget.transient, _LONGEST_DRAWING * scales.most_steps * scales.step)
             verdict = aperiodic_sets.verify(scales, runs.coordinates[row], runs.cut[row], watched, catalogue.holds)

@@ -16,7 +16,6 @@ from jaxpop.orbits.timescale import sampling_period, whole_steps
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
-_EXPONENTS = 4  # enough to tell a 3-torus of a flow from a conservative one
 _LONGEST_SPECTRUM = 2**16  # in steps; it resolves an exponent of 4e-4 per step
 _ALIGNMENT = 1 / 8  # of a measurement, which the vectors get beforehand
 _PAIRS = 16  # of states, from which the speed is judged
@@ -81,7 +80,7 @@ def examine_aperiodic(runs: Trajectories) -> Findings:
     length = some.lasting(np.minimum(some.round_steps, _LONGEST_SPECTRUM * some.slowness))
     batch = Batch.from_coordinates(runs.model, some.coordinates, some.swept).stopping(some.runaway)
     metric = np.where(some.cut, 0, tangent_metric(batch, some.size))
-    batch = batch.watch(Tangent(min(runs.model.dimension, _EXPONENTS)), metric)
+    batch = batch.watch(Tangent(min(runs.model.dimension, runs.budget.exponents)), metric)
     batch, (exponents, errors) = measure_spectrum(batch.advance(whole_steps(batch, _ALIGNMENT * length)), length)
     growth = exponents * length[:, None]
     error = errors * length[:, None]

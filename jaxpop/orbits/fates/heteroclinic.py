@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.ensembles.base import rows_of
 from jaxpop.execution.batch import to_coordinates, to_state
 from jaxpop.integration.status import OK
+from jaxpop.orbits.cycles import least_cycles, round_trip
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.cloud import Cloud
 from jaxpop.orbits.fates.invariant_set import Description, InvariantSet
@@ -15,7 +17,7 @@ from jaxpop.orbits.fates.scales import MOST_EXPONENTS
 from jaxpop.orbits.fates.snapshots import Snapshots
 from jaxpop.orbits.fates.trajectories import Trajectories, rows_in
 from jaxpop.orbits.fates.verdicts import CONFIRMED, HETEROCLINIC, SUSPECTED, Fates, Findings, Summary
-from jaxpop.orbits.solutions import cycle_noise, polish_cycles, polish_equilibria
+from jaxpop.orbits.solutions import Orbits, cycle_noise, polish_cycles, polish_equilibria
 from jaxpop.orbits.timescale import whole_periods
 from jaxpop.systems.assembly import system_of
 
@@ -25,6 +27,7 @@ _LOOKS = 16  # at an invasion, before the time between two of them doubles
 _DOUBLINGS = 8  # after which an invasion that has not come to rest is taken to end on a cycle or on chaos
 _TIME_ALLOWED = 2  # for all of them, in units of the time that the trajectory has run,
 _WORK_ALLOWED = 2**24  # or else these operations
+_IN_STEP = 24  # steps of a map, after which the short cycles that may serve as saddles all repeat
 _FIRST_GAP = 2  # between two looks, in time constants of the invader
 _LEFT = 30  # times the invader's first size, beyond which it has left its saddle
 _OFF_DIAGONAL = 1e-7  # of a Jacobian's largest entry, below which a variable's rate depends on no other
@@ -75,7 +78,23 @@ class HeteroclinicSet(InvariantSet):
             for place, face in np.argwhere(network.successor[0] >= 0):
                 settled &= network.sides(one, one + place, origins)[:, face] != 0
         closeness[rows[settled]] = _UNVISITED ** missed[settled]
-        return closeness
+        return np.where(self._has_crossed(seen), 1, closeness)
+
+    def _has_crossed(self, seen: Snapshots) -> np.ndarray:
+        """Only round-off takes a member through a face, and only once it is as deep there as a float can be."""
+        network = self.network
+        one = np.zeros(len(seen.states), int)
+        inside = np.ones(len(one), bool)
+        crossed = ~inside
+        levels = along_normals(self.saddles)
+        for place, face in np.argwhere(network.successor[0] >= 0):
+            side = np.sign(levels[:, face].mean() - levels[place, face])
+            inside &= network.sides(one, one + place, seen.origins)[:, face] == side
+            crossed |= side * (along_normals(seen.states[:, -1])[:, face] - levels[place, face]) < 0
+        return inside & crossed
+
+    def reach(self, dtype: np.dtype) -> float:
+        return np.inf  # one that has crossed may be anywhere
 
     def is_same(self, network: Networks) -> bool:
         own = self.network
@@ -181,7 +200,8 @@ def _follow(runs: Trajectories, networks: Networks, rows: np.ndarray, saddle: np
     system = system_of(runs.model)
     offsets = thresholds.ARRIVED * np.eye(networks.rates.shape[2])[face]
     coordinates = to_coordinates(system, _invaded(runs, networks, rows, saddle, offsets))
-    gap = whole_periods(_FIRST_GAP / networks.rates[rows, saddle, face], runs.take(rows).period)
+    period = _IN_STEP if runs.model.kind == "map" and runs.model.forcing_period is None else runs.take(rows).period
+    gap = whole_periods(_FIRST_GAP / networks.rates[rows, saddle, face], period)
     networks.successor[rows, saddle, face] = ELSEWHERE
     networks.transit[rows, saddle, face] = 0
     allowed = np.maximum(_TIME_ALLOWED * runs.elapsed, _WORK_ALLOWED / system.step_cost * runs.step)
@@ -217,10 +237,24 @@ def _arrived(runs: Trajectories, networks: Networks, rows: np.ndarray, states: n
         orbits = polish_equilibria(runs.model, guesses, size, runs.swept)
     else:
         orbits = polish_cycles(runs.model, guesses, np.broadcast_to(runs.period, len(rows)), size, runs.swept)
+
+    def are_near(orbits: Orbits, own: np.ndarray | slice) -> np.ndarray:
+        return orbits.converged & (np.abs((orbits.state - states[own]) / size[own]).max(axis=1) < thresholds.NEARBY)
+
+    near = are_near(orbits, slice(None))
+    if runs.model.kind == "map" and runs.model.forcing_period is None:
+        # A species that cycles on its own. One state, the greatest, stands for the cycle.
+        own = np.flatnonzero(~near & (guesses == 0).any(axis=1))
+        swept = rows_of(runs.swept, own)
+        cycles = least_cycles(runs.model, guesses[own], np.full(len(own), float(_IN_STEP)), size[own], swept)
+        near[own] = are_near(cycles, own)
+        path = np.nan_to_num(round_trip(runs.model, cycles.state, cycles.period, swept), nan=-np.inf)
+        greatest = path[np.arange(len(own)), path.sum(axis=2).argmax(axis=1)]
+        for whole, part in zip(orbits, cycles._replace(state=greatest)):
+            whole[own] = part
     rates = _face_rates(orbits.jacobian, orbits.period, size)
     unstable = (orbits.rates > 0).sum(axis=1)
-    near = np.abs((orbits.state - states) / size).max(axis=1) < thresholds.NEARBY
-    is_saddle = orbits.converged & near & (unstable > 0) & (unstable == (rates > 0).sum(axis=1))
+    is_saddle = near & (unstable > 0) & (unstable == (rates > 0).sum(axis=1))
 
     known = (np.abs(networks.saddles[rows] - orbits.state[:, None]) < thresholds.ARRIVED * size[:, None]).all(axis=2)
     unused = np.isnan(networks.saddles[rows, :, 0])

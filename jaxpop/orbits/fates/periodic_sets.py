@@ -89,7 +89,7 @@ class PeriodicSet:
         scales = self.scales
         turns = _FIRST_TURNS * np.nan_to_num(self.period)
         first = min(max(first, turns), max(scales.most_steps * scales.tick, 2 * turns))
-        return stages(scales, self.cloud, self.cut, scales.coordinates(np.tile(self.state, (COPIES, 1))), sizes, first)
+        return stages(scales, self.cloud, self.cut, scales.coordinates(self.state[None]), sizes, first)
 
     def _verify_stable(self) -> InvariantSet | NoSet:
         sizes = pushes(SMALLEST_PUSHES["stable"], LARGEST_PUSH)

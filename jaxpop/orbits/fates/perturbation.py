@@ -64,13 +64,15 @@ def stages(
     batch = scales.batch(np.concatenate([on_set, scales.coordinates(pushed)]))
     time = scales.rounded(max(first, 2 * _LOOKS * scales.tick))
     batch, early = look(batch, np.unique([scales.rounded(t) for t in time / 2 * np.arange(1, _LOOKS + 1) / _LOOKS]))
-    farthest = cloud.distance(early.states[COPIES:]).max(axis=1)
+    pushed_rows = slice(len(on_set), None)
+    farthest = cloud.distance(early.states[pushed_rows]).max(axis=1)
     while True:
         batch, seen = look(batch, scales.times(max(time / 2, float(batch.time)), time, _LOOKS))
         distance = np.median(cloud.distance(seen.states), axis=1)
-        troughs = np.median(seen.depths[:COPIES].min(axis=1), axis=0)
-        steps = max(np.median(batch.steps[COPIES:]), np.median(batch.steps))
+        troughs = np.median(seen.depths[: len(on_set)].min(axis=1), axis=0)
+        steps = max(np.median(batch.steps[pushed_rows]), np.median(batch.steps))
         spent = max(steps / scales.most_steps, time / (MOST_TICKS * scales.tick))
-        coordinates = batch.coordinates[:COPIES]
-        yield Stage(distance[:COPIES], distance[COPIES:], at_first, farthest, time, spent, coordinates, troughs)
-        time *= _STAGE_GROWTH
+        coordinates = batch.coordinates[: len(on_set)]
+        yield Stage(*np.split(distance, [len(on_set)]), at_first, farthest, time, spent, coordinates, troughs)
+        # A last stage needs no more than to use up the budget.
+        time = scales.rounded(time * float(np.clip(1 / max(spent, 1 / _STAGE_GROWTH), 2, _STAGE_GROWTH)))

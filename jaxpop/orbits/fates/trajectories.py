@@ -38,6 +38,7 @@ class Budget(NamedTuple):
     transient: float = 0.0  # before which nothing is judged
     escape: float = np.inf  # a size beyond which a variable has diverged
     slow_steps: float = 0.0  # up to which `steps` grows with a trajectory's `slowness`
+    exponents: int = 4  # that are measured; enough to tell a 3-torus of a flow from a conservative one
 
 
 def rows_in(table: Rows, rows: np.ndarray) -> Rows:

@@ -221,7 +221,8 @@ def test_an_escape_that_turns_stiff_is_a_divergence():
 
 
 def test_a_crash_that_underflows_does_not_make_extinction_an_attractor():
-    result = jp.basins(jp.models.ricker(r=8), jp.grid(N=np.linspace(0.1, 3, 30)))
+    with pytest.warns(jp.JaxpopWarning, match="below the least float"):
+        result = jp.basins(jp.models.ricker(r=8), jp.grid(N=np.linspace(0.1, 3, 30)))
     assert (outcomes(result), result.sizes["attractor"]) == ({-5: 1}, 0)
 
 
