@@ -6,6 +6,7 @@ from experiments.scoreboard.case import Case
 
 _MAY_LEONARD = 'May and Leonard, "Nonlinear aspects of competition between three species"'
 _CYCLIC = {"x": "1 - x - a*y - b*z", "y": "1 - y - a*z - b*x", "z": "1 - z - a*x - b*y"}
+_NESTED = np.tri(15)[::-1]  # who visits whom
 _THREE = dict.fromkeys("xyz", (0.01, 1))
 
 
@@ -129,5 +130,101 @@ CASES = (
         "point point",
         horizon=1000,
         helpers={"T": "1 - M - C"},
+    ),
+    Case(
+        "four_competitors",
+        'Vano, Wildenberg, Anderson, Noel and Sprott, "Chaos in low-dimensional Lotka-Volterra models of competition"',
+        {"x": "r*x*(1 - A @ x)"},
+        {
+            "r": [1, 0.72, 1.53, 1.27],
+            "A": np.array([[1, 1.09, 1.52, 0], [0, 1, 0.44, 1.36], [2.33, 0, 1, 0.47], [1.21, 0.51, 0.35, 1]]),
+        },
+        {"x": (np.full(4, 0.05), 0.6)},
+        "chaos",
+        horizon=5000,
+    ),
+    Case(
+        "spiral_chaos",
+        'Gilpin, "Spiral chaos in a predator-prey model"',
+        {"x": "x*(r - A @ x)"},
+        {"r": [1, 1, -1], "A": np.array([[1, 1, 10], [1.5, 1, 1], [-5, -0.5, 0]]) / 1000},
+        {"x": (np.full(3, 10), 300)},
+        "chaos",
+        horizon=4000,
+    ),
+    Case(
+        "bioenergetic_chain",
+        'McCann and Yodzis, "Nonlinear dynamics and population disappearances"',
+        {"R": "R*(1 - R/K) - 0.4*f*C", "C": "0.4*C*(f - 1) - 0.08*g*P", "P": "0.08*P*(g - 1)"},
+        {"K": 0.94},
+        {"R": (0.3, 1), "C": (0.1, 0.6), "P": (0.4, 1.2)},
+        None,
+        horizon=4000,
+        helpers={"f": "2.009*R/(R + 0.16129)", "g": "2.876*C/(C + 0.5)"},
+    ),
+    Case(
+        "seasonal_predation",
+        'Rinaldi, Muratori and Kuznetsov, "Multiple attractors, catastrophes and chaos in seasonally perturbed '
+        'predator-prey communities"',
+        {"x": "2*pi*x*((1 + eps*sin(2*pi*t))*(1 - x) - 2*y/(b + x))", "y": "2*pi*y*(2*x/(b + x) - 1)"},
+        {"eps": 0.7, "b": 0.3},
+        {"x": (0.05, 1), "y": (0.05, 0.6)},
+        None,
+        horizon=300,
+        forcing_period=1,
+        sensitive=True,
+    ),
+    Case(
+        "intraguild_predation",
+        'Tanabe and Namba, "Omnivory creates chaos in simple food web models"',
+        {"x": "x*(5 - 0.4*x - y - 20*z)", "y": "y*(-1 + x - z)", "z": "z*(-1.2 + 0.1*x + y)"},
+        {},
+        {"x": (0.5, 5), "y": (0.5, 3), "z": (0.05, 0.5)},
+        "chaos",
+        horizon=1500,
+    ),
+    Case(
+        "allee_prey",
+        'van Voorn, Hemerik, Boer and Kooi, "Heteroclinic orbits indicate overexploitation in predator-prey systems '
+        'with a strong Allee effect"',
+        {"x": "x*(x - l)*(1 - x) - x*y", "y": "c*y*(x - m)"},
+        {"l": 0.5, "c": 1, "m": 0.74},
+        {"x": (0.3, 1), "y": (0.005, 0.12)},
+        "cycle point",
+        horizon=2500,
+    ),
+    Case(
+        "herd_defence",
+        'Braza, "Predator-prey dynamics with square root functional responses"',
+        {"x": "x*(1 - x) - sqrt(x)*y", "y": "c*sqrt(x)*y - s*y"},
+        {"c": 1, "s": 0.7},
+        {"x": (0.01, 1), "y": (0.01, 1)},
+        "point point",
+        horizon=200,
+    ),
+    Case(
+        "two_resources",
+        'Tilman, "Resource competition and community structure"',
+        {
+            "A": "A*(a - D)",
+            "B": "B*(b - D)",
+            "R": "D*(10 - R) - 0.1*a*A - 0.3*b*B",
+            "S": "D*(10 - S) - 0.3*a*A - 0.1*b*B",
+        },
+        {"D": 0.25},
+        {"A": (0.1, 20), "B": (0.1, 20), "R": (1, 10), "S": (1, 10)},
+        "point point",
+        horizon=1000,
+        helpers={"a": "min(R/(3 + R), S/(1 + S))", "b": "min(R/(1 + R), S/(3 + S))"},
+    ),
+    Case(
+        "pollinators",
+        'Lever, van Nes, Scheffer and Bascompte, "The sudden collapse of pollinator communities"',
+        {"P": "P*(0.1 - C @ P + gp/(1 + 0.2*gp)) + 1e-4", "A": "A*(0.1 - d - C @ A + ga/(1 + 0.2*ga)) + 1e-4"},
+        {"d": 1.1, "C": 0.03 + 0.97 * np.eye(15), "G": _NESTED / _NESTED.sum(axis=1, keepdims=True) ** 0.5},
+        {"P": (np.zeros(15), 1.2), "A": (np.zeros(15), 0.6)},
+        None,
+        horizon=1000,
+        helpers={"gp": "G @ A", "ga": "G @ P"},
     ),
 )

@@ -110,6 +110,12 @@ class Batch:
         both = with_capacity((self.members, part.members), capacity_of((self.members, part.members)))
         return dataclasses.replace(self, members=jax.tree.map(functools.partial(_put, rows), *both))
 
+    def shifted(self, change: np.ndarray) -> Self:
+        """With a `change` in the coordinates that leaves their slopes as they are."""
+        form = self.system.form
+        y = tuple(map(np.add, self.members.y, form.layout.unflatten(change.astype(form.dtype))))
+        return dataclasses.replace(self, members=self.members._replace(y=y))
+
     def stopping(self, runaway: Runaway) -> Self:
         """The same members, of which those that run away will have diverged. Fixed steps never crawl."""
         if not self.system.solver.adaptive:

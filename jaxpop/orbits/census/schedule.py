@@ -11,12 +11,15 @@ from jaxpop.orbits.fates.invariant_set import LOOKS
 from jaxpop.orbits.fates.scales import MOST_TICKS, Scales
 from jaxpop.orbits.fates.snapshots import Snapshots, look
 from jaxpop.orbits.fates.trajectories import Budget
+from jaxpop.orbits.fates.waiting import skipped_wait
 from jaxpop.systems.assembly import system_of
 
 _FIRST_TICKS = 64  # unless they are forcing periods
 # Short rounds double, since each costs a visit to the host; long ones waste less by growing more slowly.
-_GROWTH = ((2**18, 2), (2**24, 1.5), (np.inf, 1.25))  # by the operations so far, for each variable
-_CHEAP_STEP = 2**7  # operations for each variable, below which a step takes no less time
+_SHORT_TICKS = 2048
+_SLOW_GROWTH = 1.5
+_COSTLY_STEP = 2**9  # operations for each variable, beside which a visit is nothing
+_COSTLY_GROWTH = 1.25
 _LAST_STRETCH = 1.2  # by which a round may grow to be the last, and so leave no sliver
 
 
@@ -37,9 +40,10 @@ class Schedule:
         skipped = np.ceil(budget.transient / tick)
         last = MOST_TICKS if budget.time is None else max(np.floor(budget.time / tick), 2 * LOOKS)
         ticks = [min(first_ticks(scales.model.forcing_period is not None), last)]
-        step_cost = max(system_of(scales.model).step_cost / scales.model.layout.size, _CHEAP_STEP)
+        is_costly = system_of(scales.model).step_cost >= _COSTLY_STEP * scales.model.layout.size
         while ticks[-1] < last:
-            longer = ticks[-1] * next(growth for most, growth in _GROWTH if ticks[-1] * step_cost < most) // 1
+            growth = _COSTLY_GROWTH if is_costly else 2 if ticks[-1] < _SHORT_TICKS else _SLOW_GROWTH
+            longer = ticks[-1] * growth // 1
             ticks.append(longer if _LAST_STRETCH * longer < last else last)
         return cls(scales, budget, skipped * tick, tuple(float((skipped + count) * tick) for count in ticks))
 
@@ -50,7 +54,10 @@ class Schedule:
         """Run one round. Returns the members, how they were seen in its later part, and each one's status."""
         begin = self.ends[number - 1] if number else self.begin
         end = self.ends[number]
-        batch, seen = look(batch, self.scales.times((begin + end) / 2, end, LOOKS), origins)
+        times = self.scales.times((begin + end) / 2, end, LOOKS)
+        batch, seen = look(batch, times, origins)
+        if (wait := skipped_wait(batch.system, seen, times, self.scales.reach)) is not None:
+            batch = batch.shifted(wait)
         escape = self.budget.escape
         escaped = (np.abs(seen.states) > escape).any(axis=(1, 2)) if escape < np.inf else False
         return batch, seen, np.where(escaped & (batch.status == OK), DIVERGED, batch.status)

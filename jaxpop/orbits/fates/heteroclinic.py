@@ -26,7 +26,7 @@ _MOST_INVASIONS = 48  # that are followed from one trajectory
 _LOOKS = 16  # at an invasion, before the time between two of them doubles
 _DOUBLINGS = 8  # after which an invasion that has not come to rest is taken to end on a cycle or on chaos
 _TIME_ALLOWED = 2  # for all of them, in units of the time that the trajectory has run,
-_WORK_ALLOWED = 2**24  # or else these operations
+_WORK_ALLOWED = (2**24, 2**28)  # but within these operations
 _IN_STEP = 24  # steps of a map, after which the short cycles that may serve as saddles all repeat
 _FIRST_GAP = 2  # between two looks, in time constants of the invader
 _LEFT = 30  # times the invader's first size, beyond which it has left its saddle
@@ -204,7 +204,7 @@ def _follow(runs: Trajectories, networks: Networks, rows: np.ndarray, saddle: np
     gap = whole_periods(_FIRST_GAP / networks.rates[rows, saddle, face], period)
     networks.successor[rows, saddle, face] = ELSEWHERE
     networks.transit[rows, saddle, face] = 0
-    allowed = np.maximum(_TIME_ALLOWED * runs.elapsed, _WORK_ALLOWED / system.step_cost * runs.step)
+    allowed = np.clip(_TIME_ALLOWED * runs.elapsed, *(work / system.step_cost * runs.step for work in _WORK_ALLOWED))
     going = np.ones(len(rows), bool)
     for _ in range(_DOUBLINGS):
         going &= np.nansum(networks.transit[rows], axis=(1, 2)) + _LOOKS * gap < allowed[rows]

@@ -14,6 +14,7 @@ from jaxpop.integration.status import DIVERGED, OK
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.snapshots import Snapshots, summarising, summary_in, uneven_times
 from jaxpop.orbits.fates.verdicts import Summary, absent
+from jaxpop.orbits.fates.waiting import skipped_wait
 from jaxpop.orbits.solutions import cycle_noise
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.spectrum import tangent_metric
@@ -246,7 +247,9 @@ class Trajectories:
 
         status = np.where(self.status == OK, batch.status, self.status)
         status[(status == OK) & (summary.magnitude > self.budget.escape).any(axis=1)] = DIVERGED
-        coordinates = batch.coordinates
+        snapshots = Snapshots.of(batch, path, times, self.snapshots.origins)
+        wait = skipped_wait(batch.system, snapshots, times, self.largest)
+        coordinates = batch.coordinates if wait is None else batch.coordinates + wait
         if self.generic:
             logged = model.layout.per_variable(batch.system.form.logged)
             coordinates = coordinates * (1 + thresholds.ROUND_OFF_NUDGE * _pattern(model) * ~logged)
@@ -262,7 +265,7 @@ class Trajectories:
             elapsed=self.elapsed + length,
             duration=length,
             path=path,
-            snapshots=Snapshots.of(batch, path, times, self.snapshots.origins),
+            snapshots=snapshots,
             summary=summary,
             earlier=self.summary,
             was_cut=report.get("cutoff", self.was_cut),
