@@ -91,3 +91,10 @@ def four_competitors():
         {"r": [1, 0.72, 1.53, 1.27], "a": a},
         positive="x",
     )
+
+
+def rivals():
+    def rule(s, p, t):
+        return 2 * s.x / (1 + s.x + p.c * s.y), 2 * s.y / (1 + s.y + p.c * s.x)
+
+    return jp.Map(rule, {"x": 1, "y": 1}, {"c": 2}, positive=("x", "y"))

@@ -60,11 +60,12 @@ CASES = (
     ),
     Case(
         "rapid_evolution",
-        'Abrams and Matsuda, "Prey adaptation as a cause of predator-prey cycles"',
-        {"N": "N*(0.5 + q*c - N - c*P/(1 + c*N))", "P": "P*(c*N/(1 + c*N) - d)", "c": "v*c*(q - P/(1 + c*N))"},
-        {"q": 0.8, "d": 0.5, "v": 0.05},
-        {"N": (0.1, 2), "P": (0.1, 2), "c": (0.5, 2)},
+        'Jones and Ellner, "Effects of rapid prey evolution on predator-prey cycles"',
+        {"x": "x*(m*s/(k + s) - p*g*y/(0.21 + Q) - 1)", "y": "y*(g*Q/(0.21 + Q) - 1)"},
+        {"m": 3.3, "g": 2.55, "k": [0.08, 0.054], "p": [0.1, 1]},
+        {"x": (np.full(2, 0.01), 0.3), "y": (0.01, 0.3)},
         None,
-        horizon=3000,
+        horizon=1000,
+        helpers={"s": "1 - sum(x) - y", "Q": "sum(p*x)"},
     ),
 )

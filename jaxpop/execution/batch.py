@@ -31,6 +31,7 @@ LEAST_TILE = 64  # members that cost as much as one
 _LEGS_PER_CALL = 16  # fixed, so that the number of output times compiles nothing
 _RUNAWAY_STEPS = 2048.0  # between two looks for members that run away
 _FEWEST_STEPS = 128.0  # in a slice, so that the host's share stays small however wide the model
+_PLUNGE = 1e-5  # in the last digit of the time: a logarithm that falls faster is on its way to minus infinity
 _RING_GROWTH = 4  # at a time, since each capacity is compiled
 _LONGEST_RING = 2**17  # steps within a delay
 
@@ -216,14 +217,40 @@ class Batch:
                 "float64."
             )
         batch, record = self._run_slices(kernel, times)
-        rows = np.flatnonzero(batch.stiff)
-        implicit = self.system.when_stiff()
-        if implicit is None or not len(rows):
-            return batch, record
-        part = dataclasses.replace(batch.take(rows), system=implicit)
-        part, rest = part._run_slices(kernel, times if times.ndim == 1 else times[rows])
-        record = jax.tree.map(lambda whole, own: _put(rows, whole, _first_seen(whole[rows], own)), record, rest)
-        return batch.updated(rows, part), record
+
+        def carry_on(rows: np.ndarray, part: "Batch", run: Callable[..., tuple["Batch", PyTree]]) -> None:
+            nonlocal batch, record
+            part, rest = run(part, kernel, times if times.ndim == 1 else times[rows])
+            record = jax.tree.map(lambda whole, own: _put(rows, whole, _first_seen(whole[rows], own)), record, rest)
+            constants = jax.tree.map(functools.partial(_put, rows), batch.constants, part.constants)
+            batch = dataclasses.replace(batch.updated(rows, part), constants=constants)
+
+        if (implicit := self.system.when_stiff()) is not None and len(rows := np.flatnonzero(batch.stiff)):
+            carry_on(rows, dataclasses.replace(batch.take(rows), system=implicit), Batch._run_slices)
+        if self.system.form.vanishing and len(rows := np.flatnonzero(batch.status == SOLVER_FAILED)):
+            rows, part = batch.take(rows)._past_extinction(rows)
+            if len(rows):
+                carry_on(rows, part, Batch._run)
+        return batch, record
+
+    def _past_extinction(self, rows: np.ndarray) -> tuple[np.ndarray, Self]:
+        """Those of these failed members in which a population has reached 0 in finite time, as under a square root.
+
+        Its logarithm cannot follow it there, so they go on without it.
+        """
+        form = self.system.form
+        members = self.members
+        if not (self.system.solver.adaptive and any(form.logged)):
+            return rows[:0], self
+        slopes = form.layout.flatten(call(_slopes, (self.constants, members.y, members.t), (self.system,)))
+        gone = form.layout.per_variable(form.logged) & (
+            slopes * members.t[:, None] < -_PLUNGE / np.finfo(form.dtype).eps
+        )
+        coordinates = np.where(gone, -np.inf, self._coordinates_of(members.y))
+        constants, y = _with_absent(self.system, coordinates, self.constants.swept, self.constants.key)
+        members = call(_restart, (constants, y, members.t), (self.system,))._replace(seen=members.seen)
+        own = np.flatnonzero(gone.any(axis=1))
+        return rows[own], dataclasses.replace(self, constants=constants, members=members).take(own)
 
     def _run_slices(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
         scope = scopes.current()
@@ -295,18 +322,30 @@ def _on_logged(system: System, function: np.ufunc, values: np.ndarray) -> np.nda
 def _started(
     system: System, coordinates: np.ndarray, swept: Swept | None, keys: np.ndarray | None
 ) -> tuple[Constants, Member]:
+    constants, y = _with_absent(system, coordinates, swept, keys)
+    return constants, call(_start, (constants, y), (system, 0.0))
+
+
+def _with_absent(system: System, coordinates: np.ndarray, swept: PyTree, keys: PyTree) -> tuple[Constants, PyTree]:
     form = system.form
     with np.errstate(over="ignore"):
         leaves = form.layout.unflatten(coordinates.astype(form.dtype, copy=False))
     absent = tuple(leaf == -np.inf if logged else None for leaf, logged in zip(leaves, form.logged))
     y = tuple(leaf if gone is None else np.where(gone, 0, leaf) for leaf, gone in zip(leaves, absent))
     own: PyTree = ({name: np.asarray(value, form.dtype) for name, value in (swept or {}).items()}, absent, keys)
-    constants = Constants(*own)
-    return constants, call(_start, (constants, y), (system, 0.0))
+    return Constants(*own), y
 
 
 def _start(constants: Constants, y: Leaves, system: System, t: Array) -> Member:
     return Integrator(system, constants).start(y, t)
+
+
+def _restart(constants: Constants, y: Leaves, t: Array, system: System) -> Member:
+    return Integrator(dataclasses.replace(system, opening=None), constants).start(y, t)
+
+
+def _slopes(constants: Constants, y: Leaves, t: Array, system: System) -> Leaves:
+    return system.dynamics(constants).field(y, t)
 
 
 def _watch(constants: Constants, y: Leaves, t: Array, given: PyTree, system: System, observer: Observer) -> PyTree:

@@ -101,7 +101,7 @@ class _Equilibrium(_StateProblem):
     def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
         units = self.units(rows, points)
         value, jacobian, _ = linearise(self.model, points, rows_of(self.swept, rows), layer=self.layer)
-        if self.model.vanishing and len(some := np.flatnonzero(np.isnan(jacobian).any(axis=(1, 2)))):
+        if self.model.vanishing and len(some := np.flatnonzero(~np.isfinite(jacobian).all(axis=(1, 2)))):
             # The rule is 0/0 there, so the others' equilibrium is sought beside a trace of those that have died out.
             gone = (points[some] == 0) & (
                 self.model.layout.per_variable(self.model.vanishing) | self.space.proportional

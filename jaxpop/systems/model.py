@@ -61,7 +61,7 @@ class Model(TracedRule):
     ranges: Mapping[str, tuple[float, float]]
     forcing_period: Period
     solver: Solver
-    vanishing: tuple[bool, ...] = ()  # the leaves whose rule is taken to be 0 where they are 0, and it is 0/0
+    vanishing: tuple[bool, ...] = ()  # the leaves that stay 0 once they are, though their rule is singular there
 
     def __init__(
         self,

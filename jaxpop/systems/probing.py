@@ -28,6 +28,7 @@ _SAME_FORCING = 0.01  # of its variation: what a period that was given to three 
 _ROUND_OFF = 1e-10
 _SCRAMBLE = 12345.678  # any large factor
 _TRACE = 1e-120  # a population whose square is still a normal number
+_STEEP = 1e12  # a slope at a trace that only a root gives
 _PROPORTIONAL_VARIANCE = 1e24 * _TRACE**2  # far above what any rate gives, and far below the variance of a root
 
 
@@ -59,9 +60,12 @@ def closed_leaves(model: Model) -> tuple[bool, ...]:
 
 @functools.lru_cache(maxsize=64)
 def continued_to_zero(model: Model) -> Model:
-    """The model, continued to where its rule is 0/0, as with ratio-dependent predation once both have died out."""
+    """The model, continued to where a population's absence makes its rule 0/0, or infinitely steep.
+
+    The first is so with ratio-dependent predation once both have died out, and the second under a square root.
+    """
     program = model.program(np.float64)
-    if program.structure.primitives.isdisjoint(("div", "integer_pow", "pow", "log")):
+    if program.structure.primitives.isdisjoint(("div", "integer_pow", "pow", "log", "sqrt", "cbrt")):
         return model
     random = np.random.default_rng(0)
     shape = (PROBES, model.layout.size)
@@ -74,9 +78,11 @@ def continued_to_zero(model: Model) -> Model:
         )
         for least in (0, _TRACE)
     )
-    undefined = [np.isnan(result) & zero for result, zero in zip(at_zero, model.layout.unflatten(gone))]
-    leaves = tuple(bool(at.any() and (np.abs(near[at]) < _TRACE**0.5).all()) for at, near in zip(undefined, beside))
-    return model.with_vanishing(leaves) if any(leaves) else model
+    leaves = []
+    for result, near, zero in zip(at_zero, beside, model.layout.unflatten(gone)):
+        singular = zero & (np.isnan(result) | ((result == 0) & (np.abs(near) > _STEEP * _TRACE)))
+        leaves.append(bool(singular.any() and (np.abs(near[singular]) < 1 / _STEEP).all()))
+    return model.with_vanishing(tuple(leaves)) if any(leaves) else model
 
 
 def changes_at(model: Model, states: np.ndarray, params: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:

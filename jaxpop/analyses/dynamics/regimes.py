@@ -70,9 +70,9 @@ def regimes(
             `progress`. Here `dtype` must be "float64".
 
     Returns:
-        `regime`: 0 extinction (of every entry in `positive=`), 1 point, 2 cycle, 3 torus, 4 chaos, or a negative
-        label as in `jp.basins`; -5 is a neutral orbit, which does not attract. It is that of the attractor that most
-        initial conditions reach, or if they reach none, their commonest outcome.
+        `regime`: 0 extinction (of every entry in `positive=`), 1 point, 2 cycle, 3 torus, 4 chaos, 5 heteroclinic
+        cycle, or a negative label as in `jp.basins`; -5 is a neutral orbit, which does not attract. It is that of the
+        attractor that most initial conditions reach, or if they reach none, their commonest outcome.
 
         For that attractor: `period`; `order` (a map's steps, a forced model's forcing periods, or the fewest peaks
         that a flow's variable has per turn); the largest Lyapunov exponent `lyapunov`; and `extinct` by `variable`.

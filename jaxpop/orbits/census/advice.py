@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.trajectories import Trajectories
+from jaxpop.orbits.solutions import polish_equilibria
 
 _STILL_GROWING = 1.2  # the factor by which a variable's size rises as the time doubles; a root of time gives 1.4
 _OUTGROWN = 4  # times the size of everything else, so that one bound parts the two
@@ -23,7 +24,10 @@ def advice_for(runs: Trajectories, time_needed: np.ndarray, ordinary_size: float
     """
     size = runs.summary.magnitude
     growing = (size > _STILL_GROWING * runs.earlier.magnitude) & (size >= runs.largest) & ~runs.space.angle
-    growing &= size > _OUTGROWN * np.abs(runs.snapshots.origins).max(axis=0)
+    growing &= size > np.maximum(
+        _OUTGROWN * np.abs(runs.snapshots.origins).max(axis=0), thresholds.SIZE_FLOOR * ordinary_size
+    )
+    time_needed = np.where(np.isnan(time_needed), _time_to_creep(runs), time_needed)
     if growing.any(axis=1).mean() > 0.5 and np.isnan(time_needed).mean() > 0.5:
         column = int(growing.sum(axis=0).argmax())
         name = runs.model.layout.variables[column]
@@ -48,6 +52,17 @@ def advice_for(runs: Trajectories, time_needed: np.ndarray, ordinary_size: float
         time = max(_MARGIN * np.nanmax(time_needed), 2 * elapsed)
         return f"They are closing in on an attractor, but slowly. Give a longer time={_one_digit(time)}."
     return f"Give a longer time={_one_digit(_LONGER * elapsed)}."
+
+
+def _time_to_creep(runs: Trajectories) -> np.ndarray:
+    """For scouts that move steadily towards a stable equilibrium, however far off; NaN for the others."""
+    if runs.model.forcing_period is not None:
+        return np.full(len(runs), np.nan)
+    orbits = polish_equilibria(runs.model, runs.state, runs.size)
+    gaps = np.abs((runs.snapshots.states - orbits.state[:, None]) / runs.size[:, None]).max(axis=2)
+    rate = orbits.rates[:, 0]
+    creeps = orbits.converged & (rate < 0) & (np.diff(gaps) < 0).all(axis=1)
+    return np.where(creeps, runs.elapsed + np.log(gaps[:, -1] / thresholds.ARRIVED) / -rate, np.nan)
 
 
 def _one_digit(number: float) -> str:

@@ -31,7 +31,7 @@ _MOST_BISECTIONS = 24  # in a round
 _OFF_CENTRE = 1 / np.pi  # of a section, so that no state falls on a boundary that is a line of symmetry
 _LOOKS = 16  # at a pair, in a round
 _FIRST_LEG = 4  # steps between two of them
-_CLOSING_ROUNDS = 3  # in which a track must have come nearer to an orbit, or been on it
+_CLOSING_ROUNDS = 4  # in which a track must have come nearer to an orbit, or been on it
 _SEARCH_ROUNDS = 4  # the length of a search for returns
 _STEP_ALLOWANCE = 2**17  # for closing a cycle
 _NEUTRAL_GROWTH = 4  # the most that a direction along a torus shows over half a track
@@ -70,6 +70,7 @@ class EdgeTracker:
         self.wanders = self.random.random(len(ends)) < 0.5
         self.leg = np.full(len(ends), whole_periods(_FIRST_LEG * self.scales.step, self.scales.period))
         self.distances = np.full((len(ends), _CLOSING_ROUNDS), np.inf)  # from the nearest orbit, in the latest rounds
+        self.periods = np.full(len(ends), np.nan)  # of that orbit
         self.paths: list[list[np.ndarray]] = [[] for _ in ends]  # the states of each round
         self.durations = np.zeros((len(ends), _ROUNDS))
 
@@ -185,6 +186,10 @@ class EdgeTracker:
                     scale = np.broadcast_to(reach, states[places[due]].shape)
                     consider(places[due], least_cycles(limited, states[places[due]], guess[due], scale, {}))
 
+        for place, orbit in nearest.items():
+            if not np.isclose(orbit.period[0], self.periods[rows[place]], thresholds.SAME_PERIOD, 0, equal_nan=True):
+                self.distances[rows[place]] = np.inf  # it is another orbit
+            self.periods[rows[place]] = orbit.period[0]
         self.distances[rows] = np.column_stack([self.distances[rows, 1:], distance])
         latest = self.distances[rows]
         closing = (np.diff(latest) < 0) | (latest[:, 1:] < thresholds.ARRIVED)

@@ -36,7 +36,7 @@ _EARLY_STEPS = 32  # in the first of the rounds in which a few scouts look out f
 _EARLY_ROUNDS = 3  # before round-off can have carried them through a face
 _DRAINING = 0.2  # of the scouts, in one round
 _NEUTRAL_TESTS = 2  # after which orbits that look the same are taken to be of the same continuum
-_VAIN_TESTS = 2  # of tori and chaos in a round: more time will tell more than more tests
+_VAIN_TESTS = 2  # of tori and chaos in a round, and later 1: more time will tell more than more tests
 _MOST_SADDLES = 64  # a continuum of unstable orbits has no end of them
 _SAME_TURNS = 0.01  # by which a period may differ from a multiple of a known one
 _LONGEST_DRAWING = 1 / 8  # of the budget
@@ -82,7 +82,6 @@ class Scouts:
         report = Report(np.full(count, UNRESOLVED, np.int32), np.zeros(count), *np.zeros((2, count), bool))
         self._neutral = report.neutral
         self._time_needed = np.full(count, np.nan)
-        self._next_test = 0
         scales = self.scales
         if not len(self.catalogue) and scales.model.forcing_period is None and scales.model.layout.size > 1:
             early = self._started(
@@ -132,7 +131,7 @@ class Scouts:
             self._examine(sound, examine_aperiodic, self._at_once if runs.round_steps <= _SHORT_ROUND else _FEW)
         report.labels[sound.number] = self._labels(sound)
         if self._vain_tests:
-            self._next_test = runs.rounds + 1 + self._vain_rounds // _VAIN_TESTS
+            self._next_test = runs.rounds + 1 + self._vain_rounds
             self._vain_rounds += 1
         stuck = (report.labels == NOT_ATTRACTING) & report.emptied & ~report.neutral
         self.underflowed |= bool((stuck[sound.number] & ~(sound.began_absent | sound.cut).any(axis=1)).any())
@@ -264,7 +263,7 @@ class Scouts:
                 if similar[row]:
                     self._neutral[scout] = True
                     continue
-            if self._vain_tests >= _VAIN_TESTS or self._is_resting_from_tests(runs):
+            if self._vain_tests >= (1 if self._vain_rounds else _VAIN_TESTS) or self._is_resting_from_tests(runs):
                 continue
             watched = min(runs.elapsed[row] - self.budget.transient, _LONGEST_DRAWING * scales.most_steps * scales.step)
             verdict = aperiodic_sets.verify(scales, runs.coordinates[row], runs.cut[row], watched, catalogue.holds)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpop.integration.status import UNRESOLVED
 from jaxpop.orbits.census.assignment import Assignment
 from jaxpop.orbits.census.census import Census
+from jaxpop.orbits.fates.thresholds import ROUND_OFF
 from jaxpop.orbits.space import Space
 from jaxpop.systems.model import Model
 
@@ -31,8 +32,11 @@ def _per_unit(weights: np.ndarray) -> np.ndarray:
     return 1 / np.where(weights > 0, weights, np.inf)
 
 
-def _typical_size(origins: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.linalg.norm(np.abs(origins).reshape(-1, len(weights)).max(axis=0) * _per_unit(weights))) or 1.0
+def _typical_size(model: Model, origins: np.ndarray, weights: np.ndarray) -> float:
+    """That of the origins, unless they are 0 but for round-off."""
+    sizes = (np.abs(origins).reshape(-1, len(weights)).max(axis=0), model.default_state)
+    own, default = (float(np.linalg.norm(size * _per_unit(weights))) for size in sizes)
+    return own if own > ROUND_OFF * (default or 1) else default or 1.0
 
 
 def _directions(random: np.random.Generator, shape: tuple[int, ...], weights: np.ndarray) -> np.ndarray:
@@ -47,7 +51,7 @@ def _shocked(space: Space, origins: np.ndarray, shocks: np.ndarray) -> np.ndarra
 def scattered_round(model: Model, origins: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """States from which a census can take its scales: after shocks as large as the `origins` themselves."""
     rows = random.integers(len(origins), size=_SCALE_SHOCKS)
-    shocks = _directions(random, (_SCALE_SHOCKS,), weights) * _typical_size(origins, weights)
+    shocks = _directions(random, (_SCALE_SHOCKS,), weights) * _typical_size(model, origins, weights)
     return _shocked(Space.of(model), origins[rows], shocks * random.random((_SCALE_SHOCKS, 1)) * weights)
 
 
@@ -73,7 +77,7 @@ class ShockSearch:
         self.trials = trials
         self.random = random
         self.per_unit = _per_unit(weights)
-        self.typical = _typical_size(origins, weights)
+        self.typical = _typical_size(census.model, origins, weights)
         self.size = np.full(len(origins), np.inf)
         self.destination = np.full(len(origins), UNRESOLVED)
         self.origin = origins[:, 0].copy()

@@ -33,6 +33,7 @@ _LEFT = 30  # times the invader's first size, beyond which it has left its saddl
 _OFF_DIAGONAL = 1e-7  # of a Jacobian's largest entry, below which a variable's rate depends on no other
 _DRAWN = 128  # states on each connection
 _NOISE_MARGIN = 10  # above the solver's error, down to which a distance from a level other than 0 means something
+_FAR_DEEPER = 5  # times all the depths at the start, which is more than a closed orbit reaches
 _UNVISITED = 4  # by which each saddle that a member misses makes a network further than a cycle within it
 
 
@@ -72,7 +73,7 @@ class HeteroclinicSet(InvariantSet):
         if ((network.rates > 0).sum(axis=2) > 1).any():
             kept = np.flatnonzero(settled)
             route = network.itinerary(one[kept], saddle[kept], depths[kept], origins[kept])
-            settled[kept] = route.attracted
+            settled[kept] = route.attracted | route.neutral
             missed[kept] = (route.departures < 0).all(axis=2).sum(axis=1)
         else:  # there is one way round, which only a missing invader can bar
             for place, face in np.argwhere(network.successor[0] >= 0):
@@ -152,7 +153,13 @@ def sightings(runs: Trajectories) -> Sightings:
     depths = networks.depths(own, first, states[own], logs[own])
     route = _explored(runs, networks, own, depths)
 
-    found = np.flatnonzero(route.attracted)
+    # Where the eigenvalues cannot tell, as in a zero-sum game played in steps, the trajectory's own progress does.
+    logs = np.log(np.abs(origins[own]))
+    began = np.fmax.reduce([networks.depths(own, first + n, origins[own], logs) for n in range(_MOST_SADDLES)])
+    leaving = networks.successor[own, 0] >= 0
+    deepest = np.where(leaving, depths, 0).max(axis=1)
+    began = np.where((networks.successor[own] >= 0).any(axis=1), began, 0).sum(axis=1)
+    found = np.flatnonzero(route.attracted | (route.neutral & (deepest > _FAR_DEEPER * (1 + began))))
     reduced = [networks.reduced(own[place], route.departures[place]) for place in found]
     noise = cycle_noise(runs.model)
     settled = [

@@ -30,6 +30,7 @@ class Itinerary(NamedTuple):
     """One row per orbit."""
 
     attracted: np.ndarray  # it goes round for ever, and stays ever longer
+    neutral: np.ndarray  # it goes round for ever, and the eigenvalues cannot tell
     departures: np.ndarray  # by saddle and face: the passage at which its later half first left that way, or -1
     stuck: np.ndarray  # the saddle and the face of an invasion that has not been followed yet, or -1
 
@@ -101,7 +102,9 @@ class Networks(NamedTuple):
             kept[each, face] = False
             depths = np.where(kept, (depths - rates * stay[:, None]) / unit[:, None], 0)
             saddle = following
-        return Itinerary(going & (deepening > _LEAST_DEEPENING), departures, stuck)
+        return Itinerary(
+            going & (deepening > _LEAST_DEEPENING), going & (np.abs(deepening) <= _LEAST_DEEPENING), departures, stuck
+        )
 
     def reduced(self, row: int, departures: np.ndarray) -> "Networks":
         """One network, with only the saddles and invasions that an itinerary ends on, in the order of its visits."""

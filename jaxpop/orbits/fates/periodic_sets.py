@@ -28,7 +28,7 @@ _UNSTABLE_STAGES = 4
 _NOISE_MARGIN = 10  # above the distance that unpushed copies reach
 _JITTER = 10  # times its tolerance: how far an adaptive solver strays at the edge of stability
 _LEAST_NOISE = 1e-11  # to which an equilibrium is known
-_TRACES = (-13, -7)  # powers of ten: all are rare, and their ratios span twelve decades
+_TRACES = ((-13, -7), (-36, -3))  # powers of ten, for half the copies each: to meet a narrow wedge, and a cusp
 _SMALLEST = 4  # pushes, one of which must stay close to a stable orbit
 
 
@@ -62,9 +62,9 @@ class PeriodicSet:
 
     @property
     def test_work(self) -> float:
-        """The operations that the first stage of a stable orbit's test takes, roughly."""
+        """The operations that the first stage of a stable orbit's test takes, roughly; infinite if it has no time."""
         steps = thresholds.TIME_CONSTANTS_TO_RETURN / abs(self.rates[0]) / self.scales.step
-        return 2 * COPIES * min(steps, self.scales.most_steps) * system_of(self.scales.model).step_cost
+        return COPIES * steps * system_of(self.scales.model).step_cost if steps < self.scales.most_steps else np.inf
 
     def untested(self) -> InvariantSet:
         """A plainly stable equilibrium, with the radius within which its linearisation holds."""
@@ -131,7 +131,9 @@ class PeriodicSet:
         scales = self.scales
         population = scales.space.population
         gone = population & (self.state == 0)
-        traces = 10 ** np.random.default_rng(0).uniform(*_TRACES, (COPIES, len(gone))) * gone * self.cloud.scale
+        random = np.random.default_rng(0)
+        powers = np.concatenate([random.uniform(*ends, (COPIES // 2, len(gone))) for ends in _TRACES])
+        traces = 10**powers * gone * self.cloud.scale
         batch = scales.batch(scales.coordinates(scales.space.with_totals(self.state + traces, self.state)))
         begin = 0.0
         end = scales.rounded(LOOKS * scales.tick)
