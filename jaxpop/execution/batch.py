@@ -114,7 +114,7 @@ class Batch:
     def shifted(self, change: np.ndarray) -> Self:
         """With a `change` in the coordinates that leaves their slopes as they are."""
         form = self.system.form
-        y = tuple(map(np.add, self.members.y, form.layout.unflatten(change.astype(form.dtype))))
+        y: PyTree = tuple(map(np.add, self.members.y, form.layout.unflatten(change.astype(form.dtype))))
         return dataclasses.replace(self, members=self.members._replace(y=y))
 
     def stopping(self, runaway: Runaway) -> Self:

@@ -16,7 +16,7 @@ _MOST_PILOT_STEPS = 64_000  # a member that turns stiff meanwhile must not hold 
 _MOST_DOUBLINGS = 60  # after which the steps are growing without bound
 _UNBOUNDED_STEP = 1e9  # times the shortest among the members
 _AT_REST = 1e-6  # of a variable's greatest change: above the solver's jitter at an equilibrium
-_STEPS_TO_REST = 8  # at least; a dying population is a straight line in logarithms, and its steps grow without bound
+_STEPS_TO_REST = 8  # longer steps have grown without bound, as along the straight logarithm of a dying population
 _ROUND_OFF = 1e-9  # of a period
 
 
@@ -92,6 +92,7 @@ def _piloted(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     state = batch.state
     greatest_change = np.zeros(state.shape)
     at_rest_since = np.full(len(batch), np.inf)
+    steps_to_rest = np.zeros(len(batch))
     for _ in range(_MOST_DOUBLINGS):
         short = (batch.steps - taken < _PILOT_STEPS) & (batch.status == OK)
         if not short.any():
@@ -102,10 +103,12 @@ def _piloted(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         state = batch.state
         greatest_change = np.maximum(greatest_change, change)
         resting = (change <= _AT_REST * greatest_change).all(axis=1) & greatest_change.any(axis=1)
+        steps_to_rest = np.where(np.isinf(at_rest_since), batch.steps - taken, steps_to_rest)
         at_rest_since[short] = np.where(resting, np.minimum(at_rest_since, length), np.inf)[short]
     # A member that failed must reach its failure again in a run of as many steps.
     steps = length / np.where(batch.status == OK, np.maximum(batch.steps - taken, _PILOT_STEPS), _PILOT_STEPS)
-    return np.minimum(steps, at_rest_since / _STEPS_TO_REST), batch.status == OK
+    unbounded = steps > at_rest_since / _STEPS_TO_REST
+    return np.where(unbounded, at_rest_since / np.maximum(steps_to_rest, _STEPS_TO_REST), steps), batch.status == OK
 
 
 def common_step(batch: Batch) -> float:

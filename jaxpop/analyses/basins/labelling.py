@@ -42,7 +42,7 @@ def labelled(census: Census, starts: Starts, ensemble: Ensemble, refine: bool) -
     assignment = census.scout(starts(scouts_among(ensemble.size)))[1]
     found = refined(ensemble.shape, functools.partial(census.label_members, assignment, starts))
     doubt = (
-        f"Refining missed islands: {found.wrong:,} of {found.checked:,} starts that it had filled in proved wrong. Those "
-        "islands are mended, but others may remain. Leave refine= out to run every start."
+        f"Refining missed islands: {found.wrong:,} of {found.checked:,} starts that it had filled in proved wrong. "
+        "Those islands are mended, but others may remain. Leave refine= out to run every start."
     )
     return Labelled(found.labels.ravel(), found.computed, (doubt,) * (found.wrong > 0))

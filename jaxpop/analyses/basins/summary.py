@@ -13,7 +13,7 @@ from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES, SOLVER_FAIL
 from jaxpop.orbits.census.census import Census
 from jaxpop.orbits.census.invasion import invasion_rates
 from jaxpop.orbits.embedding import Embedding, coarse_doubt
-from jaxpop.orbits.fates.heteroclinic import HeteroclinicSet
+from jaxpop.orbits.fates.heteroclinic_sets import HeteroclinicSet
 from jaxpop.orbits.fates.invariant_set import LEAST_RADIUS, Description, InvariantSet
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS
 from jaxpop.orbits.fates.verdicts import FATE_NAMES

@@ -1,6 +1,5 @@
 """Find the heteroclinic cycles that trajectories are near, by following one invasion after another."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,9 @@ from jaxpop.execution.batch import to_coordinates, to_state
 from jaxpop.integration.status import OK
 from jaxpop.orbits.cycles import least_cycles, round_trip
 from jaxpop.orbits.fates import thresholds
-from jaxpop.orbits.fates.cloud import Cloud
-from jaxpop.orbits.fates.invariant_set import Description, InvariantSet
 from jaxpop.orbits.fates.network import ELSEWHERE, Itinerary, Networks, along_normals
-from jaxpop.orbits.fates.scales import MOST_EXPONENTS
-from jaxpop.orbits.fates.snapshots import Snapshots
 from jaxpop.orbits.fates.trajectories import Trajectories, rows_in
-from jaxpop.orbits.fates.verdicts import CONFIRMED, HETEROCLINIC, SUSPECTED, Fates, Findings, Summary
+from jaxpop.orbits.fates.verdicts import CONFIRMED, HETEROCLINIC, SUSPECTED, Fates, Findings
 from jaxpop.orbits.solutions import Orbits, cycle_noise, polish_cycles, polish_equilibria
 from jaxpop.orbits.timescale import whole_periods
 from jaxpop.systems.assembly import system_of
@@ -31,10 +26,8 @@ _IN_STEP = 24  # steps of a map, after which the short cycles that may serve as 
 _FIRST_GAP = 2  # between two looks, in time constants of the invader
 _LEFT = 30  # times the invader's first size, beyond which it has left its saddle
 _OFF_DIAGONAL = 1e-7  # of a Jacobian's largest entry, below which a variable's rate depends on no other
-_DRAWN = 128  # states on each connection
 _NOISE_MARGIN = 10  # above the solver's error, down to which a distance from a level other than 0 means something
 _FAR_DEEPER = 5  # times all the depths at the start, which is more than a closed orbit reaches
-_UNVISITED = 4  # by which each saddle that a member misses makes a network further than a cycle within it
 
 
 class Sightings(NamedTuple):
@@ -45,69 +38,7 @@ class Sightings(NamedTuple):
     settled: np.ndarray  # so deep that nothing but the eigenvalues can matter
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class HeteroclinicSet(InvariantSet):
-    """An attracting heteroclinic cycle, or a network of them."""
-
-    network: Networks
-    noise: float  # of the solver
-
-    @property
-    def saddles(self) -> np.ndarray:
-        return self.network.saddles[0]
-
-    def closeness(self, seen: Snapshots) -> np.ndarray:
-        """A member has settled once it is deep beside one of the saddles, and its itinerary keeps to them."""
-        network = self.network
-        closeness = np.full(len(seen.states), np.inf)
-        gaps = [np.abs((seen.states - saddle) / network.size).max(axis=2) for saddle in self.saddles]
-        nearest = np.min(gaps, axis=0) < thresholds.AT_A_SADDLE
-        rows = np.flatnonzero(nearest.any(axis=1))
-        look = nearest.shape[1] - 1 - nearest[rows, ::-1].argmax(axis=1)
-        saddle = np.argmin(gaps, axis=0)[rows, look]
-        one = np.zeros(len(rows), int)
-        origins = seen.origins[rows]
-        depths = network.depths(one, saddle, seen.states[rows, look], seen.depths[rows, look])
-        settled = _is_deep(network, saddle, depths, self.noise)
-        missed = np.zeros(len(rows))
-        if ((network.rates > 0).sum(axis=2) > 1).any():
-            kept = np.flatnonzero(settled)
-            route = network.itinerary(one[kept], saddle[kept], depths[kept], origins[kept])
-            settled[kept] = route.attracted | route.neutral
-            missed[kept] = (route.departures < 0).all(axis=2).sum(axis=1)
-        else:  # there is one way round, which only a missing invader can bar
-            for place, face in np.argwhere(network.successor[0] >= 0):
-                settled &= network.sides(one, one + place, origins)[:, face] != 0
-        closeness[rows[settled]] = _UNVISITED ** missed[settled]
-        return np.where(self._has_crossed(seen), 1, closeness)
-
-    def _has_crossed(self, seen: Snapshots) -> np.ndarray:
-        """Only round-off takes a member through a face, and only once it is as deep there as a float can be."""
-        network = self.network
-        one = np.zeros(len(seen.states), int)
-        inside = np.ones(len(one), bool)
-        crossed = ~inside
-        levels = along_normals(self.saddles)
-        for place, face in np.argwhere(network.successor[0] >= 0):
-            side = np.sign(levels[:, face].mean() - levels[place, face])
-            inside &= network.sides(one, one + place, seen.origins)[:, face] == side
-            crossed |= side * (along_normals(seen.states[:, -1])[:, face] - levels[place, face]) < 0
-        return inside & crossed
-
-    def reach(self, dtype: np.dtype) -> float:
-        return np.inf  # one that has crossed may be anywhere
-
-    def is_same(self, network: Networks) -> bool:
-        own = self.network
-        return own.saddles.shape == network.saddles.shape and bool(
-            (np.abs(own.saddles[0, :, None] - network.saddles[0]) <= thresholds.ARRIVED * own.size)
-            .all(axis=2)
-            .any(axis=1)
-            .all()
-        )
-
-
-def _is_deep(network: Networks, saddle: np.ndarray, depths: np.ndarray, noise: float) -> np.ndarray:
+def is_deep(network: Networks, saddle: np.ndarray, depths: np.ndarray, noise: float) -> np.ndarray:
     """Whether orbits at these saddles are all but on some face that the network leaves again."""
     levels = along_normals(network.saddles[0])
     left = (network.successor[0] >= 0)[None] & np.isclose(levels[:, None], levels, thresholds.ON_IT, 0)
@@ -164,7 +95,7 @@ def sightings(runs: Trajectories) -> Sightings:
     noise = cycle_noise(runs.model)
     settled = [
         (route.departures[place, 0] >= 0).any()
-        and _is_deep(_used(networks, own[place], route.departures[place]), first[:1], depths[[place]], noise)[0]
+        and is_deep(_used(networks, own[place], route.departures[place]), first[:1], depths[[place]], noise)[0]
         for place in found
     ]
     return Sightings(rows[own[found]], reduced, np.array(settled, bool))
@@ -186,7 +117,7 @@ def _explored(runs: Trajectories, networks: Networks, rows: np.ndarray, depths: 
     return route
 
 
-def _invaded(
+def invaded(
     runs: Trajectories, networks: Networks, rows: np.ndarray, saddle: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
     """States at these relative `offsets` from each face of a saddle, on the side that the trajectories are on."""
@@ -206,7 +137,7 @@ def _follow(runs: Trajectories, networks: Networks, rows: np.ndarray, saddle: np
     """Let one variable invade each saddle, while the others stay on their faces, and note where that comes to rest."""
     system = system_of(runs.model)
     offsets = thresholds.ARRIVED * np.eye(networks.rates.shape[2])[face]
-    coordinates = to_coordinates(system, _invaded(runs, networks, rows, saddle, offsets))
+    coordinates = to_coordinates(system, invaded(runs, networks, rows, saddle, offsets))
     period = _IN_STEP if runs.model.kind == "map" and runs.model.forcing_period is None else runs.take(rows).period
     gap = whole_periods(_FIRST_GAP / networks.rates[rows, saddle, face], period)
     networks.successor[rows, saddle, face] = ELSEWHERE
@@ -282,38 +213,3 @@ def _face_rates(jacobian: np.ndarray, period: np.ndarray, size: np.ndarray) -> n
     summed = (np.ptp(columns, axis=1, keepdims=True) <= noise) & ~alone.all(axis=1, keepdims=True)
     values = np.where(np.hstack([alone, summed]), np.hstack([own, columns[:, :1]]), np.nan)
     return np.where(np.isnan(period)[:, None], values, np.log(np.where(values > 0, values, np.nan)) / period[:, None])
-
-
-@np.errstate(all="ignore")
-def heteroclinic_set(runs: Trajectories, network: Networks) -> HeteroclinicSet:
-    """The set that one trajectory has sighted. It is drawn by orbits just inside the faces."""
-    model = runs.model
-    saddle, face = np.nonzero(network.successor[0] >= 0)
-    one = np.zeros(len(saddle), int)
-    runs = runs.take(one)
-    noise = cycle_noise(model)
-    left = np.isin(np.arange(network.rates.shape[2]), face)
-    inside = np.where(along_normals(network.saddles[0, saddle]) == 0, np.exp(-2 * thresholds.DEEP), noise**1.5) * left
-    inside[np.arange(len(face)), face] = thresholds.ARRIVED
-    starts = _invaded(runs, network, one, saddle, inside)
-    period = runs.period
-    times = network.transit[0, saddle, face, None] * np.arange(1, _DRAWN) / _DRAWN
-    batch, path = runs.batch(to_coordinates(system_of(model), starts)).sample(whole_periods(times, period))
-    states = np.concatenate([starts[:, None], to_state(batch.system, path)], axis=1).reshape(-1, starts.shape[1])
-    seen = batch.report()["extrema"]
-    saddles = network.saddles[0]
-    absent = (saddles == 0).all(axis=0)
-    low = np.minimum(seen["min"].min(axis=0), saddles.min(axis=0))
-    high = np.maximum(seen["max"].max(axis=0), saddles.max(axis=0))
-    exponents = np.full(min(model.dimension, MOST_EXPONENTS), np.nan)
-    description = Description(exponents, Summary(low, np.where(absent, 0, np.nan), high))
-    cloud = Cloud(runs.space, states, network.size[0])
-    return HeteroclinicSet(
-        HETEROCLINIC,
-        cloud,
-        thresholds.AT_A_SADDLE,
-        np.zeros(len(absent), bool),
-        description=description,
-        network=network,
-        noise=noise,
-    )

@@ -114,5 +114,5 @@ class Networks(NamedTuple):
         renumbered = np.zeros(len(used), int)
         renumbered[order] = np.arange(len(order))
         successor = np.where(used, renumbered[np.maximum(self.successor[row], 0)], ELSEWHERE)
-        own = np.ix_([row], order)
+        own = np.ix_(np.array([row]), order)
         return Networks(self.saddles[own], self.rates[own], successor[None, order], self.transit[own], self.size[[row]])

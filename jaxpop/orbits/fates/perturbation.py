@@ -73,6 +73,8 @@ def stages(
         steps = max(np.median(batch.steps[pushed_rows]), np.median(batch.steps))
         spent = max(steps / scales.most_steps, time / (MOST_TICKS * scales.tick))
         coordinates = batch.coordinates[: len(on_set)]
-        yield Stage(*np.split(distance, [len(on_set)]), at_first, farthest, time, spent, coordinates, troughs)
+        yield Stage(
+            distance[: len(on_set)], distance[pushed_rows], at_first, farthest, time, spent, coordinates, troughs
+        )
         # A last stage needs no more than to use up the budget.
         time = scales.rounded(time * float(np.clip(1 / max(spent, 1 / _STAGE_GROWTH), 2, _STAGE_GROWTH)))

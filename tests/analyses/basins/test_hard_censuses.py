@@ -83,8 +83,8 @@ def test_invasion_rates_of_a_staged_species_on_a_cycle_and_on_chaos():
 
 def test_a_long_wait_at_a_saddle_is_skipped():
     # The rare species would take 70,000 to come back.
-    starts = jp.table(x=[[1, 1e-300, 1e-300], [0.2, 0.3, 0.5], [0.5, 0.3, 0.2]])
-    result = jp.basins(cyclic(a=0.99, b=0.99), starts, time=2e4)
+    starts = jp.table(x=[[0.5, 1e-300, 1e-300], [0.2, 0.3, 0.5], [0.5, 0.3, 0.2]])
+    result = jp.basins(cyclic(a=0.99, b=0.99), starts, time=3e4)
     np.testing.assert_allclose(result["mean"][result.label], 1 / 2.98)
 
 
