@@ -20,6 +20,7 @@ from jaxpop.plot.style import (
     one_value,
     patches,
     require,
+    say,
 )
 
 _INK = "#1A1A1A"
@@ -60,7 +61,8 @@ def edge_states(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = N
         own = result.sel(edge=number)
         label = "edge states" if number == 0 else None
         if along not in result.dims and number < _MOST_NAMED:
-            label = "{} between {} and {}".format(own["kind"].item(), *map(_side, own["parts"].values.tolist()))
+            *others, last = map(_side, sorted({*own["parts"].values, *own["attractor"].values[own["borders"].values]}))
+            label = f"{own['kind'].item()} between {', '.join(others)} and {last}"
         draw_set(ax, own["points"], across, up, _INK, label, "xP^vDs<>"[number % 8 * (along not in result.dims)])
     ax.set(xlabel=literal(across), ylabel=literal(up or ""), title=f"Edge states of {model_name(result)}")
     for name, limit in ((across, ax.set_xlim), (up, ax.set_ylim)):
@@ -74,7 +76,7 @@ def edge_states(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = N
         ax.set_yticks([])
     if ax.lines:
         legend_beside(ax)
-    return ax
+    return ax if result.sizes["edge"] else say(ax, "no edge state")
 
 
 def wada(result: xr.Dataset, ax: Axes | None = None) -> Axes:

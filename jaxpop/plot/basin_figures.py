@@ -19,6 +19,7 @@ from jaxpop.plot.style import (
     literal,
     model_name,
     require,
+    say,
 )
 
 _MOST_DOTS = 50_000
@@ -131,7 +132,7 @@ def attractors(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = No
     if points.sizes["attractor"]:
         legend_beside(ax)
     else:
-        ax.text(0.5, 0.5, "no attractor", ha="center", transform=ax.transAxes)
+        say(ax, "no attractor")
     return ax
 
 

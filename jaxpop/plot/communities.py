@@ -6,12 +6,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 
 from jaxpop.errors import unknown_name
-from jaxpop.plot.style import PALETTE, axes_or_new, colour, legend_beside, literal, model_name, one_value, require
+from jaxpop.plot.style import PALETTE, axes_or_new, colour, legend_beside, literal, model_name, one_value, require, say
 
 _MOST_ROWS = 60  # attractors, beyond which a row would be too thin to read
 _MOST_TICKS = 30
+_FEW_TICKS = 8  # which fit side by side
 _DECADES = 3  # of abundance, that the colours span at most
-_GREYS = LinearSegmentedColormap.from_list("greys", ["white", "0.55"])
+_GREYS = LinearSegmentedColormap.from_list("greys", ["0.95", "0.5"])
 _BLUES = LinearSegmentedColormap.from_list("blues", ["#7FD0F5", "#0072B2", "#10204F"])
 _MEASURES = ("return_time", "reactivity", "amplification", "distance", "median_settling_time")
 
@@ -39,8 +40,7 @@ def survivors(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         title += f": {_MOST_ROWS} of {whole:,} attractors, with {float(result['fraction'].sum()):.0%} of the starts"
     ax.set_title(title, fontsize="medium")
     if not whole:
-        ax.text(0.5, 0.5, "no attractor", ha="center", transform=ax.transAxes)
-        return ax
+        return say(ax, "no attractor")
 
     rates = result.get("invasion_rate", np.nan * result["mean"]).transpose("attractor", "variable").values
     if (np.isfinite(rates) & (rates < 0)).any():
@@ -53,14 +53,20 @@ def survivors(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     )
     if (sizes > 0).any():
         greatest = np.nanmax(sizes)
-        norm = LogNorm(np.clip(np.nanmin(sizes), greatest / 10**_DECADES, greatest / 2), greatest, clip=True)
+        least = np.clip(np.nanmin(sizes), greatest / 10**_DECADES, greatest / 2)
+        norm = LogNorm(least, greatest, clip=True)
         blues = ax.imshow(sizes, _BLUES, norm, aspect="auto", interpolation="none")
-        ax.figure.colorbar(blues, ax=ax, label="mean", fraction=0.05, pad=0.01)
+        ticks = np.geomspace(greatest, least, 4)
+        ax.figure.colorbar(
+            blues, ax=ax, label="mean", ticks=ticks, format="%.2g", fraction=0.05, pad=0.01
+        ).minorticks_off()
     rows = np.arange(0, result.sizes["attractor"], -(-result.sizes["attractor"] // _MOST_TICKS))
     shares = zip(result["attractor"].values[rows], result["fraction"].values[rows])
     ax.set_yticks(rows, [f"{number} ({100 * share:.2g}%)" for number, share in shares], fontsize="x-small")
     columns = np.arange(0, result.sizes["variable"], -(-result.sizes["variable"] // (2 * _MOST_TICKS)))
-    ax.set_xticks(columns, map(literal, result["variable"].values[columns]), rotation=90, fontsize="x-small")
+    ax.set_xticks(columns, map(literal, result["variable"].values[columns]))
+    if len(columns) > _FEW_TICKS:
+        ax.tick_params(axis="x", rotation=90, labelsize="x-small")
     ax.set_ylabel("attractor (share of the starts)")
     return ax
 
@@ -89,7 +95,9 @@ def resilience(result: xr.Dataset, ax: Axes | None = None, *, measure: str | Non
     values = result[measure].where(np.isfinite(result[measure]))
     across = "time" if "time" in values.dims else along if along in values.dims else None
     numbers = result["attractor"].values
-    if across is None:
+    if not np.isfinite(values).any():
+        say(ax, f"no finite {measure.replace('_', ' ')}" if len(numbers) else "no attractor")
+    elif across is None:
         ax.bar(numbers, values, color=[colour(number) for number in numbers])
         ax.set(xlabel="attractor", **({"xticks": numbers} if len(numbers) <= _MOST_TICKS else {}))
     else:
@@ -98,8 +106,8 @@ def resilience(result: xr.Dataset, ax: Axes | None = None, *, measure: str | Non
             own = values.sel(attractor=number).sortby(across)
             ax.plot(own[across], own, "-" if across == "time" else "o-", ms=3, color=colour(number), label=label)
         ax.set_xlabel(literal(across))
-        if len(numbers):
-            legend_beside(ax)
+        ax.update_datalim([(end, values.min()) for end in (result[across].min(), result[across].max())])
+        legend_beside(ax)
     words = "share of the starts that have settled" if across == "time" else measure.replace("_", " ")
     ax.set(ylabel=words, title=f"Resilience of {model_name(result)}")
     return ax

@@ -67,6 +67,12 @@ def one_value(result: xr.Dataset) -> xr.Dataset:
     return result
 
 
+def say(ax: Axes, text: str) -> Axes:
+    """In the middle of axes that have nothing to show."""
+    ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
+    return ax
+
+
 def model_name(result: xr.Dataset) -> str:
     return literal(json.loads(result.attrs.get("model", "{}")).get("name", ""))
 

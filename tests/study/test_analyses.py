@@ -45,7 +45,7 @@ CASES = [
     ("uncertainty_exponent", BASINS, "boxes = [2, 3, 4]", "so the boundary has dimension"),
     ("minimal_shock", BASINS, "attractors = true\nunits = { x = 2 }\ntrials = 64", "over 2 attractors has size 0.5"),
     ("resilience", BASINS, "trials = 64\ntimes = [5, 50]", "amplification 1 and distance to the edge 0.894."),
-    ("edge_states", BASINS, "tracks = 2\nalong = { a = [0.1, 0.2] }", "2 edge states: point between attractor 0 and attractor 1."),
+    ("edge_states", BASINS, "tracks = 2\nalong = { a = [0.1, 0.2] }", "1 edge state for a = 0.1 to 0.2: point between attractor 0 and attractor 1."),
     ("wada", BASINS, "refine = true", "No three basins"),
     ("phase_portrait", RIVALS, "orbits = 2", ": 4, of which stable: 2, and saddles: 1."),
     ("lyapunov", LOGISTIC, "time = 1000", f"is {math.log(0.5):.4g} ±"),

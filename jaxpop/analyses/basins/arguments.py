@@ -10,6 +10,7 @@ from jaxpop.ensembles.sampled import Sampled
 from jaxpop.errors import InputError, positive_number
 from jaxpop.execution.runner import Runner
 from jaxpop.orbits.census.census import Census, Limits, Starts, scouts_among
+from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.embedding import Embedding
 from jaxpop.orbits.timescale import require_repeating_rule
 from jaxpop.systems.entries import as_numbers
@@ -57,6 +58,12 @@ def checked_attractors(model: Model, attractors: xr.Dataset | ArrayLike | None) 
         names = ", ".join(model.layout.variables)
         raise InputError(f"attractors= needs one row of ({names}) per attractor, not shape {known.shape}.")
     return known
+
+
+def within_totals_of(model: Model, result: xr.Dataset) -> Model:
+    """The attractors of a result share its totals, though not to the last digit."""
+    states = result["points"].isel(point=0).transpose("attractor", "variable").values
+    return within_totals(model, Inputs(states[:1] if "conserved" in result.attrs else states, {}))
 
 
 def states_of(embedding: Embedding, ensemble: Ensemble) -> Starts:

@@ -135,8 +135,8 @@ def _table(revisit: Revisit, tracks: int | None) -> xr.Dataset:
     if lost := [edge for group in found for edge in group if edge.parts not in explained]:
         pairs = ", ".join(f"{one} and {other}" for one, other in sorted({edge.parts for edge in lost})[:_MOST_NAMED])
         notes.append(
-            f"No edge state was found between the labels {pairs}. The boundary there may be a switch or the edge of "
-            "the domain, or may lead to infinity."
+            f"No edge state was found between the labels {pairs}. The boundary there may be a jump or the edge of "
+            "the domain, lead to infinity, or repel too strongly to be followed over one step or forcing period."
         )
     if found and (untouched := set(revisit.names).difference(*(edge.parts for group in found for edge in group))):
         notes.append(f"No track ended beside {len(untouched):,} of the basins. Give more tracks=.")

@@ -63,7 +63,7 @@ def resilience(
         factor of e in the long run; `reactivity`, the greatest rate at which one grows at first, which for a map is
         the logarithm of its growth in one step; `amplification`, the greatest factor by which one grows, and the
         `amplification_time` at which it does; and the `distance` to the basin's edge, which is an upper bound, for
-        the 32 largest basins. What a kind of attractor does not have is NaN.
+        the 32 largest basins, and in a forced model that at time 0. What a kind of attractor does not have is NaN.
 
         If the result has its initial conditions: the `settling_time` of each, in units of the attractor's `scale` by
         `variable`; the `median_settling_time` of each basin; and `finite_time_fraction` over `time`, the share of all
@@ -105,7 +105,7 @@ def _measured(revisit: Revisit, within: float, trials: int | None) -> xr.Dataset
         "reactivity": described("attractor", local[0], "the greatest rate at which a perturbation grows at first"),
         "amplification": described("attractor", local[1], "the greatest factor by which a perturbation grows"),
         "amplification_time": described("attractor", local[2], "when it has grown most"),
-        "distance": described("attractor", distance, "to the edge of the basin; an upper bound"),
+        "distance": described("attractor", distance, "to the basin's edge, at whole forcing periods; an upper bound"),
     }
     coords: dict[str, object] = {"attractor": revisit.names, "variable": list(model.layout.variables)}
     if revisit.ensemble is not None:
@@ -122,7 +122,11 @@ def _measured(revisit: Revisit, within: float, trials: int | None) -> xr.Dataset
             "scale": described(("attractor", "variable"), scales, "the unit of `within`"),
         }
         coords |= {str(name): c.variable for name, c in labels.coords.items()}
-        notes += [f"{lost:,} of the starts did not come within {within:g} in time. Give a larger within=."] * (lost > 0)
+        if lost:
+            cause = (
+                "Refining may have labelled them wrongly." if "computed" in revisit.table else "Give a larger within=."
+            )
+            notes.append(f"{lost:,} of the starts did not come within {within:g} of their attractor in time. {cause}")
     elif "label" in revisit.table:
         notes.append(
             "Settling times are left out, since the result does not hold derived starts. Give them as starts=."

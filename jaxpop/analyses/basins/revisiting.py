@@ -8,10 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.basins.arguments import checked_limits, checked_starts
+from jaxpop.analyses.basins.arguments import checked_limits, checked_starts, within_totals_of
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs
 from jaxpop.ensembles.explicit import Listed
 from jaxpop.errors import InputError
 from jaxpop.execution.memory import require_room
@@ -55,7 +54,9 @@ class Revisit:
 
     @functools.cached_property
     def _within_totals(self) -> Model:
-        return within_totals(self.model, Inputs(self.points[:, 0], {}) if self.ensemble is None else self.ensemble)
+        if self.ensemble is None:
+            return within_totals_of(self.model, self.table)
+        return within_totals(self.model, self.ensemble)
 
     @functools.cached_property
     def _typical(self) -> np.ndarray:

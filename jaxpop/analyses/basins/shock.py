@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.basins.arguments import checked_attractors, checked_limits, checked_starts
+from jaxpop.analyses.basins.arguments import checked_attractors, checked_limits, checked_starts, within_totals_of
 from jaxpop.analyses.basins.summary import description_of
 from jaxpop.compiler.layout import element_name
 from jaxpop.doubts import noted
@@ -73,13 +73,14 @@ def minimal_shock(
         dims: tuple[str, ...] = ("attractor",)
         shape = origins.shape[:1]
         coords: Mapping[str, object] = {"attractor": states["attractor"].values}
+        model = within_totals_of(model, states)
     else:
         origins = ensemble.inputs(model, range(ensemble.size)).state[:, None]
         dims = ensemble.dims
         shape = ensemble.shape
         coords = ensemble.coordinates(model)
+        model = within_totals(model, Inputs(origins[:, 0], {}))
 
-    model = within_totals(model, Inputs(origins[:, 0], {}))
     random = np.random.default_rng(seed)
     nearby = scattered_round(model, origins[:, 0], weights, random)
     census = Census(model, nearby, limits, runner)

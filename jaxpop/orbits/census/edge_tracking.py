@@ -26,6 +26,7 @@ WAYS_OUT = (DIVERGED, LEFT_DOMAIN)  # the negative labels that have a basin
 
 _ROUNDS = 48  # of bisecting and following, after which a track is judged by its exponents
 _PARTED = 1e-2  # the gap up to which the chord between two states crosses the boundary about where they would
+_TORN = 0.5  # the gap beyond which the chord has nothing to do with the boundary
 _LEAST_GAP = 1e-8  # unless the solver's error is larger
 _MOST_BISECTIONS = 24  # in a round
 _OFF_CENTRE = 1 / np.pi  # of a section, so that no state falls on a boundary that is a line of symmetry
@@ -154,8 +155,10 @@ class EdgeTracker:
         self.ends[rows] = np.stack([one[each, last], other[each, last]], axis=1)
         self.durations[rows, number] = times[each, last]
         factor = np.select([together == _LOOKS, together < _LOOKS // 4], [2, 0.5], 1)
+        # Within the shortest leg there is, they have gone each to its attractor.
+        torn = (self.leg[rows] == self.scales.period) & (self._gaps(one[:, 0], other[:, 0]) > _TORN)
         self.leg[rows] = whole_periods(np.minimum(factor * self.leg[rows], self._longest_leg), self.scales.period)
-        return rows[np.isfinite(self.ends[rows]).all(axis=(1, 2))]
+        return rows[np.isfinite(self.ends[rows]).all(axis=(1, 2)) & ~torn]
 
     @property
     def _longest_leg(self) -> float:

@@ -44,8 +44,12 @@ def _directions(random: np.random.Generator, shape: tuple[int, ...], weights: np
 
 
 def _shocked(space: Space, origins: np.ndarray, shocks: np.ndarray) -> np.ndarray:
-    moved = origins + shocks
-    return space.with_totals(np.where(space.positive, np.maximum(moved, 0), moved), origins)
+    """A shock that leaves nothing from which to restore a total is no shock."""
+    moved = space.with_totals(np.where(space.positive, np.maximum(origins + shocks, 0), origins + shocks), origins)
+    if space.totals is None:
+        return moved
+    kept = np.abs(space.totals.of(moved - origins)) <= ROUND_OFF * (np.abs(origins) @ np.abs(space.totals.weights.T))
+    return np.where(kept.all(axis=-1, keepdims=True), moved, origins)
 
 
 def scattered_round(model: Model, origins: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> np.ndarray:

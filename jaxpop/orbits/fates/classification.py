@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 from jaxpop.ensembles.base import Inputs
-from jaxpop.execution.batch import Runaway
+from jaxpop.execution.batch import Batch, Runaway
+from jaxpop.integration.observers.tangent import Tangent
 from jaxpop.integration.status import NOT_ATTRACTING, OK, UNRESOLVED
 from jaxpop.orbits.fates.aperiodic import examine_aperiodic
 from jaxpop.orbits.fates.heteroclinic import examine_heteroclinic
@@ -12,9 +13,10 @@ from jaxpop.orbits.fates.invariant_set import InvariantSet, NoSet
 from jaxpop.orbits.fates.periodic import examine_cycles, examine_equilibria
 from jaxpop.orbits.fates.periodic_sets import PeriodicSet
 from jaxpop.orbits.fates.scales import Scales
-from jaxpop.orbits.fates.thresholds import ON_IT
+from jaxpop.orbits.fates.thresholds import LEAST_MULTIPLIER, ON_IT
 from jaxpop.orbits.fates.trajectories import Budget, Trajectories, rows_in
 from jaxpop.orbits.fates.verdicts import CHAOS, CONFIRMED, UNTESTED, Fates, Findings, with_extinction
+from jaxpop.orbits.spectrum import uncrushed
 from jaxpop.systems.model import Model
 from jaxpop.systems.probing import continued_to_zero
 
@@ -52,7 +54,20 @@ def classify(
             _write(fates, runs.number[rows], confirmed)
             runs = runs.take(_open(fates, runs, group))
         runs = runs.take(~runs.exhausted)
+    if aperiodic and model.kind == "flow":
+        _restore_exponents(model, inputs, fates)
     return fates
+
+
+def _restore_exponents(model: Model, inputs: Inputs, fates: Fates) -> None:
+    """Over a long forcing period, even the largest multiplier may be too small to be known. Gram-Schmidt keeps it."""
+    rows = np.flatnonzero((fates.kind >= 0) & (fates.exponent * fates.period < LEAST_MULTIPLIER))
+    if len(rows):
+        period = fates.period[rows]
+        metric = np.where(fates.cut[rows], 0, fates.size[rows])
+        batch = Batch.start(model, fates.state[rows], inputs.take(rows).swept).watch(Tangent(1), metric).advance(period)
+        growth = batch.advance(2 * period).report()["growth"] - batch.report()["growth"]
+        fates.exponent[rows] = uncrushed(growth[:, 0]) / period
 
 
 def _write(fates: Fates, rows: np.ndarray, found: Fates) -> None:

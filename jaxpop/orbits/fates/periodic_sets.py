@@ -191,8 +191,9 @@ class PeriodicSet:
         is_map = scales.model.kind == "map"
         exponents = -np.sort(-np.append(self.rates, [0.0] * self.is_curve))[:MOST_EXPONENTS]
         # Small multipliers have lost their digits, which Gram-Schmidt keeps.
-        lost = exponents * self.period < thresholds.LOST_MULTIPLIER
-        if lost.any() and (len(self.cloud.states) > 1 or not is_map) and len(self.state) > 1:
+        per_turn = exponents * self.period
+        lost = per_turn < max(per_turn[0] + thresholds.LOST_MULTIPLIER, thresholds.LEAST_MULTIPLIER)
+        if lost.any() and (not is_map or (len(self.cloud.states) > 1 and len(self.state) > 1)):
             duration = _MEASURED_TURNS * self.period
             growth = scales.growth(scales.coordinates(self.state[None]), self.cloud.scale, self.cut, duration)[0]
             exponents = np.where(lost, -np.sort(-uncrushed(growth)) / duration, exponents)

@@ -93,7 +93,10 @@ NEIGHBOUR = 0.01
 """How far from a neutral orbit another is sought. If one lies over a tenth as far away, they form a continuum."""
 
 LOST_MULTIPLIER = -9
-"""The logarithm of a Floquet multiplier below which the solver's error has taken its digits."""
+"""The logarithm of a Floquet multiplier, over the largest, below which the solver's error has taken its digits."""
+
+LEAST_MULTIPLIER = -20
+"""The logarithm of one that has lost them anyway, since Newton's method works with its difference from 1."""
 
 # Tori and chaos. Growth is the logarithm of a tangent vector's stretching over a whole measurement.
 

@@ -55,7 +55,9 @@ def _edge_answer(result: xr.Dataset) -> str:
     found = dict.fromkeys(f"{kind} between {one} and {other}" for kind, (one, other) in zip(kinds, sides) if kind)
     if not found:
         return "No edge state was found."
-    return f"Edge tracking finds {counted((kinds != '').sum(), 'edge state')}: {listed(found, _MOST_NAMED)}."
+    along = result.attrs.get("along")
+    where = f" for {along} = {span(result[along][(result['kind'] != '').any('edge')])}" if along in result.dims else ""
+    return f"Edge tracking finds {counted(result.sizes['edge'], 'edge state')}{where}: {listed(found, _MOST_NAMED)}."
 
 
 def _wada_answer(result: xr.Dataset) -> str:

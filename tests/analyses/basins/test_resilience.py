@@ -1,5 +1,6 @@
 """Resilience, edge states, Wada boundaries and portraits, against closed forms and published values."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -153,3 +154,21 @@ def test_a_result_must_belong_to_the_model(ring_basins):
     with pytest.warns(jp.JaxpopWarning, match="starts="):
         jp.resilience(published.rivals(), result, trials=0)
     assert (jp.resilience(published.rivals(), result, starts=starts, trials=0).settling_time > 0).all()
+
+
+def test_daily_rates_under_a_yearly_season():
+    def rule(s, p, t):
+        return s.N * (1 + 0.5 * jnp.sin(2 * np.pi * t / 365) - s.N)
+
+    model = jp.Flow(rule, {"N": 1}, positive="N", forcing_period=365)
+    found = jp.resilience(model, jp.basins(model, jp.grid(N=[0.5, 2])), trials=0)
+    assert (found.return_time.item(), jp.regimes(model).lyapunov.item()) == pytest.approx((1, -1), rel=1e-4)
+
+
+def test_shocks_keep_a_total():
+    # Whichever of two types is in the majority takes over, so the edge lies at equal shares.
+    equations = {"x": "x**2/(x**2 + y**2)*(x + y)", "y": "y**2/(x**2 + y**2)*(x + y)"}
+    model = jp.from_equations(equations, state={"x": 0.3, "y": 0.7}, kind="map", positive=("x", "y"))
+    result = jp.basins(model, jp.table(x=[0.1, 0.4, 0.8], y=[0.9, 0.6, 0.2]))
+    np.testing.assert_allclose(jp.resilience(model, result, trials=64).distance, 0.5**0.5, rtol=1e-3)
+    np.testing.assert_allclose(jp.minimal_shock(model, result, trials=64)["size"], 0.5**0.5, rtol=1e-3)
