@@ -160,7 +160,11 @@ def _follow(runs: Trajectories, networks: Networks, rows: np.ndarray, saddle: np
         done = np.flatnonzero(resting.any(axis=1))
         if len(done):
             reached = _arrived(runs, networks, rows[done], states[done, look[done]])
-            networks.successor[rows[done], saddle[done], face[done]] = reached
+            way = (rows[done], saddle[done], face[done])
+            # An orbit that only passes close to a saddle, as after a crash, is not on the faces that lead away from it.
+            unstable = networks.rates[rows[done], reached] > 0
+            arrives = ~(unstable & ~networks.kept_faces(*way, reached)).any(axis=1)
+            networks.successor[way] = np.where(arrives, reached, ELSEWHERE)
         going = ~resting.any(axis=1) & (batch.status == OK)
         coordinates = path[:, -1]
         gap = 2 * gap
@@ -188,6 +192,7 @@ def _arrived(runs: Trajectories, networks: Networks, rows: np.ndarray, states: n
         near[own] = are_near(cycles, own)
         path = np.nan_to_num(round_trip(runs.model, cycles.state, cycles.period, swept), nan=-np.inf)
         greatest = path[np.arange(len(own)), path.sum(axis=2).argmax(axis=1)]
+        orbits = Orbits(*map(np.array, orbits))
         for whole, part in zip(orbits, cycles._replace(state=greatest)):
             whole[own] = part
     rates = _face_rates(orbits.jacobian, orbits.period, size)

@@ -66,8 +66,9 @@ class HeteroclinicSet(InvariantSet):
         inside = np.ones(len(one), bool)
         crossed = ~inside
         levels = along_normals(self.saddles)
+        middle = along_normals(self.cloud.states.mean(axis=0))
         for place, face in np.argwhere(network.successor[0] >= 0):
-            side = np.sign(levels[:, face].mean() - levels[place, face])
+            side = np.sign(middle[face] - levels[place, face])
             inside &= network.sides(one, one + place, seen.origins)[:, face] == side
             crossed |= side * (along_normals(seen.states[:, -1])[:, face] - levels[place, face]) < 0
         return inside, crossed

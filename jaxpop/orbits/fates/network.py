@@ -56,6 +56,12 @@ class Networks(NamedTuple):
         offsets = along_normals(origins) - levels
         return np.where(np.abs(offsets) > thresholds.ROUND_OFF_NUDGE * np.abs(levels), np.sign(offsets), 0)
 
+    def kept_faces(self, rows: np.ndarray, saddle: np.ndarray, face: np.ndarray, following: np.ndarray) -> np.ndarray:
+        """Those in which the whole invasion lies, from a `saddle` across a `face` to the `following` one."""
+        moved = along_normals(self.saddles[rows, following] - self.saddles[rows, saddle])
+        kept = np.isfinite(self.rates[rows, saddle]) & (np.abs(moved) <= _SAME_LEVEL * along_normals(self.size[rows]))
+        return kept & (np.arange(kept.shape[1]) != face[:, None])
+
     @np.errstate(divide="ignore")
     def depths(self, rows: np.ndarray, saddle: np.ndarray, states: np.ndarray, logs: np.ndarray) -> np.ndarray:
         """Of states near a saddle, given the logarithms of their sizes too, which do not underflow."""
@@ -97,9 +103,7 @@ class Networks(NamedTuple):
                 first_stay[way] = np.where(again, first_stay[way], log_stay)
                 deepening = np.where(again, log_stay - first_stay[way], deepening)
             following = np.where(going, following, saddle)
-            moved = along_normals(self.saddles[rows, following] - self.saddles[rows, saddle])
-            kept = np.isfinite(rates) & (np.abs(moved) <= _SAME_LEVEL * along_normals(self.size[rows]))
-            kept[each, face] = False
+            kept = self.kept_faces(rows, saddle, face, following)
             depths = np.where(kept, (depths - rates * stay[:, None]) / unit[:, None], 0)
             saddle = following
         return Itinerary(

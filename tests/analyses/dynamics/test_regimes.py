@@ -87,7 +87,7 @@ def test_a_heteroclinic_cycle_is_not_chaos():
         return s.x * jnp.exp(0.5 * (1 - s.x - 0.8 * jnp.roll(s.x, 1) - p.b * jnp.roll(s.x, 2)))
 
     model = jp.Map(rule, {"x": [0.2, 0.3, 0.5]}, {"b": 1}, positive="x")
-    assert jp.regimes(model, jp.grid(b=[0.5, 1.25, 1.5, 2])).regime.values.tolist() == [POINT, -3, -3, -3]
+    assert jp.regimes(model, jp.grid(b=[0.5, 1.25, 1.5, 2])).regime.values.tolist() == [POINT, 5, 5, 5]
 
 
 def test_chaos_in_which_a_patch_is_emptied_and_refilled():
