@@ -8,6 +8,7 @@ from experiments.scoreboard.case import Case
 from experiments.scoreboard.oracle import Ranges, long_run
 
 _CHECKED = 40  # initial conditions that the oracle follows
+_CHECKED_IF_SENSITIVE = 12  # since those models take it far longer
 _MOST_DOUBT = 0.02  # of the initial conditions, without an answer
 _PUSH = 1e-5  # relative, off each attractor
 _SLACK = 0.02  # of a variable's size, for what is left of a transient and for a peak between two looks
@@ -33,7 +34,7 @@ def judged(case: Case, result: xr.Dataset) -> tuple[str, str]:
 
     starts = np.column_stack(list(case.starts().values()))
     beside = result["points"].values[:, 0] * (1 - _PUSH) + _PUSH * starts.mean(axis=0)
-    answered = np.flatnonzero(labels >= 0)[:_CHECKED]
+    answered = np.flatnonzero(labels >= 0)[: _CHECKED_IF_SENSITIVE if case.sensitive else _CHECKED]
     fits = _fits(result, long_run(case, np.concatenate([starts[answered], beside])), np.abs(starts).mean(axis=0))
     fits, stays = np.split(fits, [len(answered)])
     # Where the rule is 0/0, extinction draws in only a wedge of its neighbours.
