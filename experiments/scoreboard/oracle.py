@@ -21,10 +21,11 @@ _FUNCTIONS = {
 
 
 class Ranges(NamedTuple):
-    """Of each variable in the long run. Both are (initial conditions, variables)."""
+    """Of each variable in the long run. All are (initial conditions, variables)."""
 
     low: np.ndarray
     high: np.ndarray
+    last: np.ndarray
 
 
 class _Rule:
@@ -48,7 +49,7 @@ class _Rule:
 def long_run(case: Case, starts: np.ndarray) -> Ranges:
     """`starts` is (initial conditions, variables)."""
     path = (_iterated if case.kind == "map" else _integrated)(case, _Rule(case), starts.T)
-    return Ranges(np.nanmin(path, axis=0).T, np.nanmax(path, axis=0).T)
+    return Ranges(np.nanmin(path, axis=0).T, np.nanmax(path, axis=0).T, path[-1].T)
 
 
 def _iterated(case: Case, rule: _Rule, state: np.ndarray) -> np.ndarray:

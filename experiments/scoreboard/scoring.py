@@ -13,6 +13,7 @@ from experiments.scoreboard.verdict import judged
 CASES = {case.name: case for family in (populations, communities, epidemics, evolution) for case in family.CASES}
 
 _PATIENCE = 150  # seconds, after which a census counts as unsure
+_ORACLE_PATIENCE = 400
 
 
 def _run(name: str, pipe: Connection) -> None:
@@ -37,7 +38,7 @@ def score(name: str) -> tuple[str, str, float, str]:
         if not ours.poll(_PATIENCE):
             return "unsure", "it ran out of time", _PATIENCE, ""
         timed = ours.recv()
-        return *(ours.recv() if ours.poll(_PATIENCE) else ("unsure", "the oracle ran out of time")), *timed
+        return *(ours.recv() if ours.poll(_ORACLE_PATIENCE) else ("unsure", "the oracle ran out of time")), *timed
     except EOFError:
         return "wrong", "it raised an error", 0, ""
     finally:

@@ -35,7 +35,12 @@ def judged(case: Case, result: xr.Dataset) -> tuple[str, str]:
     starts = np.column_stack(list(case.starts().values()))
     beside = result["points"].values[:, 0] * (1 - _PUSH) + _PUSH * starts.mean(axis=0)
     answered = np.flatnonzero(labels >= 0)[: _CHECKED_IF_SENSITIVE if case.sensitive else _CHECKED]
-    fits = _fits(result, long_run(case, np.concatenate([starts[answered], beside])), np.abs(starts).mean(axis=0))
+    typical = np.abs(starts).mean(axis=0)
+    ranges = long_run(case, np.concatenate([starts[answered], beside]))
+    fits = _fits(result, ranges, typical)
+    # A chaotic transient has no longest life, so the few runs that are still in one go on.
+    if case.sensitive and case.forcing_period is None and len(late := np.flatnonzero(~fits.any(axis=1))):
+        fits[late] = _fits(result, long_run(case, ranges.last[late]), typical)
     fits, stays = np.split(fits, [len(answered)])
     # Where the rule is 0/0, extinction draws in only a wedge of its neighbours.
     if not (stays.diagonal() | ~result["survives"].values.any(axis=1)).all():
@@ -60,7 +65,7 @@ def _fits(result: xr.Dataset, ranges: Ranges, typical: np.ndarray) -> np.ndarray
     slack = _SLACK * np.where(result["survives"].values, size, typical) + 0.25 * chaotic * (
         high - low
     )  # chaos has rare bursts
-    own_low, own_high = (end[:, None] for end in ranges)
+    own_low, own_high = (end[:, None] for end in (ranges.low, ranges.high))
     covered = np.c_[[_COVERED[kind] for kind in result["kind"].values]]
     inside = (own_low >= low - slack) & (own_high <= high + slack)
     return (inside & (own_high - own_low >= covered * (high - low) - _SLACK * size)).all(axis=2)

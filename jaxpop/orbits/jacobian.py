@@ -16,12 +16,18 @@ from jaxpop.integration.system import System
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
+_ELEMENTS_AT_ONCE = 2**22  # of Jacobians, or 32 MB
+
 
 class Linearisation(NamedTuple):
     value: np.ndarray
     jacobian: np.ndarray
     # The eigenvalue that stands for each surface on which the state rests, and NaN: see `sliding.resting_slope`.
     across: np.ndarray
+
+
+def jacobians_at_once(model: Model) -> int:
+    return max(_ELEMENTS_AT_ONCE // model.layout.size**2, 1)
 
 
 def linearise(

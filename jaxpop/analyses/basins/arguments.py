@@ -45,6 +45,11 @@ def checked_limits(
     )
 
 
+def settings_of(limits: Limits, refine: bool) -> dict[str, object]:
+    """`refine` is left out unless it is set, so that stores from before there was one still resume."""
+    return limits._asdict() | ({"refine": True} if refine else {})
+
+
 def checked_attractors(model: Model, attractors: xr.Dataset | ArrayLike | None) -> np.ndarray | None:
     """One state on or near each attractor that the caller knows of."""
     if attractors is None:

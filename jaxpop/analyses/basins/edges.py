@@ -16,6 +16,7 @@ from jaxpop.execution.fields import described
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.integration.status import UNRESOLVED
 from jaxpop.orbits.census.edge_tracking import WAYS_OUT, Edge, EdgeTracker
+from jaxpop.orbits.fates.cloud import evenly_taken
 from jaxpop.orbits.fates.verdicts import CYCLE, FATE_NAMES, POINT
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
@@ -111,7 +112,7 @@ def _table(revisit: Revisit, tracks: int | None) -> xr.Dataset:
     def each(values: Sequence[object], about: str, dtype: type = float, **dims: int) -> xr.Variable:
         return described(("edge", *dims), np.array(values, dtype).reshape(len(edges), *dims.values()), about)
 
-    points = [edge.states[np.arange(POINTS) * len(edge.states) // POINTS] for edge in edges]
+    points = [evenly_taken(edge.states, POINTS) for edge in edges]
     borders = [np.isin(revisit.names, [edge.parts for edge in group]) for group in groups]
     variables = {
         "state": each([edge.states[0] for edge in edges], "a state on it", variable=size),

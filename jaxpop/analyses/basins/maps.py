@@ -1,7 +1,6 @@
 """Which attractor each initial condition goes to, and the basin stability of each."""
 
 import functools
-import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Unpack
 
@@ -17,6 +16,7 @@ from jaxpop.analyses.basins.arguments import (
     checked_starts,
     is_random,
     open_census,
+    settings_of,
     states_of,
 )
 from jaxpop.analyses.basins.counting import LabelCount
@@ -110,9 +110,10 @@ def basins(
     """
     ensemble = checked_starts(model, starts, "basins", takes_delays=True)
     limits = checked_limits(model, time, transient, tolerance, escape)
-    analysis = _BasinAnalysis("basins", model, ensemble, limits, attractors, features, options)
+    refine = check_refinable(model, ensemble, refine)
+    analysis = _BasinAnalysis("basins", model, ensemble, limits, attractors, features, options, refine)
     refuse_clashes(ensemble, VARIABLES)
-    if check_refinable(model, ensemble, refine):
+    if refine:
         result = analysis.refined_map()
     else:
         result = analysis.stored_map() if analysis.runner.claim_store() else analysis.map()
@@ -188,15 +189,17 @@ class _BasinAnalysis:
         attractors: xr.Dataset | ArrayLike | None,
         features: StateFunction | None,
         options: Options,
+        refine: bool = False,
     ) -> None:
         self.model = model
         self.ensemble = ensemble
         self.limits = limits
+        self.refine = refine
         self.known_attractors = checked_attractors(model, attractors)
         self.features = None if features is None else model.quantity(features, np.float64, "features")
         self.identity = (self.known_attractors, self.features)  # by which a store knows them
         self.runner = Runner(title, **options)
-        self.attrs = provenance(title, model, ensemble, self.runner, limits._asdict())
+        self.attrs = provenance(title, model, ensemble, self.runner, settings_of(limits, refine))
 
     @functools.cached_property
     def embedding(self) -> Embedding:
@@ -218,14 +221,14 @@ class _BasinAnalysis:
         attrs = self.attrs | summary.attrs | provenance_of_totals(census.model) | self.runner.path_attrs()
         return ranking, summary.assign_attrs(attrs)
 
-    def map(self, refine: bool = False) -> xr.Dataset:
+    def map(self) -> xr.Dataset:
         ensemble = self.ensemble
         require_room(
             _BYTES_PER_MEMBER * ensemble.size + ensemble.coordinate_bytes(self.model),
             "Use fewer starts, write to disk with store=, or count with jp.basin_fractions.",
         )
         census = self._census()
-        found = labelled(census, self.starts, ensemble, refine)
+        found = labelled(census, self.starts, ensemble, self.refine)
         ranking, summary = self._summary(census, count_labels(found.labels))
         labels = described(ensemble.dims, ranking.relabel(found.labels).reshape(ensemble.shape), LABELS)
         result = summary.assign_coords(ensemble.coordinates(self.model)).assign(
@@ -235,8 +238,7 @@ class _BasinAnalysis:
 
     def refined_map(self) -> xr.Dataset:
         """A store takes it whole, since each sub-grid depends on the last."""
-        self.attrs["settings"] = json.dumps({**json.loads(str(self.attrs["settings"])), "refine": True})
-        return reduced(self.model, self.ensemble, self.runner, self.attrs, self.identity, lambda _: self.map(True))
+        return reduced(self.model, self.ensemble, self.runner, self.attrs, self.identity, lambda _: self.map())
 
     def stored_map(self) -> xr.Dataset:
         from jaxpop.analyses.basins.storing import store_basins  # Zarr is slow to import

@@ -13,6 +13,7 @@ from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES, SOLVER_FAIL
 from jaxpop.orbits.census.census import Census
 from jaxpop.orbits.census.invasion import invasion_rates
 from jaxpop.orbits.embedding import Embedding, coarse_doubt
+from jaxpop.orbits.fates.cloud import evenly_taken
 from jaxpop.orbits.fates.heteroclinic_sets import HeteroclinicSet
 from jaxpop.orbits.fates.invariant_set import LEAST_RADIUS, Description, InvariantSet
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS
@@ -81,86 +82,100 @@ class Ranking:
             random: whether the initial conditions are independent draws.
             taken: the names of the user's own coordinates. They were never reserved for the newer variables.
         """
-        sets = self.attractors
-        model = self.census.model
-        tolerance = self.census.limits.tolerance
-        size = model.layout.size
-        indices = min(model.dimension, MOST_EXPONENTS)
-
-        descriptions = [description_of(known) for known in sets]
-        summaries = [description.summary for description in descriptions]
-
-        def each(
-            rows: Sequence[object] | np.ndarray,
-            about: str,
-            dims: Mapping[str, int] | None = None,
-            dtype: DTypeLike = float,
-        ) -> xr.Variable:
-            values = np.array(rows, dtype).reshape(len(sets), *(dims or {}).values())
-            return described(("attractor", *(dims or {})), values, about)
-
-        low, high = share_interval(self.counts, self.total)
         unknown = self.outcomes[[list(OUTCOME_NAMES).index(code) for code in (UNRESOLVED, SOLVER_FAILED)]].sum()
         missed = share_interval(unknown, self.total, _MISS_CHANCE)[1] if random else np.nan
-        by_variable = {"variable": size}
-        points = int(np.clip(_MOST_NUMBERS // max(len(sets) * size, 1), 1, POINTS))
-        points = max([points, *(min(len(known.cloud.states), POINTS) for known in sets)])
-        with self.census.scouting():
-            invasion = invasion_rates(self.census.schedule.scales, sets)
         variables = {
-            "fraction": each(self.counts / self.total, "the share of all members that end on it"),
-            "fraction_low": each(low, "the lower end of the fraction's 95% interval"),
-            "fraction_high": each(high, "the upper end of the fraction's 95% interval"),
-            "kind": each(
-                [FATE_NAMES[a.kind] for a in sets], "point, cycle, torus, chaos or heteroclinic", dtype=object
-            ),
-            "period": each([a.period for a in sets], "in steps or time units; NaN if it has none"),
-            "lyapunov": each([d.exponents[0] for d in descriptions], "the largest Lyapunov exponent"),
-            "exponents": each([d.exponents for d in descriptions], "Lyapunov exponents", {"index": indices}),
-            "min": each([s.low for s in summaries], "the least value on it", by_variable),
-            "max": each([s.high for s in summaries], "the greatest value on it", by_variable),
-            "mean": each([s.mean for s in summaries], "the time average on it", by_variable),
-            "survives": each(
-                [a.survives for a in sets], "whether the variable is ever other than 0", by_variable, bool
-            ),
-            "invasion_rate": each(invasion, "the growth rate of an absent population, if it were rare", by_variable),
-            "points": each(
-                [_sample(a, points) for a in sets],
-                "states on it; repeated if it has few",
-                {"point": points, **by_variable},
-            ),
-            "tolerance": each(
-                [tolerance or a.radius for a in sets], "how near a member had to stay, in units of its extent"
-            ),
-            "separation": each(self._separations(), "the distance to the nearest other attractor, in tolerances"),
+            **self._fractions(),
+            **self._dynamics(),
+            **self._by_variable(),
+            **self._resolution(),
             "outcome_fraction": described("outcome", self.outcomes / self.total, "the share with each negative label"),
             "continuum": described((), self.census.catalogue.continuum, "whether neutral orbits were found"),
             "missed_fraction": described((), float(missed), "a larger basin is missed with a chance under 5%"),
         }
         if self.features is not None:
             variables["features"] = described(("attractor", "feature"), self.features, "their time averages")
-        coords = {
-            "attractor": np.arange(len(sets)),
-            "variable": list(model.layout.variables),
-            "index": np.arange(indices),
-            "outcome": list(OUTCOME_NAMES),
-        }
-        if cycles := {n: known.saddles for n, known in enumerate(sets) if isinstance(known, HeteroclinicSet)}:
-            saddles = np.full((len(sets), max(map(len, cycles.values())), size), np.nan)
-            coords["saddle"] = np.arange(saddles.shape[1])
-            for number, states in cycles.items():
-                saddles[number, : len(states)] = states
-            about = "of a heteroclinic cycle, in the order of its visits"
-            variables["saddles"] = each(saddles, about, {"saddle": saddles.shape[1], **by_variable})
-        result = xr.Dataset(variables, coords).isel(variable=slice(embedding.size), index=slice(embedding.exponents))
+        result = xr.Dataset(
+            variables | self._saddles(),
+            {"variable": list(self.census.model.layout.variables), "outcome": list(OUTCOME_NAMES)},
+        )
+        numbered = [dim for dim in ("attractor", "index", "saddle") if dim in result.dims]
+        result = result.assign_coords({dim: np.arange(result.sizes[dim]) for dim in numbered})
+        result = result.isel(variable=slice(embedding.size), index=slice(embedding.exponents))
         on_each = variables["points"].values
         coarse = [coarse_doubt(f"On attractor {n}") for n, states in enumerate(on_each) if embedding.is_coarse(states)]
         result.attrs["notes"] = json.dumps([*self._notes(result), *coarse])
         return result.drop_vars(set(taken) & {"invasion_rate", "saddles"}, errors="ignore")
 
+    def _each(
+        self, rows: Sequence[object] | np.ndarray, about: str, dtype: DTypeLike = float, **dims: int
+    ) -> xr.Variable:
+        values = np.array(rows, dtype).reshape(len(self.attractors), *dims.values())
+        return described(("attractor", *dims), values, about)
+
+    def _fractions(self) -> dict[str, xr.Variable]:
+        low, high = share_interval(self.counts, self.total)
+        return {
+            "fraction": self._each(self.counts / self.total, "the share of all members that end on it"),
+            "fraction_low": self._each(low, "the lower end of the fraction's 95% interval"),
+            "fraction_high": self._each(high, "the upper end of the fraction's 95% interval"),
+        }
+
+    def _dynamics(self) -> dict[str, xr.Variable]:
+        sets = self.attractors
+        exponents = [description_of(known).exponents for known in sets]
+        indices = min(self.census.model.dimension, MOST_EXPONENTS)
+        kinds = [FATE_NAMES[known.kind] for known in sets]
+        return {
+            "kind": self._each(kinds, "point, cycle, torus, chaos or heteroclinic", object),
+            "period": self._each([known.period for known in sets], "in steps or time units; NaN if it has none"),
+            "lyapunov": self._each([spectrum[0] for spectrum in exponents], "the largest Lyapunov exponent"),
+            "exponents": self._each(exponents, "Lyapunov exponents", index=indices),
+        }
+
+    def _by_variable(self) -> dict[str, xr.Variable]:
+        sets = self.attractors
+        size = self.census.model.layout.size
+        summaries = [description_of(known).summary for known in sets]
+        survives = [known.survives for known in sets]
+        count = int(np.clip(_MOST_NUMBERS // max(len(sets) * size, 1), 1, POINTS))
+        count = max([count, *(min(len(known.cloud.states), POINTS) for known in sets)])
+        points = [evenly_taken(known.cloud.states, count) for known in sets]
+        with self.census.scouting():
+            invasion = invasion_rates(self.census.schedule.scales, sets)
+        return {
+            "min": self._each([summary.low for summary in summaries], "the least value on it", variable=size),
+            "max": self._each([summary.high for summary in summaries], "the greatest value on it", variable=size),
+            "mean": self._each([summary.mean for summary in summaries], "the time average on it", variable=size),
+            "survives": self._each(survives, "whether the variable is ever other than 0", bool, variable=size),
+            "invasion_rate": self._each(
+                invasion, "the growth rate of an absent population, if it were rare", variable=size
+            ),
+            "points": self._each(points, "states on it; repeated if it has few", point=count, variable=size),
+        }
+
+    def _resolution(self) -> dict[str, xr.Variable]:
+        tolerances = [self.census.limits.tolerance or known.radius for known in self.attractors]
+        return {
+            "tolerance": self._each(tolerances, "how near a member had to stay, in units of its extent"),
+            "separation": self._each(self._separations(), "the distance to the nearest other attractor, in tolerances"),
+        }
+
+    def _saddles(self) -> dict[str, xr.Variable]:
+        cycles = {n: known.saddles for n, known in enumerate(self.attractors) if isinstance(known, HeteroclinicSet)}
+        if not cycles:
+            return {}
+        most = max(map(len, cycles.values()))
+        size = self.census.model.layout.size
+        saddles = np.full((len(self.attractors), most, size), np.nan)
+        for number, states in cycles.items():
+            saddles[number, : len(states)] = states
+        about = "of a heteroclinic cycle, in the order of its visits"
+        return {"saddles": self._each(saddles, about, saddle=most, variable=size)}
+
     def _separations(self) -> np.ndarray:
         sets = self.attractors
-        samples = [_sample(known, min(len(known.cloud.states), _SEPARATION_POINTS)) for known in sets]
+        samples = [evenly_taken(a.cloud.states, min(len(a.cloud.states), _SEPARATION_POINTS)) for a in sets]
         single = np.array([len(states) == 1 for states in samples], bool)
         firsts = np.array([states[0] for states in samples])
         separations = np.full(len(sets), np.inf)
@@ -211,8 +226,3 @@ class Ranking:
 def _same(features: np.ndarray, first: int, second: int) -> bool:
     allowed = _SAME_FEATURE * np.abs(features).max(axis=0) + _ZERO_FEATURE
     return bool((np.abs(features[first] - features[second]) <= allowed).all())
-
-
-def _sample(known: InvariantSet, count: int = POINTS) -> np.ndarray:
-    states = known.cloud.states
-    return states[np.arange(count) * len(states) // count]

@@ -9,7 +9,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.analyses.basins.arguments import checked_limits, checked_starts, is_random, open_census, states_of
+from jaxpop.analyses.basins.arguments import (
+    checked_limits,
+    checked_starts,
+    is_random,
+    open_census,
+    settings_of,
+    states_of,
+)
 from jaxpop.analyses.basins.labelling import check_refinable, labelled
 from jaxpop.analyses.basins.summary import LABELS, VARIABLES, Ranking, count_labels
 from jaxpop.analyses.statistics.intervals import share_interval
@@ -125,7 +132,7 @@ def basin_sweep(
         f"At {name} = {v:g}: {note}" for v, table in zip(values, tables) for note in json.loads(table.attrs["notes"])
     ]
     result.attrs = {
-        **provenance("basin_sweep", model, ensemble, runner, limits._asdict() | ({"refine": True} if refine else {})),
+        **provenance("basin_sweep", model, ensemble, runner, settings_of(limits, refine)),
         **provenance_of_totals(embeddings[0].model),
         "along": name,
     }

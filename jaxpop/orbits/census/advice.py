@@ -43,7 +43,7 @@ def advice_for(runs: Trajectories, time_needed: np.ndarray, ordinary_size: float
     if (sinking.sum(axis=1) > 1).mean() > 0.5:
         return (
             "Populations take turns at sinking below 1e-43, as on a heteroclinic cycle whose saddles are no "
-            "equilibria. More time will not settle that. A trace of immigration, such as + 1e-12, gives "
+            "equilibria. More time is unlikely to settle that. A trace of immigration, such as + 1e-12, gives "
             "the model an attractor."
         )
 
@@ -54,6 +54,11 @@ def advice_for(runs: Trajectories, time_needed: np.ndarray, ordinary_size: float
     return f"Give a longer time={_one_digit(_LONGER * elapsed)}."
 
 
+def time_to_arrive(distance: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """At a stable orbit, from a relative `distance` that changes at this negative `rate`."""
+    return np.log(distance / thresholds.ARRIVED) / -rate
+
+
 def _time_to_creep(runs: Trajectories) -> np.ndarray:
     """For scouts that move steadily towards a stable equilibrium, however far off; NaN for the others."""
     if runs.model.forcing_period is not None:
@@ -62,7 +67,7 @@ def _time_to_creep(runs: Trajectories) -> np.ndarray:
     gaps = np.abs((runs.snapshots.states - orbits.state[:, None]) / runs.size[:, None]).max(axis=2)
     rate = orbits.rates[:, 0]
     creeps = orbits.converged & (rate < 0) & (np.diff(gaps) < 0).all(axis=1)
-    return np.where(creeps, runs.elapsed + np.log(gaps[:, -1] / thresholds.ARRIVED) / -rate, np.nan)
+    return np.where(creeps, runs.elapsed + time_to_arrive(gaps[:, -1], rate), np.nan)
 
 
 def _one_digit(number: float) -> str:

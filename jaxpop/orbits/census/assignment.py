@@ -16,7 +16,6 @@ from jaxpop.orbits.fates.snapshots import Snapshots
 _KEPT_RANGE = 2 * thresholds.STEADY_TORUS  # a short round fills an orbit less well than a scout's
 _NOISE_DIGITS = 100  # last digits of a float
 _GROWING = 1e-3  # the rise in the logarithm of an absent variable
-_SPARE_STEPS = 4  # times a scout's, after which a member is left to the scouts
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,6 @@ class Assignment:
         labels = np.full(len(starts), UNRESOLVED, np.int32)
         members = np.arange(count := len(starts))
         batch = Batch.start(schedule.scales.model, starts, dtype=self.dtype).stopping(schedule.scales.runaway)
-        most_steps = _SPARE_STEPS * schedule.budget.steps if schedule.budget.time is None else np.inf
         earlier = None
         for number in range(self.rounds):
             watched = self.steady_from is not None and number >= self.steady_from - 1
@@ -51,7 +49,7 @@ class Assignment:
                 ranges = np.stack([extrema["min"], extrema["max"]], axis=1)
                 if earlier is not None:
                     found[(found == UNRESOLVED) & self._steady(earlier, ranges, seen)] = NOT_ATTRACTING
-            going_on = (found == UNRESOLVED) & ((batch.steps < most_steps) | (number == 0))
+            going_on = (found == UNRESOLVED) & ((batch.steps < schedule.most_steps) | (number == 0))
             if self.resting_from is not None and number >= self.resting_from:
                 rows = np.flatnonzero(going_on)
                 going_on[rows] = ~self._rests_elsewhere(seen.take(rows))

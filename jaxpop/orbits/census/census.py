@@ -17,6 +17,7 @@ from jaxpop.orbits.census.assignment import Assignment
 from jaxpop.orbits.census.schedule import Schedule, first_ticks
 from jaxpop.orbits.census.scouting import Report, Scouts
 from jaxpop.orbits.fates import thresholds
+from jaxpop.orbits.fates.cloud import evenly_taken
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS, Scales
 from jaxpop.orbits.fates.snapshots import look, may_cut
 from jaxpop.orbits.fates.trajectories import Budget
@@ -160,8 +161,7 @@ class Census:
 
     def landmarks(self) -> np.ndarray:
         """A few states on each attractor, by which a resumed run knows that it numbers them the same way."""
-        clouds = [known.cloud.states for known in self.catalogue.attractors]
-        return np.array([states[np.arange(_LANDMARKS) * len(states) // _LANDMARKS] for states in clouds])
+        return np.array([evenly_taken(known.cloud.states, _LANDMARKS) for known in self.catalogue.attractors])
 
     def require_landmarks(self, landmarks: np.ndarray | None) -> None:
         attractors = self.catalogue.attractors

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpop.integration.status import NOT_ATTRACTING, UNRESOLVED
+from jaxpop.orbits.census.advice import time_to_arrive
 from jaxpop.orbits.census.catalogue import Catalogue
 from jaxpop.orbits.fates import aperiodic_sets, thresholds
 from jaxpop.orbits.fates.aperiodic import examine_aperiodic
@@ -22,13 +23,13 @@ from jaxpop.orbits.fates.periodic_sets import PeriodicSet
 from jaxpop.orbits.fates.scales import Scales
 from jaxpop.orbits.fates.trajectories import Budget, Trajectories
 from jaxpop.orbits.fates.verdicts import CHAOS, CONFIRMED, CYCLE, TORUS, Fates, Findings
+from jaxpop.orbits.jacobian import jacobians_at_once
 
 FEW = 16  # scouts at a time, where each costs far more than the host's share
 SHORT_ROUND = 2**12  # steps, up to which it does not
 
 _EXAMINED = 64  # scouts at a time otherwise
 _WIDE = 8  # variables, beyond which a tangent vector for each is costly
-_ELEMENTS_AT_ONCE = 2**22  # of Jacobians
 _OVERDUE = 0.01  # of the time so far
 _DRAINING = 0.2  # of the scouts, in one round
 _NEUTRAL_TESTS = 2  # after which orbits that look the same are taken to be of the same continuum
@@ -65,11 +66,14 @@ class Discovery:
         """After a round."""
         self._vain_tests = 0
         self.time_needed[runs.number] = np.nan
-        self._examine(runs, examine_equilibria, max(_ELEMENTS_AT_ONCE // runs.model.layout.size**2, FEW))
+        self._examine(runs, examine_equilibria, max(jacobians_at_once(runs.model), FEW))
         self.examine_heteroclinic(runs)
         self._examine(runs, examine_cycles, self._at_once)
         # While scouts keep falling onto points and cycles, the others' chaos is likely to be a transient too.
-        if self._is_open(runs, True).sum() > (1 - _DRAINING) * len(runs) or runs.exhausted.any():
+        steady = self._is_open(runs, True).sum() > (1 - _DRAINING) * len(runs)
+        # Exponents are of use only to a test, which wants those of two rounds, or to mark a known continuum.
+        wanted = runs.rounds + 1 >= self._next_test or self.catalogue.continuum
+        if (steady and wanted) or runs.exhausted.any():
             self._examine(runs, examine_aperiodic, self._at_once if runs.round_steps <= SHORT_ROUND else FEW)
         if self._vain_tests:
             self._next_test = runs.rounds + 1 + self._vain_rounds
@@ -168,7 +172,7 @@ class Discovery:
     @np.errstate(all="ignore")
     def _note_approach(self, runs: Trajectories, fates: Fates) -> None:
         """A scout that would long have arrived by the eigenvalues is not heading there."""
-        to_go = np.log(fates.distance / thresholds.ARRIVED) / -fates.orbits.rates[:, 0]
+        to_go = time_to_arrive(fates.distance, fates.orbits.rates[:, 0])
         heading = (fates.stability < 0) & (to_go > _OVERDUE * runs.elapsed)
         self.time_needed[runs.number[heading]] = (runs.elapsed + to_go)[heading]
 

@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxpop.execution.runner import Spans
 from jaxpop.integration.observers.tangent import Tangent
+from jaxpop.orbits.fates.cloud import evenly_taken
 from jaxpop.orbits.fates.invariant_set import InvariantSet
 from jaxpop.orbits.fates.scales import Scales
 from jaxpop.orbits.fates.verdicts import HETEROCLINIC
-from jaxpop.orbits.jacobian import linearise
+from jaxpop.orbits.jacobian import jacobians_at_once, linearise
 
-_ELEMENTS_AT_ONCE = 2**22  # of Jacobians
 _NO_EFFECT = 1e-12  # of the largest entry of a matrix: what is left of a population that is all but absent
 _STRETCH_STEPS = 32  # over which tangent vectors neither overflow nor underflow
 _MOST_STRETCHES = 256  # of a cycle
@@ -33,7 +33,7 @@ def invasion_rates(scales: Scales, attractors: Sequence[InvariantSet]) -> np.nda
     population = scales.space.population
     wanted = [n for n, a in enumerate(attractors) if (population & ~a.survives).any() and a.kind != HETEROCLINIC]
     resting = [n for n in wanted if model.forcing_period is None and len(attractors[n].cloud.states) == 1]
-    for span in Spans(len(resting), max(_ELEMENTS_AT_ONCE // size**2, 1)):
+    for span in Spans(len(resting), jacobians_at_once(model)):
         numbers = resting[span.start : span.stop]
         jacobians = linearise(model, np.array([attractors[n].cloud.states[0] for n in numbers])).jacobian
         for number, jacobian in zip(numbers, jacobians):
@@ -63,7 +63,7 @@ def _stretches(scales: Scales, attractor: InvariantSet) -> tuple[np.ndarray, flo
         states = states[:1]
         duration = attractor.period if np.isfinite(attractor.period) else scales.tick
     else:
-        states = states[np.arange(_COPIES) * len(states) // _COPIES]
+        states = evenly_taken(states, _COPIES)
         duration = scales.rounded(_STRETCHES * stretch)
     ends = np.linspace(0, duration, 1 + min(int(np.ceil(duration / stretch)), _MOST_STRETCHES))[1:]
     batch = scales.batch(scales.coordinates(np.where(attractor.survives, states, 0)))

@@ -21,6 +21,7 @@ _SLOW_GROWTH = 1.5
 _COSTLY_STEP = 2**9  # operations for each variable, beside which a visit is nothing
 _COSTLY_GROWTH = 1.25
 _LAST_STRETCH = 1.2  # by which a round may grow to be the last, and so leave no sliver
+_SPARE_STEPS = 4  # times a scout's, after which a member is given up
 
 
 def first_ticks(forced: bool) -> int:
@@ -46,6 +47,11 @@ class Schedule:
             longer = ticks[-1] * growth // 1
             ticks.append(longer if _LAST_STRETCH * longer < last else last)
         return cls(scales, budget, skipped * tick, tuple(float((skipped + count) * tick) for count in ticks))
+
+    @property
+    def most_steps(self) -> float:
+        """For one member. A caller's `time` is a limit in itself."""
+        return _SPARE_STEPS * self.budget.steps if self.budget.time is None else np.inf
 
     def rounds_until(self, time: float) -> int:
         return min(int(np.searchsorted(self.ends, time)) + 1, len(self.ends))

@@ -8,6 +8,7 @@ from jaxpop.ensembles.base import Inputs
 from jaxpop.integration.status import NOT_ATTRACTING, OK, UNRESOLVED
 from jaxpop.orbits.census.advice import advice_for
 from jaxpop.orbits.census.discovery import FEW, SHORT_ROUND, Discovery
+from jaxpop.orbits.fates.cloud import evenly_taken
 from jaxpop.orbits.fates.scales import Scales
 from jaxpop.orbits.fates.trajectories import Budget, Trajectories
 
@@ -61,7 +62,7 @@ class Scouts:
             runs = runs.take(~settled & ~lost)
             idle = runs.rounds >= last_settled + _IDLE_ROUNDS and runs.round_steps >= SHORT_ROUND
             if waiting is None and idle and len(runs) > FEW:
-                ahead = np.isin(np.arange(len(runs)), np.arange(FEW) * len(runs) // FEW)
+                ahead = np.isin(np.arange(len(runs)), evenly_taken(np.arange(len(runs)), FEW))
                 runs, waiting = runs.take(ahead), runs.take(~ahead)
             elif waiting is not None and not len(runs) and last_settled > waiting.rounds:
                 runs, waiting = waiting, None

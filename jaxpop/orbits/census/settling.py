@@ -15,7 +15,6 @@ from jaxpop.orbits.timescale import whole_periods
 _LOOKS = 32  # as the time doubles, so that they are 2 to 3% of it apart
 _FIRST_DOUBLINGS = 6  # within the first round, in which no member retires
 _MEASURED = 16  # times the neighbourhood's radius, beyond which a distance is not needed
-_SPARE_STEPS = 4  # times a scout's
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,6 @@ class Settling:
     def __call__(self, starts: np.ndarray, goals: np.ndarray) -> np.ndarray:
         """For members that are bound for the clouds at these places; NaN for one that does not arrive."""
         scales = self.schedule.scales
-        budget = self.schedule.budget
         settled = np.zeros(len(starts))
         members = np.arange(len(starts))
         batch = Batch.start(scales.model, starts).stopping(scales.runaway)
@@ -51,7 +49,7 @@ class Settling:
             settled[members[rows]] = whole_periods(times[last] + share * np.diff(times)[last], scales.period)
 
             going = outside.any(axis=1) | (end < shortest)
-            spent = batch.steps > _SPARE_STEPS * budget.steps
+            spent = batch.steps > self.schedule.most_steps
             lost = going & (spent | (batch.status != OK) | (begin > self.schedule.ends[-1]))
             settled[members[lost]] = np.nan
             rows = np.flatnonzero(going & ~lost)

@@ -30,6 +30,11 @@ def scale_of(space: Space, states: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return np.where(flat, space.local_scale(present, reach), extent)
 
 
+def evenly_taken(rows: np.ndarray, count: int) -> np.ndarray:
+    """`count` of the rows, evenly spaced. Where there are fewer, each is repeated."""
+    return rows[np.arange(count) * len(rows) // count]
+
+
 class Cloud:
     """Distances are Euclidean in units of `scale`. A `curve` is closed, and runs through its states in order."""
 

@@ -219,7 +219,12 @@ class Trajectories:
         swings = (width > cycle_noise(self.model)) & (self.space.angle | (travel >= thresholds.SWINGS * width))
         motion = self.summary.extent / self.largest
         telling = motion >= thresholds.SIZE_FLOOR * motion.max(axis=1, keepdims=True)
-        return (swings & telling).any(axis=1) | self.exhausted
+        # A range that lies beside that of the round before rules out any cycle that is shorter than the round.
+        both = np.maximum(self.summary.high, self.earlier.high) - np.minimum(self.summary.low, self.earlier.low)
+        beside = both >= (1 - thresholds.SIZE_FLOOR) * (self.summary.extent + self.earlier.extent)
+        creeps = (beside & telling & (width > cycle_noise(self.model)) & ~self.space.angle).any(axis=1)
+        creeps &= self.round_steps >= self.budget.longest_cycle * self.slowness
+        return (swings & telling).any(axis=1) | (self.exhausted & ~creeps)
 
     def batch(self, coordinates: np.ndarray | None = None) -> Batch:
         """The members where they are, or at other `coordinates`, ready to move under the usual observer."""

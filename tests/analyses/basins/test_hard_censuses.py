@@ -136,6 +136,36 @@ def test_the_advice_works_when_followed(rule, word, label):
     assert (jp.basins(model, starts, **{word: advised}).label == label).all()
 
 
+def test_a_running_total_is_named_and_the_model_without_it_settles():
+    equations = {"x": "x/2 + 1", "caught": "caught + 1e-4*x"}
+    starts = jp.grid(x=[1000, 4000])
+    with pytest.warns(jp.JaxpopWarning, match="'caught' keeps growing.*leave it out of the model"):
+        jp.basins(jp.from_equations(equations, state={"x": 0, "caught": 0}, kind="map"), starts)
+    assert (jp.basins(jp.from_equations({"x": equations["x"]}, state={"x": 0}, kind="map"), starts).label == 0).all()
+
+
+def test_a_trace_of_immigration_settles_a_cycle_of_cycles_as_advised():
+    def census(immigration):
+        rivals = {a: f"{a}*(1 + u/3 - {a} - 0.6*{b} - 1.7*{c}){immigration}" for a, b, c in ("xyz", "yzx", "zxy")}
+        clock = {"u": "u*(1 - u*u - v*v) - v", "v": "v*(1 - u*u - v*v) + u"}
+        state = {"x": 0.1, "y": 0.2, "z": 0.3, "u": 1, "v": 0}
+        return jp.basins(jp.from_equations(rivals | clock, state=state, kind="flow", positive=[*rivals]))
+
+    with pytest.warns(jp.JaxpopWarning, match="A trace of immigration"):
+        census("")
+    assert census(" + 1e-12").label.item() == 0
+
+
+def test_a_census_with_no_end_of_attractors_says_so(monkeypatch):
+    monkeypatch.setattr("jaxpop.orbits.census.census._MOST_SAMPLES", 1)
+    monkeypatch.setattr("jaxpop.orbits.census.census._SCOUTS", 4)
+    wells = jp.Map(lambda s, p, t: s.x - 0.5 * jnp.sin(s.x), {"x": 0})
+    places = 2 * np.pi * np.arange(20) + 0.3
+    with pytest.warns(jp.JaxpopWarning, match="no end of new ones in sight. Give fewer starts"):
+        assert (jp.basins(wells, jp.grid(x=places)).label == -3).sum() == 12
+    assert (jp.basins(wells, jp.grid(x=places[:8])).label >= 0).all()
+
+
 def test_refining_runs_few_starts_and_finds_the_same_map(tmp_path):
     side = np.linspace(0.1, 1.2, 700)
     model = published.rivals()
