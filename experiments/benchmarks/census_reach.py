@@ -13,7 +13,7 @@ from experiments.scoreboard.communities import random_competition
 
 SPECIES = 100
 STARTS = 10_000
-COMPETITION = ((0.9, 0.3), (0.5, 0.2), (1.5, 0.5))  # the mean and spread of the coefficients
+COMPETITION = ((0.9, 0.3), (0.5, 0.2), (1.5, 0.5), (0.9, 0.1))  # the mean and spread of the coefficients
 SIDE = 4096
 SAMPLE = 100_000  # of the refined map's initial conditions, which are run again one by one
 

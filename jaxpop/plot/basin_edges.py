@@ -95,7 +95,7 @@ def wada(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if along in result.dims:
         for number, radius in enumerate(np.unique(shares["radius"].sel(radius=[1, 4, 16], method="nearest"))):
             own = shares.sel(radius=radius).squeeze()
-            ax.plot(result[along], own, "o-", ms=3, color=colour(number), label=f"within {radius:g} spacings")
+            ax.plot(result[along], own, "o-", ms=3, color=colour(number), label=f"radius {radius:g}")
         shared = result[along].values[result["wada"].values.ravel()]
         ax.plot(shared, np.full(len(shared), 1.04), "v", color=_INK, label="Wada")
         ax.set(xlabel=literal(along), title=model_name(result))
