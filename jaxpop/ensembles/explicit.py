@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpop.compiler.layout import parse_name
+from jaxpop.doubts import warn
 from jaxpop.ensembles.base import Axis, ByName, Ensemble, Shapes, check_column, named
 from jaxpop.errors import InputError
 from jaxpop.systems.entries import as_numbers
@@ -13,7 +15,10 @@ from jaxpop.systems.model import Model
 
 
 class Listed(Axis):
-    def __init__(self, dimension: str, columns: Mapping[str, np.ndarray]) -> None:
+    """`passed_over` are the columns of a file that were not read, each with the reason."""
+
+    def __init__(self, dimension: str, columns: Mapping[str, np.ndarray], passed_over: Mapping[str, str] = {}) -> None:
+        self.passed_over = passed_over
         self.dimension = dimension
         self.columns = columns
         self.names = tuple(columns)
@@ -23,6 +28,10 @@ class Listed(Axis):
         return {name: column[positions] for name, column in self.columns.items()}
 
     def check(self, model: Model, shapes: Shapes) -> None:
+        entries = (*model.state, *model.params)
+        for name, reason in self.passed_over.items():
+            if parse_name(name)[0] in entries and name not in self.columns:
+                warn(f"The model's own value of {name!r} is used, since that column was not read. {reason}")
         for name, column in self.columns.items():
             check_column(model, name, column, shapes[name], self.size)
 
@@ -79,7 +88,8 @@ def table(values: Mapping[str, ArrayLike] | ByName[ArrayLike] | None = None, /, 
         >>> table(x=[0.1, 0.2, 0.3], r=[2.5, 3.0, 3.5]).shape
         (3,)
     """
-    given = named(values, more)
+    passed_over = values.passed_over if isinstance(values, dict) and hasattr(values, "passed_over") else {}
+    given = {name: column for name, column in named(values, more).items() if name not in passed_over or name in more}
     columns = _columns("table", given)
     lengths = {name: len(column) for name, column in columns.items() if np.ndim(given[name]) > 0}
     if len(set(lengths.values())) > 1:
@@ -88,4 +98,4 @@ def table(values: Mapping[str, ArrayLike] | ByName[ArrayLike] | None = None, /, 
         )
     rows = max(lengths.values(), default=1)
     full = {name: np.broadcast_to(column, (rows, *column.shape[1:])) for name, column in columns.items()}
-    return Ensemble((Listed("member", full),))
+    return Ensemble((Listed("member", full, passed_over),))

@@ -83,7 +83,7 @@ def _distribution(section: Section, name: str) -> Distribution:
 
 def _table(section: Section, model: Model) -> Ensemble:
     columns = values.table(section, values.names_of(model))
-    for name in columns:
+    for name in columns.keys() - columns.passed_over.keys():
         try:
             model.locate(name)
         except InputError as error:

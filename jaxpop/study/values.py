@@ -1,12 +1,16 @@
 """Numbers, ranges, expressions and tables, as a study writes them."""
 
+from typing import cast, get_args
+
 import numpy as np
 
 from jaxpop.compiler.layout import element_name, parse_name
 from jaxpop.errors import InputError, whole_number
 from jaxpop.formats.equations.formula import Formula, Numbers, constant
 from jaxpop.formats.equations.vocabulary import Vocabulary
+from jaxpop.formats.tables.dates import DateOrder
 from jaxpop.formats.tables.reading import read_table
+from jaxpop.formats.tables.table import Table, Where
 from jaxpop.formats.text import match_name
 from jaxpop.study.document import Section
 from jaxpop.study.syntax import Value
@@ -15,7 +19,7 @@ from jaxpop.systems.model import Model
 
 MOST_POINTS = 10**7
 
-_TABLE_KEYS = ("file", "columns", "sheet", "header", "decimal", "encoding")
+_TABLE_KEYS = ("file", "columns", "where", "dates", "sheet", "header", "decimal", "encoding")
 
 
 def number(section: Section, key: str) -> Numbers:
@@ -97,7 +101,11 @@ def quantity(model: Model, text: Value, title: str) -> str | Formula:
     return formula(model, text, title)
 
 
-def table(section: Section, names: list[str], gaps: bool = False) -> dict[str, np.ndarray]:
+def where(section: Section, key: str) -> Where | None:
+    return cast(Where, section.section(key).data) if key in section else None
+
+
+def table(section: Section, names: list[str], gaps: bool = False) -> Table:
     """The columns of the file that a section names."""
     section.only(_TABLE_KEYS).require("file", 'file = "data.csv"')
     columns: dict[str, str] | list[str] | None = None
@@ -106,7 +114,12 @@ def table(section: Section, names: list[str], gaps: bool = False) -> dict[str, n
     elif "columns" in section:
         columns = section.names("columns", names)
     options = {key: section.text(key) for key in ("sheet", "decimal", "encoding") if key in section}
+    dates = (
+        cast(DateOrder, section.choice("dates", get_args(DateOrder), "order of dates")) if "dates" in section else None
+    )
     path = section.file("file")
     with section.at("file"):
         header = whole_number("header", section.data["header"]) if "header" in section else None
-        return read_table(path, columns, names=names, gaps=gaps, header=header, **options)
+        return read_table(
+            path, columns, names=names, gaps=gaps, where=where(section, "where"), dates=dates, header=header, **options
+        )

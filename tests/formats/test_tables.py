@@ -74,9 +74,16 @@ def test_a_table_reads_the_same_however_it_was_saved(read, content):
         ("N,P\nNA,NA\n3,4\n", "line 2, column 'N': the value is missing"),
         ("N,P\n1,2 kg\n", "'2 kg' is not a number"),
         ("N,P\n1,2\n#DIV/0!,2\n", "line 3"),
-        ("N,P\n1,TRUE\n", "not a number"),
+        ("N,P\n1,12\n2,1O\n3,14\n", "'1O' is not a number"),
+        ("N,P\n1,12\n2,<1\n3,14\n", "'<1' is not a number"),
         ("N,P\n1,5%\n", "percentage"),
-        ("N,P\n01.02.2024,2\n", "date"),
+        ("N,P\n01.02.2024,2\n", "could be 1 February 2024 or 2 January 2024: the order of day and month is ambiguous"),
+        ("day,N\n20/01/30,1\n20/01/31,2\n", 'dates="dmy" or dates="ymd"'),
+        ("day,N\n13/01/2024,1\n14/01/2024,1\n01/15/2024,2\n", "line 4, column 'day': '01/15/2024' is no date"),
+        ("day,N\n2023-02-28,1\n2023-02-29,2\n", "line 3, column 'day': '2023-02-29' is no date in the calendar"),
+        ("day,N\n2024-01-01,1\n2024-01-02,1\n45294,2\n", "line 4, column 'day': '45294' is not a date like"),
+        ("day,N\n2024-01-01,1\n,2\n", "line 3, column 'day': the value is missing"),
+        ("day,N\nJan-22,1\nJan-23,2\n", "could be a day or a month"),
         ("N,P\n1,1e999\n", "too large"),
         ("N,N\n1,2\n", "two columns are called 'N'"),
         ("N,,P\n1,2,3\n", "column 2 has values but no name"),
@@ -92,6 +99,97 @@ def test_a_table_reads_the_same_however_it_was_saved(read, content):
 def test_what_cannot_be_read_for_sure_is_refused_with_its_cause(read, content, message):
     with pytest.raises(jp.InputError, match=re.escape(message)):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "remarks",
+    [
+        ("", ""),
+        ("TRUE", "FALSE"),
+        ("3b", "4"),
+        ("2 dead", "50% cloud"),
+        ("5%", ""),
+        ("<b>wet</b>", "=1+1"),
+        ("(none)", "*"),
+        ("сыро", "сухо"),
+        ("22-Jan", "10:30"),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1251"])
+def test_a_column_of_remarks_does_not_stop_a_read(read, remarks, encoding):
+    assert read("N,notes,P\n1.5,{},2000\n-0.25,{},30\n".format(*remarks).encode(encoding)) == EXPECTED
+
+
+def test_a_column_that_was_passed_over_is_not_lost_without_a_word(tmp_path):
+    path = tmp_path / "starts.csv"
+    path.write_text("sampled,N,r,depth\nJan 2024,0.5,1b,2 m\nFeb 2024,0.7,2,<1\n")
+    columns = jp.read_table(path, names=["N"])
+    assert columns.labels["depth"].tolist() == ["2 m", "<1"]
+    with pytest.raises(KeyError, match="line 2, column .*'1b.* is not a number"):
+        columns["r"]
+    assert jp.table(columns).names == ("N",)
+    with pytest.warns(jp.JaxpopWarning, match="own value of 'r' is used"):
+        jp.table(columns).check(jp.models.ricker())
+
+
+def test_rows_are_chosen_by_their_labels(read):
+    text = (
+        "Species,plot,day,N\nhare,1,13/01/2024,5\nlynx,1,02/02/2024,?!\nhare,2,01/02/2024,7\nHARE ,2.0,04/02/2024,9\n"
+    )
+    assert read(text, ["N"], where={"species": "hare"}) == {"N": [5, 7]}
+    assert read(text, ["day", "N"], where={"Species": ["hare", "HARE"], "plot": [2, 2.0]}) == {
+        "day": [0, 3],
+        "N": [7, 9],
+    }
+    with pytest.raises(jp.InputError, match="Did you mean 'lynx'"):
+        read(text, where={"Species": "linx"})
+    with pytest.raises(jp.InputError, match="No row has all"):
+        read(text, where={"Species": "lynx", "plot": 2})
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "days"),
+    [
+        ("date", ["30. März 2024", "1 de abril de 2024", "2 avril 2024", "Wed, April 3rd, 2024"], [0, 2, 3, 4]),
+        ("date", ["2024年2月28日", "２０２４/３/１"], [0, 2]),
+        ("date", ["20240228", "20240301"], [0, 2]),
+        ("count", ["20240228", "20240301"], [20240228, 20240301]),
+        ("date", ["2024-03-30T00:00+01:00", "2024-04-01T00:00+02:00"], [0, 2]),
+        ("date", ["2024-01-01T06:00:00Z", "2024-01-01 13:00+01"], [0, 0.25]),
+        ("date", ["1/13/2024 12:00 AM", "1/13/2024 6:00 PM"], [0, 0.75]),
+        ("month", ["2024-01", "2024/02", "03/2024", "2024M04", "May 2024"], [0, 31, 60, 91, 121]),
+        ("month", ["Nov-99", "Dec-99", "Jan-00"], [0, 30, 61]),
+        ("quarter", ["2023Q4", "2024-Q1"], [0, 92]),
+        ("period", ["2020-W53", "2021-W01", "2021W02-3"], [0, 7, 16]),
+        ("year_week", ["2021-01", "2021-02"], [0, 7]),
+        ("date", ["31/12/68", "31/12/69", "31/12/44"], [8766, 9131, 0]),
+    ],
+)
+def test_spellings_of_dates(read, heading, cells, days):
+    rows = "".join(f'"{cell}",1\n' for cell in cells)
+    assert read(f"{heading},new cases\n{rows}")[heading] == days
+
+
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.dates(datetime.date(1945, 1, 1), datetime.date(2030, 1, 1)),
+    st.lists(st.integers(0, 800), min_size=1, max_size=6),
+    st.sampled_from(
+        "%Y-%m-%d|%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d/%m/%y|%m/%d/%y|%y-%m-%d|%d %b %Y|%d-%b-%y|%d%b%Y|%B %d %Y".split(
+            "|"
+        )
+    ),
+    st.sampled_from(",;\t"),
+)
+def test_dates_come_back_exactly_or_are_called_ambiguous(read, first, days, spelling, separator):
+    rows = [f"{first + datetime.timedelta(day):{spelling}}{separator}7" for day in [0, *days]]
+    text = "\n".join([f"report date{separator}new cases", *rows])
+    try:
+        found = read(text)
+    except jp.InputError as error:
+        assert "ambiguous" in str(error)
+        found = read(text, dates="".join(re.findall("[dmy]", spelling.lower())))
+    assert found["report date"] == [0, *days]
 
 
 def test_options_settle_what_is_ambiguous(read):
@@ -140,10 +238,11 @@ def test_workbooks(tmp_path):
     rows = [["Starts of 2024"], [], [None, "N", "P "], [None, 1.5, "2000"], [], [None, -0.25, 30]]
     np.testing.assert_equal(jp.read_table(saved(about=[["Read me"]], starts=rows)), EXPECTED)
     np.testing.assert_equal(jp.read_table(saved(old=[["N"], [1]], new=rows), sheet="NEW"), EXPECTED)
+    dated = [["N", "day"], [1, datetime.date(2024, 3, 1)], [2, datetime.datetime(2024, 2, 28, 12)]]
+    assert jp.read_table(saved(a=dated))["day"].tolist() == [1.5, 0]
     for sheets, message in [
         ({"old": rows, "new": rows}, "several sheets"),
         ({"a": [["N"], [1], ["=A2*2"]]}, "line 3: a formula has no saved value"),
-        ({"a": [["N", "day"], [1, datetime.date(2024, 1, 2)]]}, "date"),
     ]:
         with pytest.raises(jp.InputError, match=message):
             jp.read_table(saved(**sheets), gaps=True)

@@ -10,11 +10,13 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxpop.errors import InputError
+from jaxpop.formats.tables.dates import is_date
 from jaxpop.formats.tables.numerals import Cell, is_missing, is_number
 from jaxpop.formats.text import match_name, tidy
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_ROWS = 200
+_NUMBERS_IN_A_DATE = 3  # so that a date counts for no less than its parts would between spaces
 _NAME = re.compile(r"[^\W\d]\w*(\[[\d, ]+\])?")
 _UNIT = re.compile(r"[-–]*|[(\[](?![-+]?[\d.,]+.$).*[)\]]")  # a row of units, or a ruled line
 
@@ -71,8 +73,9 @@ def split_text(text: str, title: str, header: int | None, known: Collection[str]
             rows = list(itertools.islice(_split(text, separator, title), _SAMPLE_ROWS + (header or 0)))
             names, body = find_header(rows, title, header, known)
             rows = [row for row in body if len(row.cells) <= len(names.cells)]
-            fits = True
-        count = sum(is_number(cell) for row in rows for cell in row.cells)
+            # "report date,new cases" has three words, and "30 Jan 1978,189" would seem to have two numbers.
+            fits = separator != " " or not any(re.search(r"^[^\[(]*[,;]", str(name)) for name in names.cells)
+        count = sum(is_number(cell) or _NUMBERS_IN_A_DATE * is_date(cell) for row in rows for cell in row.cells)
         return fits and count > 0, count, count == 0 and separator in text
 
     separator = max(_SEPARATORS, key=merit)
@@ -152,6 +155,7 @@ def _header_place(rows: Sequence[Row], title: str, known: Collection[str]) -> in
         names = [str(name) for name in _as_header(sample[place]).cells if name != ""]
         return (
             sum(match_name(name, known) is not None for name in names),
+            not any(map(is_date, names[:1])),
             not row.is_comment,
             all(_NAME.fullmatch(name) for name in names),
             len(_as_header(row).cells) == width,

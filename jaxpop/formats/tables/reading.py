@@ -1,26 +1,50 @@
 """Read a table of numbers from a text file or an Excel workbook, however it was saved."""
 
-import math
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name, whole_number
-from jaxpop.formats.tables import numerals
+from jaxpop.formats.tables.columns import chosen_columns, counts_rows, is_meant_as_numbers, named_columns
+from jaxpop.formats.tables.dates import DateOrder, days_since_first, holds_dates, read_dates
 from jaxpop.formats.tables.layout import Row, find_header, split_text
-from jaxpop.formats.tables.numerals import Cell
+from jaxpop.formats.tables.numerals import Cell, CellError, NumberReader, is_missing
+from jaxpop.formats.tables.table import Table, Where, as_label, chosen_rows
 from jaxpop.formats.tables.workbook import read_sheet
-from jaxpop.formats.text import decode, match_name, read_bytes
+from jaxpop.formats.text import decode, read_bytes
 
 LARGEST_TABLE = 2**25
 MOST_COLUMNS = 1000
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_WORD = re.compile(r"(?!(true|false|yes|no|inf)$)[^\W\d]", re.IGNORECASE)
-_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d\d?:\d\d")
+
+
+class _Sheet(NamedTuple):
+    title: str
+    header: Row
+    body: list[Row]
+    separator: str
+    guessed: bool  # whether its encoding had to be assumed
+
+    @property
+    def headings(self) -> list[str]:
+        return [str(cell) for cell in self.header.cells]
+
+    def column(self, place: int) -> list[Cell]:
+        return [row.cells[place] if place < len(row.cells) else "" for row in self.body]
+
+
+class _Choice(NamedTuple):
+    """The places of the columns to read, by the names that they get."""
+
+    places: dict[str, int]
+    needed: Collection[str]  # in which a fault stops the read
+    asked: Collection[str]
+    is_listed: bool = False  # by the caller, who then wants no other
 
 
 def read_table(
@@ -29,40 +53,67 @@ def read_table(
     *,
     names: Iterable[str] = (),
     gaps: bool = False,
+    where: Where | None = None,
+    dates: DateOrder | None = None,
     sheet: str | None = None,
     header: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-) -> dict[str, np.ndarray]:
+) -> Table:
     """The columns of a CSV, text or .xlsx file, as float64 arrays by name, for `jp.table` or `jp.fit`.
 
     The encoding, separator, decimal mark and header row are found from the file. What could be read in two
-    ways is refused with its line, and one of the last four arguments then settles it.
+    ways is refused with its line, and one of the last five arguments then settles it. A column of dates becomes the
+    days since its earliest.
 
     Args:
         path: of the file.
         columns: the headings to read, or a dict from the name to return to its heading. By default all but
             those of labels or remarks.
         names: the names that you expect, such as a model's. A heading that differs from exactly one of them
-            in letter case alone is returned as that name.
+            in letter case alone is returned as that name. No fault in another column then stops the read.
         gaps: read empty cells and NA as NaN, instead of refusing them.
+        where: the rows to read, by the label or labels that they have in a column: `{"species": ["hare", "lynx"]}`.
+        dates: the order of day, month and year, "dmy", "mdy" or "ymd", where the dates themselves do not show it.
         sheet: the sheet of a workbook that has several.
         header: the line of the headings, counting from 1.
         decimal: "." or ",".
         encoding: of a text file that is not Unicode, such as "cp1253".
 
     Returns:
-        A dict from each name to its column, with one value for each row.
+        A dict from each name to its column, with one value for each row. Its attribute `labels` has the other columns
+        as text, and `dates` has the dates themselves.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    if dates not in (None, *get_args(DateOrder)):
+        raise unknown_name(dates, get_args(DateOrder), "order of dates")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not {path!r:.60}.")
     header = None if header is None else whole_number("header", header)
     wanted = None if columns is None else _as_mapping(columns)
-    title = os.fspath(path)
     names = list(names)
-    known = [*names, *(wanted or {}).values()]
+    found = _opened(path, sheet, header, encoding, [*names, *(wanted or {}).values()])
+    choice = _choice(found, wanted, names, gaps)
+    last = min((choice.places[name] for name in choice.needed), default=0)
+    while gaps and len(found.body) > 1 and _is_note(found.body[-1], last):
+        found.body.pop()
+    rows = np.arange(len(found.body))
+    if where is not None:
+        rows = chosen_rows({name: found.column(place) for place, name in enumerate(found.headings) if name}, where)
+    return _table(found, choice, rows, decimal, dates, gaps)
+
+
+def _as_mapping(columns: Iterable[str] | Mapping[str, str]) -> dict[str, str]:
+    if isinstance(columns, Mapping):
+        return {name: str(heading) for name, heading in columns.items()}
+    return {str(name): str(name) for name in ([columns] if isinstance(columns, str) else columns)}
+
+
+def _opened(
+    path: str | os.PathLike[str], sheet: str | None, header: int | None, encoding: str | None, known: Collection[str]
+) -> _Sheet:
+    title = os.fspath(path)
     data = read_bytes(path, LARGEST_TABLE, "Load it with NumPy or pandas, and pass the arrays to jp.table.")
     if data.startswith(b"PK\x03\x04"):
         rows = read_sheet(data, title, sheet)
@@ -75,33 +126,11 @@ def read_table(
     else:
         text, guessed = decode(data, title, encoding)
         rows, separator = split_text(text, title, header, known)
-    top, body = find_header(rows, title, header, known)
-    headings = [str(cell) for cell in top.cells]
-    if len(headings) > MOST_COLUMNS:
-        raise InputError(f"{title} has {len(headings):,} columns, and the limit is {MOST_COLUMNS:,}. Use rows instead.")
-    _check_rows(body, headings, title, separator)
-    doubt = f'{title} is not Unicode, and was read as Windows-1252. If that is wrong, give encoding=, such as "cp1253".'
-    try:
-        places = _all_columns(headings, body, names) if wanted is None else _chosen_columns(headings, wanted)
-    except InputError as error:
-        unsure = guessed and not "".join(headings).isascii()
-        raise InputError(f"{title}, line {top.line}: {error}{f' {doubt}' * unsure}") from None
-    if guessed and any(not name.isascii() and name not in known and name not in (wanted or ()) for name in places):
-        warn(f"{doubt} The headings are: {', '.join(places)}.")
-    while gaps and len(body) > 1 and len(body[-1].cells) <= min(places.values(), default=0):
-        body.pop()  # a note below the table, in a column that is not read
-    reader = _NumberReader(title, separator, decimal, gaps, (_at(row, p) for row in body for p in places.values()))
-    return {name: reader.column(body, place, headings[place]) for name, place in places.items()}
-
-
-def _as_mapping(columns: Iterable[str] | Mapping[str, str]) -> dict[str, str]:
-    if isinstance(columns, Mapping):
-        return {name: str(heading) for name, heading in columns.items()}
-    return {str(name): str(name) for name in ([columns] if isinstance(columns, str) else columns)}
-
-
-def _at(row: Row, place: int) -> Cell:
-    return row.cells[place] if place < len(row.cells) else ""
+    found = _Sheet(title, *find_header(rows, title, header, known), separator, guessed)
+    if (width := len(found.headings)) > MOST_COLUMNS:
+        raise InputError(f"{title} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Use rows instead.")
+    _check_rows(found.body, found.headings, title, separator)
+    return found
 
 
 def _check_rows(body: Sequence[Row], headings: Sequence[str], title: str, separator: str) -> None:
@@ -118,94 +147,87 @@ def _check_rows(body: Sequence[Row], headings: Sequence[str], title: str, separa
             raise InputError(f"{title}, line {line}: {cells[0]!r} looks like a summary of the rows above. Remove it.")
 
 
-def _all_columns(headings: Sequence[str], body: Sequence[Row], names: Collection[str]) -> dict[str, int]:
+def _is_note(row: Row, first_needed: int) -> bool:
+    """Such as a source below the table: words alone, before the columns that are read or with nothing beside them."""
+    return len(row.cells) <= first_needed or (len(row.cells) == 1 and bool(re.match(r"[^\W\d]+:", str(row.cells[0]))))
+
+
+def _choice(sheet: _Sheet, wanted: Mapping[str, str] | None, names: Collection[str], gaps: bool) -> _Choice:
+    title = sheet.title
+    doubt = f'{title} is not Unicode, and was read as Windows-1252. If that is wrong, give encoding=, such as "cp1253".'
+    try:
+        if wanted is None:
+            choice = _all_columns(sheet, names, gaps)
+        else:
+            choice = _Choice(chosen_columns(sheet.headings, wanted), wanted, wanted, is_listed=True)
+    except InputError as error:
+        unsure = sheet.guessed and not "".join(sheet.headings).isascii()
+        raise InputError(f"{title}, line {sheet.header.line}: {error}{f' {doubt}' * unsure}") from None
+    if sheet.guessed and any(not name.isascii() and name not in choice.asked for name in choice.places):
+        warn(f"{doubt} The headings are: {', '.join(choice.places)}.")
+    return choice
+
+
+def _all_columns(sheet: _Sheet, names: Collection[str], gaps: bool) -> _Choice:
     places: dict[str, int] = {}
-    for place, heading in enumerate(headings):
-        if heading:
-            has_twin = match_name(heading, set(headings) - {heading}) is not None
-            name = heading if has_twin else match_name(heading, names) or heading
+    numeric = []
+    for place, name in enumerate(named_columns(sheet.headings, names)):
+        cells = sheet.column(place)
+        is_dated = holds_dates(cells, name)
+        is_numeric = not is_dated and is_meant_as_numbers(cells)
+        if not name:
+            if is_numeric and not (place == 0 and counts_rows(cells)):
+                raise InputError(f"column {place + 1} has values but no name. Name it, or list the columns to read.")
+        elif name in names or is_numeric or is_dated or (gaps and all(map(is_missing, cells))):
             if name in places:
                 raise InputError(f"two columns are called {name!r}. Rename or remove one.")
-            if name in names or not _holds_words(body, place):
-                places[name] = place
-        elif any(_at(row, place) != "" for row in body) and not (place == 0 and _counts_rows(body)):
-            raise InputError(f"column {place + 1} has values but no name. Name it, or list the columns to read.")
+            places[name] = place
+            numeric += [name] * (is_numeric or is_dated)
     if not places:
         raise InputError("no column below this header holds numbers. Check that this is the right file.")
-    return places
+    asked = [name for name in places if name in names]
+    return _Choice(places, asked or numeric, asked)
 
 
-def _holds_words(body: Sequence[Row], place: int) -> bool:
-    """Whether a column holds labels or remarks, with nothing that could be a faulty number."""
-    filled = [cell for row in body if not numerals.is_missing(cell := _at(row, place))]
-    return bool(filled) and all(isinstance(cell, str) and _WORD.match(cell) for cell in filled)
+def _table(
+    sheet: _Sheet, choice: _Choice, rows: np.ndarray, decimal: str | None, order: DateOrder | None, gaps: bool
+) -> Table:
+    """All the rows show the decimal mark and the order of the dates, though only some are read."""
+    table = Table()
+    cells = (cell for place in choice.places.values() for cell in sheet.column(place))
+    numbers = NumberReader(sheet.separator, decimal, gaps, cells)
 
+    def read(name: str, place: int) -> np.ndarray:
+        column = sheet.column(place)
+        heading = sheet.headings[place]
+        lines = [row.line for row in sheet.body]
+        try:
+            dates = read_dates(column, heading, order)[rows] if holds_dates(column, heading) else None
+            lines = [lines[row] for row in rows]
+            if dates is None:
+                return numbers.column([column[row] for row in rows])
+            numbers.column(["" if missing else 0.0 for missing in np.isnat(dates)])  # which refuses gaps
+        except CellError as error:
+            raise InputError(f"{sheet.title}, line {lines[error.row]}, column {heading!r}: {error}") from None
+        table.dates[name] = dates
+        return days_since_first(dates)
 
-def _counts_rows(body: Sequence[Row]) -> bool:
-    """Whether the first column holds the row numbers that R and pandas write."""
-    firsts = [f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else cell for _, (cell, *_) in body]
-    return any(firsts == [str(number) for number in range(start, start + len(body))] for start in (0, 1))
-
-
-def _chosen_columns(headings: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:
-    places = {}
-    for name, written in wanted.items():
-        heading = match_name(written, headings)
-        if heading is None or match_name(heading, wanted.values()) != written:
-            raise unknown_name(written, filter(None, headings), "column")
-        if headings.count(heading) > 1:
-            raise InputError(f"two columns are called {heading!r}. Rename or remove one.")
-        places[name] = headings.index(heading)
-    return places
-
-
-class _NumberReader:
-    """Reads every column with one decimal mark: the one given, or else the one that the numbers themselves show."""
-
-    def __init__(self, title: str, separator: str, decimal: str | None, gaps: bool, cells: Iterable[Cell]) -> None:
-        self.title = title
-        self.gaps = gaps
-        self.decimal, self.grouped = (decimal, True) if decimal else numerals.evidence(cells)
-        if self.decimal is None and separator != ";":  # semicolons hint at a country where 1.234 is over a thousand
-            self.decimal = "."
-
-    def column(self, body: Sequence[Row], place: int, heading: str) -> np.ndarray:
-        values = np.empty(len(body))
-        for number, row in enumerate(body):
-            try:
-                values[number] = self._number(_at(row, place))
-            except InputError as error:
-                raise InputError(f"{self.title}, line {row.line}, column {heading!r}: {error}") from None
-        return values
-
-    def _number(self, cell: Cell) -> float:
-        if isinstance(cell, float):
-            return cell
-        decimal = self.decimal or "."
-        value = numerals.to_float(cell, decimal)
-        if value is None:
-            return self._not_a_number(cell, decimal)
-        if not self.grouped and (numerals.other(decimal) in cell or (self.decimal is None and decimal in cell)):
-            readings = sorted({value, numerals.to_float(cell, numerals.other(decimal)) or value})
-            raise InputError(
-                f"{cell!r} could be {' or '.join(f'{reading:.15g}' for reading in readings)}. Say which mark is the "
-                'decimal one, with decimal="." or decimal=",".'
-            )
-        if math.isinf(value):
-            raise InputError(f"{cell!r:.40} is too large. The limit is about 1e308.")
-        return value
-
-    def _not_a_number(self, cell: str, decimal: str) -> float:
-        if numerals.is_missing(cell):
-            if self.gaps:
-                return math.nan
-            raise InputError(f"the value is missing{f' ({cell})' if cell else ''}. Fill it in, or remove the row.")
-        if numerals.is_number(cell):
-            raise InputError(f"{cell!r} does not fit the table's decimal mark, {decimal!r}. Use one mark throughout.")
-        if _DATE.match(cell):
-            fix = "Give a date or a time as a number, such as days since the start."
-        elif cell.endswith("%"):
-            fix = "Write a percentage as a plain number."
-        else:
-            fix = "Correct it, remove the row, or list the columns to read with columns=."
-        raise InputError(f"{cell!r:.40} is not a number. {fix}")
+    unread = {name: place for place, name in enumerate(sheet.headings) if name and place not in choice.places.values()}
+    for name, place in choice.places.items():
+        try:
+            table[name] = read(name, place)
+        except InputError:
+            if name in choice.needed:
+                raise
+            unread[name] = place
+    for name, place in unread.items():
+        column = sheet.column(place)
+        table.labels[name] = np.array([as_label(column[row]) for row in rows], object)
+    for name, place in () if choice.is_listed else unread.items():
+        try:
+            read(name, place)
+        except InputError as error:
+            table.passed_over[name] = str(error)
+    for name in table.dates.keys() - choice.asked:
+        table.passed_over[name] = f"{sheet.title}: {name!r} holds dates. To use them as days, ask for it in columns=."
+    return table
