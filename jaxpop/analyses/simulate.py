@@ -1,23 +1,29 @@
 """Run every member for a given time."""
 
+import itertools
 import math
-from collections.abc import Iterable
-from typing import Literal, Unpack
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxpop.analyses.measured import Quantities, named_quantities, values_at, variables_of
+from jaxpop.compiler.program import Program
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
-from jaxpop.execution.batch import to_state
+from jaxpop.execution.batch import Batch, to_state
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
 from jaxpop.execution.members import checked_seed, start_members
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
-from jaxpop.integration.observers.summary import KEEP, checked_keep, summary_observer
+from jaxpop.formats.equations.quantities import names_state, traced_quantity
+from jaxpop.gradients.variables import IndependentVariables
+from jaxpop.integration.observers import Several
+from jaxpop.integration.observers.summary import KEEP, checked_keep, summary_observer, summary_of
 from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
@@ -30,6 +36,52 @@ _COUNT_ROUND_OFF = 1e-9  # within which a ratio of times is a whole number
 _MANY_TIMES = 2**24  # beyond which the times alone may be too many to list
 
 
+class _Recorded(NamedTuple):
+    """The result's variables. They are the `columns` of the state followed by the elements of the `programs`."""
+
+    variables: tuple[str, ...]
+    columns: list[int] | slice
+    programs: tuple[Program, ...]
+
+    @classmethod
+    def checked(cls, model: Model, of: Quantities | None, kept: Sequence[str], dtype: np.dtype) -> "_Recorded":
+        state = model.layout.variables
+        if of is None:
+            return cls(state, slice(None), ())
+        named = named_quantities(of)
+        timed = model.uses_time or set(kept) <= {"final", "trajectory"}
+        traced = {
+            name: traced_quantity(model, one, dtype, f"The quantity {name!r}", timed) for name, one in named.items()
+        }
+        columns: list[int] = []
+        further = itertools.count(len(state))
+        for name, one in named.items():
+            if names_state(model, one):  # whose own observers know of angles
+                elements = IndependentVariables.of(model, str(one)).names
+                columns += [state.index(element) for element in elements]
+            else:
+                columns += itertools.islice(further, math.prod(traced[name].structure.shapes[0]))
+        programs = tuple(traced[name] for name, one in named.items() if not names_state(model, one))
+        return cls(variables_of(traced), columns, programs)
+
+    def observer(self, kept: Sequence[str]) -> Several | None:
+        parts = [summary_observer(kept, program) for program in (None, *self.programs)]
+        return Several({str(place): part for place, part in enumerate(parts) if part}) if parts[0] else None
+
+    def statistics(self, batch: Batch, kept: Sequence[str]) -> dict[str, np.ndarray]:
+        names = set(kept) - {"final", "trajectory"}
+        report = batch.report() if names else {}
+        found = [summary_of(report[str(place)]) for place in range(len(report))]
+        joined = {name: np.hstack([own[name].reshape(len(batch), -1) for own in found]) for name in names}
+        return {name: batch.or_nan(values[:, self.columns]) for name, values in joined.items()}
+
+    def at(self, batch: Batch, coordinates: np.ndarray, times: np.ndarray) -> np.ndarray:
+        values = to_state(batch.system, coordinates)
+        if self.programs:
+            values = np.concatenate([values, values_at(batch, self.programs, coordinates, times)], axis=-1)
+        return values[..., self.columns]
+
+
 def simulate(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -37,6 +89,7 @@ def simulate(
     time: float,
     transient: float = 0,
     keep: Kept | Iterable[Kept] = ("final",),
+    of: Quantities | None = None,
     every: float | None = None,
     times: ArrayLike | None = None,
     seed: int | None = None,
@@ -52,6 +105,8 @@ def simulate(
         transient: the time that is run and discarded first.
         keep: any of "final", "mean", "std", "min", "max" and "trajectory". A map's statistics cover the states at t =
             transient, ..., transient + time - 1, and "final" is the next one.
+        of: the variables to keep it of, in place of the state: a list of state entries, parameters, helpers and
+            expressions such as "N*V"; or a dict of names and any of those, or functions of `(s, p)`.
         every: the trajectory's spacing. By default every step of a map, and 1,001 times of a flow.
         times: the trajectory's times instead, between `transient` and `transient + time`.
         seed: of a noisy model's draws; by default the ensemble's. `jp.sample(n)` repeats one initial condition n
@@ -76,13 +131,14 @@ def simulate(
     model = held_on_planes(model, ensemble)
     kept = checked_keep(keep)
     runner = Runner("simulate", **options)
-    coords: Coords = {"variable": list(model.layout.variables)}
+    recorded = _Recorded.checked(model, of, kept, runner.dtype)
+    coords: Coords = {"variable": list(recorded.variables)}
     if "trajectory" in kept:
         output_times = _output_times(model, ensemble, begin, stop, every, times)
         coords["time"] = output_times
     elif every is not None or times is not None:
         raise InputError('every= and times= space the trajectory. Add "trajectory" to keep=, or leave them out.')
-    observer = summary_observer(kept)
+    observer = recorded.observer(kept)
     noise_seed = checked_seed(ensemble, seed)
 
     def work(span: range) -> dict[str, np.ndarray]:
@@ -90,19 +146,25 @@ def simulate(
         results = {}
         if "trajectory" in kept:
             batch, points = batch.sample(output_times)
-            results["trajectory"] = to_state(batch.system, points)
+            results["trajectory"] = recorded.at(batch, points, output_times)
         batch = batch.advance(stop)
-        for part in batch.report().values() if observer else ():
-            results.update({name: batch.or_nan(values) for name, values in part.items()})
-        return {**results, "final": batch.state, "status": batch.status, "failure_time": batch.failure_time}
+        if "final" in kept:
+            results["final"] = recorded.at(batch, batch.coordinates[:, None], np.array([stop]))[:, 0]
+        return {
+            **results,
+            **recorded.statistics(batch, kept),
+            "status": batch.status,
+            "failure_time": batch.failure_time,
+        }
 
     fields = {
         name: Field(KEEP[name], ("time", "variable") if name == "trajectory" else ("variable",), runner.dtype)
         for name in kept
     }
     settings = {"time": float(time), "transient": begin, "keep": list(kept)}
+    settings |= {} if of is None else {"of": list(recorded.variables)}
     attrs = provenance("simulate", model, ensemble, runner, settings) | {"seed": noise_seed}
-    return collect(model, ensemble, runner, work, {**fields, **STATUS_FIELDS}, coords, attrs)
+    return collect(model, ensemble, runner, work, {**fields, **STATUS_FIELDS}, coords, attrs, recorded.programs)
 
 
 def _output_times(

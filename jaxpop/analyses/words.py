@@ -2,5 +2,5 @@
 
 from typing import Literal, TypeAlias
 
-Statistic: TypeAlias = Literal["mean", "final", "tapered"]
+Statistic: TypeAlias = Literal["mean", "final", "tapered", "max", "min", "time of max", "time of min"]
 """How a quantity along a run becomes one number."""

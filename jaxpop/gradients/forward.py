@@ -25,6 +25,7 @@ from jaxpop.integration.loop import Integrator, StepBudget
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.base import pytree
+from jaxpop.integration.observers.moments import Average
 from jaxpop.integration.observers.outcome import Outcome
 from jaxpop.integration.observers.tangent_control import TangentControl
 from jaxpop.integration.past import Past
@@ -43,12 +44,12 @@ class Primal(NamedTuple):
 
     y: Leaves
     memory: PyTree
-    totals: dict[str, Array]
+    totals: dict[str, PyTree]
     past: Past | None
 
     @classmethod
     def of(cls, member: Member) -> "Primal":
-        totals = {name: seen.total for name, seen in member.seen.items() if name == "outcome"}
+        totals = {name: seen.total for name, seen in member.seen.items() if name in ("outcome", "integrals")}
         return cls(member.y, member.memory, totals, member.past)
 
     def put_in(self, member: Member) -> Member:
@@ -66,21 +67,33 @@ class Carried(NamedTuple):
 
 @pytree
 class Readout(Observer):
-    """What is read at each output time, as one vector: the outcome, then the quantities, then the state."""
+    """What is read at each output time, as one vector: the outcome, the quantities, the state, and the integrals.
+
+    The `integrands` are integrated from time 0, or in a map summed.
+    """
 
     outcome: Outcome | None = None
     quantities: tuple[Program, ...] = ()
     state: bool = dataclasses.field(default=False, metadata={"static": True})
+    integrands: Program | None = None
 
     def watcher(self, system: System) -> Several:
         parts = self.outcome.watcher(system.solver).parts if self.outcome else {}
+        if self.integrands is not None:
+            parts = {**parts, "integrals": Average(self.integrands)}
         return Several({**parts, "tangent": TangentControl()} if system.solver.adaptive else parts)
 
-    def read(self, dynamics: Dynamics, y: Leaves, t: Array, seen: PyTree) -> Array:
+    def recorded(self, member: Member) -> Leaves:
+        return (*member.y, *(() if self.integrands is None else member.seen["integrals"].total))
+
+    def read(self, dynamics: Dynamics, recorded: Leaves, t: Array, seen: PyTree) -> Array:
+        count = len(dynamics.form.layout.leaf_shapes)
+        y = recorded[:count]
         x = dynamics.natural(y)
         parts = [self.outcome.value(seen["outcome"].total, dynamics, y)] if self.outcome else []
         parts += [dynamics.mixed(quantity)(x, t)[0] for quantity in self.quantities]
-        return jnp.concatenate([part.ravel().astype(float) for part in (*parts, *(x if self.state else ()))])
+        parts += [*(x if self.state else ()), *recorded[count:]]
+        return jnp.concatenate([part.ravel().astype(float) for part in parts])
 
     def cost(self) -> int:
         return 5
@@ -176,7 +189,7 @@ def _visit(
 
     def move(constants: Constants, member: Member) -> tuple[Member, Array, tuple[Array, Array]]:
         integrator = Integrator(system, constants, readout.watcher(system))
-        moved, record, over = integrator.visit(member, times, budget)
+        moved, record, over = integrator.visit(member, times, budget, readout.recorded)
         values = jax.vmap(lambda y, t: readout.read(integrator.dynamics, y, t, moved.seen))(record, times[1:])
         return moved, values, (over, jnp.isnan(record[0].reshape(len(values), -1)[:, :1]))
 

@@ -1,6 +1,5 @@
 """What `of=`, `time=`, `transient=` and `statistic=` ask for."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,13 @@ from numpy.typing import DTypeLike
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import JUMPS, Program
-from jaxpop.errors import InputError, unknown_name
+from jaxpop.errors import unknown_name
 from jaxpop.execution.batch import Batch
 from jaxpop.execution.kernel import call
+from jaxpop.formats.equations.quantities import scalar_quantity
 from jaxpop.hints import Quantity
 from jaxpop.integration.dynamics import Constants
-from jaxpop.integration.observers.outcome import STATISTICS, Outcome, taper
+from jaxpop.integration.observers.outcome import STATISTICS, Outcome, Total, taper
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model, checked_span
 
@@ -30,16 +30,6 @@ class Gradients(NamedTuple):
     steps: np.ndarray
     status: np.ndarray
     failure_time: np.ndarray
-
-
-def scalar_quantity(model: Model, of: Quantity, dtype: DTypeLike, title: str = "of=") -> Program:
-    if not callable(of) and not isinstance(of, str):
-        raise InputError(f"{title} must be a function such as lambda s, p: s.x, or a variable's name, not {of!r:.60}.")
-    quantity = model.quantity(of, dtype, title)
-    shape = quantity.structure.shapes[0]
-    if math.prod(shape) != 1:
-        raise InputError(f"{title} must give one number, but gives shape {shape}. Sum it, or pick one element.")
-    return quantity
 
 
 def checked_outcome(
@@ -92,5 +82,5 @@ def measure(batch: Batch, outcome: Outcome) -> np.ndarray:
     return batch.or_nan(call(_value, members, (batch.system, outcome)))
 
 
-def _value(constants: Constants, y: Leaves, total: Array, system: System, outcome: Outcome) -> Array:
+def _value(constants: Constants, y: Leaves, total: Total, system: System, outcome: Outcome) -> Array:
     return outcome.value(total, system.dynamics(constants), y)

@@ -23,7 +23,7 @@ REASONS = {
     "swamps the gradient. Discard more with transient=, or use jp.attractor_sensitivity.",
     "not smooth": "The value has a jump or a kink here, as when a run just touches a threshold, and the "
     f"gradient misses it. {_RESPONSE}",
-    "step function": f"of= only counts or compares, so its gradient along one run is 0. {_RESPONSE}",
+    "step function": f"The value only counts or compares, so its gradient along one run is 0. {_RESPONSE}",
     "undefined": "The quantity or its derivative is infinite or NaN on this run, as that of log(x) is at 0.",
     "failed": "The run did not reach the end: see status.",
 }
@@ -101,7 +101,7 @@ def reasons(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> np.nda
     verdict = np.where(run.status != OK, "failed", np.where(np.isfinite(run.value), "", "undefined")).astype(
         REASON_TYPE
     )
-    if is_step_function(model, outcome.quantity):
+    if is_step_function(model, outcome.quantity) or (model.kind == "map" and outcome.statistic.startswith("time")):
         return np.where(verdict == "", "step function", verdict)
     finite = np.isfinite(run.gradient).all(axis=1)
     nudge, noise = _resolution(method)

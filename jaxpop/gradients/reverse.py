@@ -30,7 +30,7 @@ from jaxpop.integration import loop
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.loop import Integrator, StepBudget
 from jaxpop.integration.member import Member
-from jaxpop.integration.observers.outcome import Outcome, Tally
+from jaxpop.integration.observers.outcome import Outcome, Tally, Total
 from jaxpop.integration.solvers import FixedStepSolver
 from jaxpop.integration.status import OK
 from jaxpop.integration.switching.modes import Modes
@@ -74,6 +74,7 @@ class Checkpoint(NamedTuple):
 
     y: Leaves
     memory: PyTree
+    total: Total
 
 
 class Block(NamedTuple):
@@ -84,7 +85,7 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, member: Member, times: Array | None = None) -> "Block":
-        return cls(Checkpoint(member.y, member.memory), member.t, member.modes, times)
+        return cls(Checkpoint(member.y, member.memory, member.seen["outcome"].total), member.t, member.modes, times)
 
 
 class Spans(NamedTuple):
@@ -183,9 +184,8 @@ class Reverse:
         """The outcome, and its derivative to the final state and to the parameters as they then are."""
         batch = dataclasses.replace(batch, members=place.members, time=self.outcome.stop)
         changed = {name: batch.constants.swept[name] for name in self.wrt.parameters}
-        end = Checkpoint(place.members.y, place.members.memory)
-        members = (batch.constants, end, changed, observed(batch)["outcome"].total)
-        value, adjoint = call(_conclude, members, (batch.system, self.outcome))
+        end = Checkpoint(place.members.y, place.members.memory, observed(batch)["outcome"].total)
+        value, adjoint = call(_conclude, (batch.constants, end, changed), (batch.system, self.outcome))
         return gradients_of(batch, value, value), adjoint
 
 
@@ -248,10 +248,10 @@ def _record_attempts(
 
 
 def _conclude(
-    constants: Constants, end: Checkpoint, changed: Parameters, total: Array, system: System, outcome: Outcome
+    constants: Constants, end: Checkpoint, changed: Parameters, system: System, outcome: Outcome
 ) -> tuple[Array, Adjoint]:
     def value(end: Checkpoint, changed: Parameters) -> Array:
-        return outcome.value(total, system.dynamics(constants.with_parameters(changed)), end.y)
+        return outcome.value(end.total, system.dynamics(constants.with_parameters(changed)), end.y)
 
     result, adjoint = jax.value_and_grad(value, (0, 1))(end, changed)
     return result, Adjoint(*adjoint)
@@ -265,22 +265,22 @@ def _pull_back(
     solver = system.solver
     blocks = plan.blocks if solver.adaptive else _even_steps(system, plan)[2]
 
-    def replay(start: Checkpoint, changed: Parameters, row: Block, spans: Spans) -> tuple[Checkpoint, Array]:
+    def replay(start: Checkpoint, changed: Parameters, row: Block, spans: Spans) -> Checkpoint:
         dynamics = system.dynamics(constants.with_parameters(changed))
 
-        def one(carry: tuple[Checkpoint, Array], span: Spans) -> tuple[tuple[Checkpoint, Array], None]:
-            (y, memory), total = carry
+        def one(carry: Checkpoint, span: Spans) -> tuple[Checkpoint, None]:
+            y, memory, total = carry
             t, h, _ = span
             step = solver.step(dynamics, y, t, h, memory)
             moved = dynamics.wrapped(step.y_after)
             if solver.degree == 0:  # a flow's step of no length leaves the state as it is anyway
                 moved = select(h > 0, moved, y)
-            end = Checkpoint(moved, select(h > 0, step.memory, memory))
-            return (end, outcome.update(Tally(total, total), step).total), None
+            total = outcome.update(Tally(total, jnp.zeros(())), step).total
+            return Checkpoint(moved, select(h > 0, step.memory, memory), total), None
 
-        return lax.scan(jax.checkpoint(one, prevent_cse=False), (start, jnp.zeros(())), spans)[0]
+        return lax.scan(jax.checkpoint(one, prevent_cse=False), start, spans)[0]
 
-    def replay_switched(start: Checkpoint, changed: Parameters, row: Block, spans: Spans) -> tuple[Checkpoint, Array]:
+    def replay_switched(start: Checkpoint, changed: Parameters, row: Block, spans: Spans) -> Checkpoint:
         steps = Integrator(system, constants.with_parameters(changed), outcome, reversible=True).switched
         assert steps is not None
 
@@ -289,10 +289,10 @@ def _pull_back(
                 return steps.retrace(member, span.end), None
             return select(span.h > 0, steps.fixed_step(member, span.t, span.h), member), None
 
-        tally = Tally(jnp.zeros(()), jnp.zeros(()))
+        tally = Tally(start.total, jnp.zeros(()))
         member = Member(start.y, row.t, steps.dynamics.status(start.y) * OK, start.memory, None, tally, row.modes)
         member = lax.scan(jax.checkpoint(one, prevent_cse=False), member, spans)[0]
-        return Checkpoint(member.y, member.memory), member.seen.total
+        return Checkpoint(member.y, member.memory, member.seen.total)
 
     def block(taken: Array, adjoint: Adjoint) -> Adjoint:
         index = blocks - 1 - taken
@@ -307,7 +307,7 @@ def _pull_back(
             spans = Spans(times, jnp.where(numbers < count, h, 0), times + h)
         replayed = replay if row.modes is None else replay_switched
         pull = jax.vjp(lambda start, changed: replayed(start, changed, row, spans), row.start, changed)[1]
-        to_start, to_parameters = pull((adjoint.state, 1 / outcome.norm))
+        to_start, to_parameters = pull(adjoint.state)
         return Adjoint(to_start, jax.tree.map(jnp.add, adjoint.parameters, to_parameters))
 
     return lax.fori_loop(0, blocks, block, adjoint)
@@ -316,11 +316,11 @@ def _pull_back(
 def _through_start(constants: Constants, state: Array, adjoint: Adjoint, system: System) -> tuple[Array, Parameters]:
     """The derivatives to the initial condition and to the parameters."""
 
-    def start(state: Array, changed: Parameters) -> Checkpoint:
+    def start(state: Array, changed: Parameters) -> tuple[Leaves, PyTree]:
         x = system.form.layout.unflatten(state)
         member = loop.start(system, x, {**constants.swept, **changed}, jnp.zeros(()))[1]
-        return Checkpoint(member.y, member.memory)
+        return member.y, member.memory
 
     pull = jax.vjp(start, state, {name: constants.swept[name] for name in adjoint.parameters})[1]
-    to_state, to_parameters = pull(adjoint.state)
+    to_state, to_parameters = pull((adjoint.state.y, adjoint.state.memory))
     return to_state, jax.tree.map(jnp.add, adjoint.parameters, to_parameters)

@@ -1,6 +1,7 @@
 """The one time loop, written for one member."""
 
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -141,8 +142,10 @@ class Integrator:
             return self._advance_adaptively(member, stop, budget)
         return self._advance_evenly(member, begin, stop, budget)
 
-    def visit(self, member: Member, times: Array, budget: StepBudget) -> tuple[Member, Leaves, Array]:
-        """Advance from `times[0]` through the later times, and record the coordinates at each.
+    def visit(
+        self, member: Member, times: Array, budget: StepBudget, recorded: Callable[[Member], Leaves] = attrgetter("y")
+    ) -> tuple[Member, Leaves, Array]:
+        """Advance from `times[0]` through the later times, and record the coordinates at each, or what is `recorded`.
 
         Returns the member, the record, and whether the run is over. What this slice of the run did not see,
         or what follows a failure, is NaN in the record.
@@ -151,7 +154,7 @@ class Integrator:
         def leg(carry: tuple[Member, StepBudget], span: Array) -> tuple[tuple[Member, StepBudget], PyTree]:
             member, left, arrived = self.advance(carry[0], span[0], span[1], carry[1])
             valid = arrived & (member.status == OK)
-            return (member, left), (tuple(jnp.where(valid, value, jnp.nan) for value in member.y), arrived)
+            return (member, left), (tuple(jnp.where(valid, value, jnp.nan) for value in recorded(member)), arrived)
 
         (member, _), (record, arrived) = lax.scan(leg, (member, budget), jnp.stack([times[:-1], times[1:]], axis=1))
         return member, record, arrived[-1] | self.has_stopped(member)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from jaxpop.ensembles import Ensemble, grid, sample, table
 from jaxpop.ensembles.sampled import METHODS, Distribution, member_count
 from jaxpop.errors import InputError, whole_number
+from jaxpop.formats.equations.quantities import formula_of
 from jaxpop.study import values
 from jaxpop.study.document import Section
 from jaxpop.systems.entries import as_numbers
@@ -35,7 +36,7 @@ def build_ensemble(top: Section, model: Model) -> Ensemble | None:
         return None
     section = top.section("derive").rename(values.names_of(model))
     with section.at():
-        derived = {k: values.formula(model, text, f"The expression for {k!r}") for k, text in section.data.items()}
+        derived = {k: formula_of(model, text, f"The expression for {k!r}") for k, text in section.data.items()}
         ensemble = functools.reduce(operator.mul, parts, Ensemble())
         ensemble = ensemble.derive({name: formula.for_members for name, formula in derived.items()})
         ensemble.check(model)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpop.errors import InputError
 from jaxpop.formats.equations.formula import Formula, Numbers
+from jaxpop.formats.equations.quantities import formula_of
 from jaxpop.hints import Quantity
 from jaxpop.study import values
 from jaxpop.study.document import Section
@@ -41,7 +42,7 @@ def quantity(section: Section, key: str, model: Model) -> Quantity:
 
 
 def function(section: Section, key: str, model: Model) -> Formula:
-    return values.formula(model, section.data[key], f"The expression for {key!r}")
+    return formula_of(model, section.data[key], f"The expression for {key!r}")
 
 
 def quantities(section: Section, key: str, model: Model) -> dict[str, Quantity]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpop.compiler.layout import element_name, parse_name
 from jaxpop.errors import InputError, whole_number
 from jaxpop.formats.equations.formula import Formula, Numbers, constant
-from jaxpop.formats.equations.vocabulary import Vocabulary
+from jaxpop.formats.equations.quantities import formula_of
 from jaxpop.formats.tables.dates import DateOrder
 from jaxpop.formats.tables.reading import read_table
 from jaxpop.formats.tables.table import Table, Where
@@ -88,17 +88,11 @@ def spelled(model: Model, name: str) -> str:
     return match_name(name, names_of(model)) or name
 
 
-def formula(model: Model, text: Value, title: str) -> Formula:
-    """An expression of the model's state and parameters, and of its helpers if it was typed."""
-    entries = (*model.state, *model.params)
-    return Formula(text, title, getattr(model.rule, "vocabulary", None) or Vocabulary(entries), entries)
-
-
 def quantity(model: Model, text: Value, title: str) -> str | Formula:
     """A variable's name stays a name, which the results then use as their label."""
     if isinstance(text, str) and (name := element_name(*parse_name(text.strip()))) in model.layout.variables:
         return name
-    return formula(model, text, title)
+    return formula_of(model, text, title, timed=True)
 
 
 def where(section: Section, key: str) -> Where | None:

@@ -58,3 +58,37 @@ def test_bad_settings_are_refused_before_compiling(ensemble, settings, message, 
     with pytest.raises(jp.InputError, match=message):
         jp.simulate(published.henon(), ensemble, **settings)
     assert compilations() == before
+
+
+def test_helpers_parameters_and_expressions_are_kept_beside_the_state():
+    model = jp.from_equations(
+        {"N": "-eaten", "phase": "1"},
+        {"N": [2.0, 3.0], "phase": 3},
+        {"a": 0.5},
+        helpers={"eaten": "a*N"},
+        kind="flow",
+        positive="N",
+        angles="phase",
+    )
+    of = ["eaten", "N[1]", "a", "N[0]*(2 - N[0])", "phase"]
+    result = jp.simulate(model, jp.grid(a=[0.5, 2]), time=2, keep=EVERYTHING, every=1, of=of).sel(a=0.5)
+    assert result.variable.values.tolist() == ["eaten[0]", "eaten[1]", "N[1]", "a", of[3], "phase"]
+    left = np.exp(-0.5 * np.linspace(0, 2, 200_001))
+    exact = np.column_stack([left, 1.5 * left, 3 * left, 0.5 + 0 * left, 4 * left * (1 - left)])
+    expected = (exact[-1], exact.mean(0), exact.std(0), exact.min(0), exact.max(0), exact[::100_000])
+    for name, values in zip(EVERYTHING, expected):
+        np.testing.assert_allclose(result[name][..., :5], values, rtol=2e-5, atol=1e-12)
+    assert result["mean"].sel(variable="phase") == pytest.approx(4 - 2 * np.pi)
+
+
+def test_quantities_of_a_python_rule_and_of_the_time():
+    halving = jp.Map(lambda s, p, t: s.x / 2 - p.c, {"x": 8.0}, {"c": 0}, positive="x")
+    result = jp.simulate(
+        halving, jp.grid(c=[0, 3]), time=3, keep="trajectory", of={"a": "x*2^t", "b": lambda s, p: p.c}
+    )
+    np.testing.assert_equal(result.trajectory.values, [[[8, 0]] * 3, [[8, 3], [2, 3], [np.nan] * 2]])
+    with pytest.raises(jp.InputError, match="Unknown name 'y'"):
+        jp.simulate(halving, time=3, of="x*y")
+    lagged = jp.from_equations({"N": "-old"}, {"N": 1}, helpers={"old": "delay(N, 1)"}, kind="flow")
+    with pytest.raises(jp.InputError, match="'old' reads a delay"):
+        jp.simulate(lagged, time=3, of="old")

@@ -125,7 +125,7 @@ def test_a_column_that_was_passed_over_is_not_lost_without_a_word(tmp_path):
     path.write_text("sampled,N,r,depth\nJan 2024,0.5,1b,2 m\nFeb 2024,0.7,2,<1\n")
     columns = jp.read_table(path, names=["N"])
     assert columns.labels["depth"].tolist() == ["2 m", "<1"]
-    with pytest.raises(KeyError, match="line 2, column .*'1b.* is not a number"):
+    with pytest.raises(KeyError, match=r"line 2, column .*'1b.* is not a number"):
         columns["r"]
     assert jp.table(columns).names == ("N",)
     with pytest.warns(jp.JaxpopWarning, match="own value of 'r' is used"):
@@ -175,9 +175,20 @@ def test_spellings_of_dates(read, heading, cells, days):
     st.dates(datetime.date(1945, 1, 1), datetime.date(2030, 1, 1)),
     st.lists(st.integers(0, 800), min_size=1, max_size=6),
     st.sampled_from(
-        "%Y-%m-%d|%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d/%m/%y|%m/%d/%y|%y-%m-%d|%d %b %Y|%d-%b-%y|%d%b%Y|%B %d %Y".split(
-            "|"
-        )
+        [
+            "%Y-%m-%d",
+            "%Y/%m/%d",
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%Y",
+            "%d/%m/%y",
+            "%m/%d/%y",
+            "%y-%m-%d",
+            "%d %b %Y",
+            "%d-%b-%y",
+            "%d%b%Y",
+            "%B %d %Y",
+        ]
     ),
     st.sampled_from(",;\t"),
 )

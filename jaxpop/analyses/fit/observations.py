@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.gradients.outcome import scalar_quantity
+from jaxpop.formats.equations.quantities import scalar_quantity
 from jaxpop.hints import Quantity
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model

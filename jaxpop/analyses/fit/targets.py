@@ -54,12 +54,13 @@ def solve_for(
             values, and 31 more around them and within the bounds.
         unknowns: the names of parameters, of state entries (for their initial conditions) or of their elements. None
             is every parameter that is not discrete. All else is as in the model.
-        of: the quantity: a variable's name, or a function `(s, p)` that gives one number. Or a list of them.
+        of: the quantity: a name, an expression or a function `(s, p)` that gives one number. Or a list of them.
         target: the wanted value of each quantity.
         time: the observed time: steps of a map, or time units of a flow.
         transient: the time that is run and discarded first.
         statistic: "mean" averages the quantity over `time`, "final" takes it at the end, and "tapered" is a mean
             whose weights fade at both ends.
+            "max" and "min" take its peak and its trough, and "time of max" and "time of min" their times, from 0.
         bounds: (low, high) by name, with None for no bound. A positive state entry is never below 0.
         iterations: the most Levenberg-Marquardt iterations for each guess.
         options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and

@@ -10,8 +10,9 @@ from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
 from jaxpop.execution.results import collect, count_values, provenance
 from jaxpop.execution.runner import Options, exact_runner
+from jaxpop.formats.equations.quantities import scalar_quantity
 from jaxpop.gradients.implicit import Movement, cycle_movement, equilibrium_movement, is_degenerate
-from jaxpop.gradients.outcome import name_of, scalar_quantity
+from jaxpop.gradients.outcome import name_of
 from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
 from jaxpop.hints import Entries, Quantity
 from jaxpop.integration.status import OK, UNRESOLVED
@@ -106,7 +107,7 @@ def attractor_sensitivity(
     model = within_totals(model, ensemble, names, each_its_own=True)
     variables = IndependentVariables(model, names)
     runner = exact_runner("attractor_sensitivity", **options)
-    quantity = scalar_quantity(model, of, runner.dtype)
+    quantity = scalar_quantity(model, of, runner.dtype, timed=False)
     width = model.layout.size
     count = len(variables)
     # After the caller's own transient, one round is enough to look at the motion.

@@ -73,7 +73,7 @@ def response(
         model: a `jp.Map` or `jp.Flow`, with or without noise.
         ensemble: the members to average over, from `jp.grid`, `jp.sample` or `jp.table`. Axes of a grid that set a
             parameter are kept, and the others are pooled.
-        of: the quantity: a variable's name, or a function `(s, p)` that gives one number. A condition gives a
+        of: the quantity: a name, an expression or a function `(s, p)` that gives one number. A condition gives a
             probability.
         attractor: instead of `of`, a label of `jp.basins` for these initial conditions. Its basin stability is the
             value.
@@ -84,6 +84,7 @@ def response(
         transient: the time that is run and discarded first.
         statistic: "mean" averages the quantity over `time`, "final" takes it at the end, and "tapered" is a mean
             whose weights fade at both ends.
+            "max" and "min" take its peak and its trough, and "time of max" and "time of min" their times, from 0.
         step: relative to each input, or absolute for an input of 0. A dict gives absolute steps by name.
         seed: of a noisy model's draws; by default the ensemble's.
         options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
@@ -154,7 +155,7 @@ def response(
             model, ensemble, runner, work, _PER_MEMBER, {"wrt": list(variables.names)}, attrs, [outcome.quantity]
         )
         members = {name: table[name].values for name in _PER_MEMBER}
-        counted = is_step_function(model, outcome.quantity) and statistic == "final"
+        counted = is_step_function(model, outcome.quantity) and statistic in ("final", "max", "min")
 
     result = _pooled(members, ensemble, kept, len(variables), counted)
     result = result.assign_coords({**kept.coordinates(model), "wrt": list(variables.names)})

@@ -57,7 +57,7 @@ def sensitivity(
         model: a `jp.Map` or `jp.Flow` without noise.
         ensemble: the initial conditions and parameter values, from `jp.grid`, `jp.sample` or `jp.table`. By default
             the model's own.
-        of: the quantity: a variable's name, or a function `(s, p)` that gives one number.
+        of: the quantity: a name, an expression or a function `(s, p)` that gives one number.
         wrt: a name or names of parameters, of state entries (for their initial conditions) or of elements such as
             "A[0,1]". An array stands for all its elements. By default, every parameter that is not discrete.
         time: the observed time: steps of a map, or time units of a flow.
@@ -65,6 +65,7 @@ def sensitivity(
         statistic: "mean" averages `of` over `time`, after `transient`. "final" takes it at the end. "tapered" is a
             mean whose weights fade at both ends: on an oscillation, only its gradient tends to that of the long-run
             mean.
+            "max" and "min" take its peak and its trough, and "time of max" and "time of min" their times, from 0.
         mode: "forward" costs a run per input, and "reverse" a few runs in all. "auto" picks the cheaper.
         options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
             `progress`.

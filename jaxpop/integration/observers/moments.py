@@ -1,5 +1,6 @@
 """Time averages of the state, and of a user's quantity."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,13 +25,13 @@ class Sums(NamedTuple):
 
 
 class Totals(NamedTuple):
-    totals: Leaves
+    total: Leaves
     duration: Array
     control: Quadrature | None
 
 
 @pytree
-class _Integral(Observer):
+class Integral(Observer):
     """An integral over time, for whose sake an adaptive solver's steps may have to be shorter."""
 
     def _control(self, dynamics: Dynamics, x: Leaves, t: Array) -> Quadrature | None:
@@ -44,7 +45,7 @@ class _Integral(Observer):
     def cross(self, seen: PyTree, crossing: Crossing) -> PyTree:
         return self.update(seen, crossing)._replace(control=seen.control)
 
-    def error(self, seen: Sums | Totals) -> Array | None:
+    def error(self, seen: PyTree) -> Array | None:
         return None if seen.control is None else QuadratureControl().error(seen.control)
 
     def cost(self) -> int:
@@ -52,18 +53,26 @@ class _Integral(Observer):
 
 
 @pytree
-class Moments(_Integral):
-    """The mean and standard deviation of each variable; for an angle, the circular ones."""
+class Moments(Integral):
+    """The mean and standard deviation of each variable, or of a `quantity`; for an angle, the circular ones."""
+
+    quantity: Program | None = None
+
+    def _angles(self, dynamics: Dynamics) -> Iterable[bool]:
+        return dynamics.form.angle if self.quantity is None else [False] * len(self.quantity.structure.outputs)
 
     def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: object) -> Sums:
-        zeros = tuple(jnp.zeros(value.shape, t.dtype) for value in x)
-        return Sums(x, zeros, zeros, jnp.zeros_like(t), self._control(dynamics, x, t))
+        origin = x if self.quantity is None else tuple(dynamics.measure(self.quantity)(x, t))
+        # Any origin would do, and a quantity may be infinite at the first moment alone.
+        origin = origin if self.quantity is None else tuple(jnp.where(jnp.isfinite(v), v, 0) for v in origin)
+        zeros = tuple(jnp.zeros(value.shape, t.dtype) for value in origin)
+        return Sums(origin, zeros, zeros, jnp.zeros_like(t), self._control(dynamics, x, t))
 
     def update(self, seen: Sums, step: Step) -> Sums:
         first = list(seen.first)
         second = list(seen.second)
-        for weight, _, x in step.nodes():
-            for leaf, angle in enumerate(step.dynamics.form.angle):
+        for weight, _, x in step.nodes() if self.quantity is None else step.at_nodes(self.quantity):
+            for leaf, angle in enumerate(self._angles(step.dynamics)):
                 offset = (x[leaf] - seen.origin[leaf]).astype(weight.dtype)
                 if angle:
                     first[leaf] += weight * vector_math.sin(offset)
@@ -78,7 +87,7 @@ class Moments(_Integral):
     def finish(self, seen: Sums, dynamics: Dynamics) -> dict[str, Array]:
         means = []
         deviations = []
-        for origin, first, second, angle in zip(seen.origin, seen.first, seen.second, dynamics.form.angle):
+        for origin, first, second, angle in zip(seen.origin, seen.first, seen.second, self._angles(dynamics)):
             first, second, origin = first / seen.duration, second / seen.duration, origin.astype(first.dtype)
             if angle:
                 means.append(wrap(origin + jnp.arctan2(first, 1 - second)))
@@ -87,13 +96,13 @@ class Moments(_Integral):
                 means.append(origin + first)
                 variance = second - first**2
             spread = variance > 0
-            deviations.append(jnp.where(spread, jnp.sqrt(jnp.where(spread, variance, 1)), 0))
-        flatten = dynamics.form.layout.flatten
+            deviations.append(jnp.where(spread, jnp.sqrt(jnp.where(spread, variance, 1)), 0 * first))
+        flatten = dynamics.form.layout.flatten if self.quantity is None else lambda leaves: jnp.stack(leaves).ravel()
         return {"mean": flatten(tuple(means)), "std": flatten(tuple(deviations))}
 
 
 @pytree
-class Average(_Integral):
+class Average(Integral):
     """The time average of a quantity from `Model.quantity`, in the quantity's shape."""
 
     quantity: Program

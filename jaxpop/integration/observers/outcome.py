@@ -1,25 +1,29 @@
 """The one number that a sensitivity study is about."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves, Vectors
 from jaxpop.compiler.program import Program
+from jaxpop.compiler.rarely import select
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.observers.base import Observer, Several, pytree
+from jaxpop.integration.observers.peak import PEAK_STATISTICS, Highest, height_of, highest_after
 from jaxpop.integration.observers.quadrature_control import QuadratureControl
 from jaxpop.integration.solvers import Crossing, Solver, Step
-from jaxpop.integration.solvers.steps import Node
 
-STATISTICS = ("mean", "final", "tapered")
+STATISTICS = ("mean", "final", "tapered", *PEAK_STATISTICS)
+
+
+Total: TypeAlias = Array | Highest
+"""What a derivative of the outcome passes through."""
 
 
 class Tally(NamedTuple):
-    total: Array
+    total: Total
     peak: Array  # the quantity's largest size over the whole run, against which its errors are judged
 
 
@@ -27,8 +31,7 @@ class Tally(NamedTuple):
 class Outcome(Observer):
     """One of `STATISTICS` of a scalar quantity, between `begin` and `stop`. A step must end at `begin`.
 
-    It watches the transient too, so that one compiled loop serves the whole run. `total` is linear in the
-    quantity, so a derivative can be carried backwards without knowing it.
+    It watches the transient too, so that one compiled loop serves the whole run.
     """
 
     quantity: Program
@@ -38,30 +41,44 @@ class Outcome(Observer):
     statistic: str = dataclasses.field(metadata={"static": True})
 
     def init(self, dynamics: Dynamics, x: Leaves, t: Array, given: object) -> Tally:
-        return Tally(jnp.zeros_like(t), jnp.zeros_like(t))
+        zero = jnp.zeros_like(t)
+        return Tally(Highest.at(zero, zero) if self.statistic in PEAK_STATISTICS else zero, zero)
 
     def update(self, seen: Tally, step: Step) -> Tally:
         total, peak = seen
-        if self.statistic == "final":
-            nodes: Sequence[Node] = [Node(step.h, step.t, step.dynamics.measure(self.quantity)(step.before, step.t))]
+        if isinstance(total, Highest):
+            total = self._highest(total, step)
+            value = total.statistic(self.statistic)
+        elif self.statistic == "final":
+            value = step.dynamics.measure(self.quantity)(step.before, step.t)[0].reshape(()).astype(total.dtype)
         else:
-            nodes = step.at_nodes(self.quantity)
-        for weight, t, values in nodes:
-            value = values[0].reshape(()).astype(total.dtype)
-            if self.statistic == "tapered":
-                weight *= taper(
-                    (t - self.begin + (0 if step.dynamics.method.degree else 0.5)) / (self.stop - self.begin)
-                )
-            if self.statistic != "final":
-                total += jnp.where(t > self.begin if isinstance(step, Crossing) else t >= self.begin, weight * value, 0)
+            total, value = self._integral(total, step)
         size = lax.stop_gradient(jnp.abs(value))
         return Tally(total, jnp.where((size > peak) & (size < jnp.inf), size, peak))
+
+    def _integral(self, total: Array, step: Step) -> tuple[Array, Array]:
+        """With the quantity's latest value."""
+        for weight, t, values in step.at_nodes(self.quantity):
+            value = values[0].reshape(()).astype(total.dtype)
+            if self.statistic == "tapered":
+                centre = t - self.begin + (0 if step.dynamics.method.degree else 0.5)
+                weight *= taper(centre / (self.stop - self.begin))
+            total += jnp.where(t > self.begin if isinstance(step, Crossing) else t >= self.begin, weight * value, 0)
+        return total, value
+
+    def _highest(self, highest: Highest, step: Step) -> Highest:
+        """Every step up to the one from `begin` starts afresh."""
+        height = height_of(step.dynamics, self.quantity, self.statistic)
+        afresh = Highest.at(height(step.before, step.t), step.t)
+        return highest_after(select(step.t <= self.begin, afresh, highest), step, height)
 
     def cross(self, seen: Tally, crossing: Crossing) -> Tally:
         return self.update(seen, crossing)
 
-    def value(self, total: Array, dynamics: Dynamics, y: Leaves) -> Array:
+    def value(self, total: Total, dynamics: Dynamics, y: Leaves) -> Array:
         """The statistic of a run that has ended at coordinates `y`."""
+        if isinstance(total, Highest):
+            return total.statistic(self.statistic)
         if self.statistic == "final":
             return dynamics.mixed(self.quantity)(dynamics.natural(y), self.stop)[0].reshape(()).astype(total.dtype)
         return total / self.norm

@@ -1,11 +1,14 @@
 """The observers behind the names in `keep=`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from jaxpop.compiler.program import Program
 from jaxpop.errors import unknown_name
+from jaxpop.hints import PyTree
 from jaxpop.integration.observers.base import Observer, Several
 from jaxpop.integration.observers.extrema import Extrema
 from jaxpop.integration.observers.moments import Moments
+from jaxpop.integration.observers.peak import Peak
 
 KEEP = {
     "final": "the state at the end",
@@ -25,11 +28,17 @@ def checked_keep(keep: str | Iterable[str]) -> tuple[str, ...]:
     return kept
 
 
-def summary_observer(kept: Iterable[str]) -> Several | None:
-    """Its result is a dict of dicts, which between them hold the statistics in `kept`."""
+def summary_observer(kept: Iterable[str], quantity: Program | None = None) -> Several | None:
+    """Of the state, or of a quantity. `summary_of` reads its result."""
     parts: dict[str, Observer] = {}
     if {"mean", "std"}.intersection(kept):
-        parts["moments"] = Moments()
-    if {"min", "max"}.intersection(kept):
-        parts["extrema"] = Extrema()
+        parts["moments"] = Moments(quantity)
+    if extremes := sorted({"min", "max"}.intersection(kept)):
+        parts |= {"extrema": Extrema()} if quantity is None else {name: Peak(quantity, name) for name in extremes}
     return Several(parts) if parts else None
+
+
+def summary_of(report: Mapping[str, PyTree]) -> dict[str, PyTree]:
+    """By the names in `keep=`."""
+    parts = (part if isinstance(part, Mapping) else {name: part} for name, part in report.items())
+    return {name: values for part in parts for name, values in part.items()}

@@ -23,6 +23,7 @@ from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK, SOLVER_FAILED
 
 # Tangent vectors and quadratures need fewer digits than the state: their error may be this many times rtol.
 OBSERVER_LENIENCY = 100
+_FINER = 32  # in the tolerances, which takes about twice the steps
 REVIEW_STEPS = 32  # between two looks for stiffness, which then cost next to nothing
 
 # A member has stalled if, at the pace of these steps, it would need this many to reach its next output time.
@@ -105,6 +106,9 @@ class AdaptiveSolver(Solver):
 
     def with_step_limit(self, steps: float) -> Self:
         return dataclasses.replace(self, max_steps=min(self.max_steps, math.ceil(steps)))
+
+    def finer(self) -> Self:
+        return dataclasses.replace(self, rtol=self.rtol / _FINER, atol=self.atol and self.atol / _FINER)
 
     def first_control(self, dynamics: Dynamics, y: Leaves, t: Array) -> Control:
         form = dynamics.form

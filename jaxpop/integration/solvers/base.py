@@ -65,6 +65,10 @@ class Solver(ABC):
         """A solver that gives a member up after this many steps, if their number is not known beforehand."""
         return self
 
+    def finer(self) -> Self:
+        """A solver with a far smaller error, by which this one's can be measured."""
+        return self
+
     def when_stiff(self) -> "Solver | None":
         """The solver that takes over the members which this one finds stiff."""
         return None
@@ -99,6 +103,9 @@ class EvenSteps(FixedStepSolver):
     @property
     def fixed_step(self) -> float:
         return self.dt
+
+    def finer(self) -> Self:
+        return dataclasses.replace(self, dt=self.dt / 2)
 
     def plan(self, duration: Array) -> tuple[Array, Array]:
         count = jnp.where(duration > 0, jnp.maximum(jnp.ceil(duration / self.dt - _ROUND_OFF), 1), 0)

@@ -148,6 +148,10 @@ class Crossing(Step):
         self._move = move
 
     @property
+    def moment(self) -> Array:
+        return self.t + self._delay
+
+    @property
     def before(self) -> Leaves:
         return self.dynamics.natural(self._at_switch[0])
 

@@ -27,7 +27,8 @@ def _monte_carlo_answer(result: xr.Dataset) -> str:
     members = result["members"]
     parts = [chance(event) for event in result["event"].values.tolist()] if "event" in result else []
     if result.sizes["variable"]:
-        measure = "time average" if settings(result).get("statistic") == "mean" else "final value"
+        statistic = str(settings(result).get("statistic", "final"))
+        measure = {"mean": "time average", "final": "final value"}.get(statistic, statistic)
         parts.append(f"the mean {measure} is {by_name(result['mean'])}")
     groups = f" in {members.size:,} groups" if members.size > 1 else ""
     counts = result["status_count"].sum(members.dims)

@@ -24,6 +24,7 @@ RECORDS = (
         options={
             **options.SPAN,
             "keep": options.words,
+            "of": options.quantities,
             "every": options.number,
             "times": options.spaced,
             **options.SEED,

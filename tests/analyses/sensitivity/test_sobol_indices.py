@@ -48,3 +48,33 @@ def test_failed_runs_are_counted():
         assert np.isnan(jp.sobol_indices(published.logistic(), jp.sample(64, r=(5, 6)), **settings).total).all()
     with pytest.raises(jp.InputError, match=r"jp\.sample"):
         jp.sobol_indices(published.logistic(), jp.grid(r=[2, 3]), **settings)
+
+
+LOGISTIC = jp.from_equations({"N": "r*N*(1 - N/K)"}, {"N": 5}, {"r": 0.5, "K": 100}, kind="flow", positive="N")
+
+
+@pytest.mark.parametrize(
+    ("model", "of", "statistic"),
+    [
+        (LOGISTIC, "N", "final"),
+        (LOGISTIC, "N - K", "final"),
+        (LOGISTIC.with_solver(jp.Tsit5(1e-3)), "N", "final"),
+        (LOGISTIC, "N", "time of max"),
+        (jp.models.ricker().replace(K=7.3), "N", "final"),
+    ],
+)
+def test_variance_within_the_solvers_error_is_none(model, of, statistic):
+    members = jp.sample(256, r=(0.5, 1), N=(1, 10))
+    with pytest.warns(jp.JaxpopWarning, match="no variance to share out"):
+        result = jp.sobol_indices(model, members, of=of, time=500, statistic=statistic)
+    assert result.variance == 0 and np.isnan(result.total).all()
+
+
+def test_variance_that_is_small_or_chaotic_is_still_real():
+    faint = jp.sample(512, r=(0.5, 1), K=(100, 100.01), method="sobol")
+    result = jp.sobol_indices(LOGISTIC, faint, of="N", time=500, statistic="final")
+    np.testing.assert_allclose(result.total, [0, 1], atol=0.01)
+    chaos = jp.sobol_indices(
+        published.logistic().replace(r=4), jp.sample(2048, x=(0, 1)), of="x", time=200, statistic="final"
+    )
+    assert chaos.variance == pytest.approx(1 / 8, rel=0.05)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
+from jaxpop.formats.equations.quantities import traced_quantity
 from jaxpop.hints import Quantity
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.moments import Average
@@ -72,7 +73,7 @@ def averages(model: Model, payoffs: Mapping[str, Quantity], dtype: np.dtype) -> 
     """The observer of these payoffs. Its keys are their positions as text, so that new names compile nothing."""
     parts: dict[str, Observer] = {}
     for position, (name, quantity) in enumerate(payoffs.items()):
-        program = model.quantity(quantity, dtype, f"The payoff {name!r}")
+        program = traced_quantity(model, quantity, dtype, f"The payoff {name!r}")
         if program.structure.shapes[0] != ():
             raise InputError(
                 f"The payoff {name!r} has shape {program.structure.shapes[0]}, but must be one number. Sum it, or "

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.analyses.statistics.monte_carlo.measures import FinalOrMean, Measures, Quantities
+from jaxpop.analyses.measured import Quantities
+from jaxpop.analyses.statistics.monte_carlo.measures import Measures, MemberStatistic
 from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
 from jaxpop.analyses.statistics.monte_carlo.spread import ROW
 from jaxpop.analyses.statistics.monte_carlo.summary import Summary
@@ -44,7 +45,7 @@ def monte_carlo(
     time: float,
     transient: float = 0,
     of: Quantities | None = None,
-    statistic: FinalOrMean = "final",
+    statistic: MemberStatistic = "final",
     events: Mapping[str, StateFunction] | None = None,
     by: str | Iterable[str] | None = None,
     quantiles: ArrayLike = (0.025, 0.25, 0.5, 0.75, 0.975),
@@ -63,7 +64,8 @@ def monte_carlo(
         time: the observed time: steps of a map, or time units of a flow.
         transient: the time that is run and discarded first.
         of: what to summarise instead of the state: a function of `(s, p)`, state entries' names, or a dict of them.
-        statistic: "final" takes each member's last value, and "mean" its average over the observed time.
+        statistic: "final" takes each member's last value, and "mean" its average over the observed time. "max" and
+            "min" take its peak and its trough, and "time of max" and "time of min" their times, counted from 0.
         events: named conditions, such as `{"extinct": lambda s, p: s.N < 1}`, watched through the observed time.
         by: the ensemble's dimensions to keep apart. By default those of a grid that set a parameter.
         quantiles: the levels, between 0 and 1.

@@ -1,6 +1,6 @@
 """What each member contributes: its quantities, and the time of each event."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -8,31 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.compiler.layout import Leaves, element_name
+from jaxpop.analyses.measured import Quantities, final_values, is_named, named_quantities, variables_of
 from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.batch import Batch
-from jaxpop.execution.kernel import call
-from jaxpop.hints import Entries, Quantity, StateFunction
-from jaxpop.integration.dynamics import Constants
+from jaxpop.formats.equations.quantities import traced_quantity
+from jaxpop.hints import Entries, StateFunction
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.moments import Average, Moments
 from jaxpop.integration.observers.passage import FirstPassage
+from jaxpop.integration.observers.peak import PEAK_STATISTICS, Peak
 from jaxpop.integration.status import STATUS_NAMES
-from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
 
-Quantities = Quantity | Sequence[str] | Mapping[str, Quantity]
-FinalOrMean = Literal["final", "mean"]
+MemberStatistic = Literal["final", "mean", "max", "min", "time of max", "time of min"]
 
-STATISTICS = get_args(FinalOrMean)
+STATISTICS = get_args(MemberStatistic)
 
 
 @dataclass(frozen=True)
 class Measures:
     variables: tuple[str, ...]
     quantities: tuple[Program, ...]  # none stands for the state
-    averaged: bool
+    statistic: MemberStatistic
     events: dict[str, Program]
 
     @classmethod
@@ -40,36 +38,36 @@ class Measures:
         cls,
         model: Model,
         of: Quantities | None,
-        statistic: FinalOrMean,
+        statistic: MemberStatistic,
         events: Mapping[str, StateFunction] | None,
         dtype: np.dtype,
     ) -> "Measures":
         if not isinstance(statistic, str) or statistic not in STATISTICS:
             raise unknown_name(statistic, STATISTICS, "statistic")
-        named = {} if of is None else _named_quantities(of)
-        if events is not None and not _named(events, callable):
+        of = tuple(model.state) if of is None and statistic in PEAK_STATISTICS else of
+        named = {} if of is None else named_quantities(of)
+        if events is not None and not is_named(events, callable):
             raise InputError(
                 f'events must be a dict of conditions, such as {{"extinct": lambda s, p: s.N < 1}}, not {events!r:.60}.'
             )
-        programs = {name: model.quantity(given, dtype, f"The quantity {name!r}") for name, given in named.items()}
-        variables = tuple(
-            element_name(name, index)
-            for name, program in programs.items()
-            for index in np.ndindex(program.structure.shapes[0])
-        )
+        programs = {
+            name: traced_quantity(model, given, dtype, f"The quantity {name!r}") for name, given in named.items()
+        }
         conditions = {name: _condition(model, name, given, dtype) for name, given in (events or {}).items()}
-        return cls(variables or model.layout.variables, tuple(programs.values()), statistic == "mean", conditions)
+        return cls(variables_of(programs) or model.layout.variables, tuple(programs.values()), statistic, conditions)
 
     @property
     def identity(self) -> tuple[object, ...]:
         """By which a store knows them. Its digest is part of the store's format."""
-        return "Measures", self.variables, self.quantities, self.averaged, self.events
+        return "Measures", self.variables, self.quantities, self.statistic == "mean", self.events
 
     def observer(self) -> Observer | None:
         parts: dict[str, Observer] = {f"event {n}": FirstPassage(event) for n, event in enumerate(self.events.values())}
-        if self.averaged and self.quantities:
-            parts |= {f"mean {n}": Average(quantity) for n, quantity in enumerate(self.quantities)}
-        elif self.averaged:
+        for number, quantity in enumerate(self.quantities if self.statistic != "final" else ()):
+            parts[f"quantity {number}"] = (
+                Average(quantity) if self.statistic == "mean" else Peak(quantity, self.statistic)
+            )
+        if self.statistic == "mean" and not self.quantities:
             parts["state"] = Moments()
         return Several(parts) if parts else None
 
@@ -83,13 +81,11 @@ class Measures:
         batch = batch.advance(begin).watch(observer).advance(stop)
         seen = batch.report() if observer else {}
         if not self.quantities:
-            values = seen["state"]["mean"] if self.averaged else batch.state
-        elif self.averaged:
-            values = np.hstack([seen[f"mean {n}"].reshape(len(batch), -1) for n in range(len(self.quantities))])
+            values = seen["state"]["mean"] if self.statistic == "mean" else batch.state
+        elif self.statistic == "final":
+            values = final_values(batch, self.quantities)
         else:
-            values = call(
-                _measure, (batch.constants, batch.members.y, batch.members.t), (batch.system, self.quantities)
-            )
+            values = np.hstack([seen[f"quantity {n}"].reshape(len(batch), -1) for n in range(len(self.quantities))])
         columns = np.empty((len(self.variables) + len(self.events), len(batch)))
         columns[: len(self.variables)] = batch.or_nan(values).T
         status = batch.status
@@ -104,25 +100,6 @@ class Measures:
         return columns, np.array(flags)
 
 
-def _named_quantities(of: Quantities) -> Mapping[str, Quantity]:
-    if callable(of):
-        return {"value": of}
-    if isinstance(of, str):
-        return {of: of}
-    if isinstance(of, Sequence) and of and all(isinstance(name, str) for name in of):
-        return {name: name for name in of}
-    if isinstance(of, Mapping) and of and _named(of, lambda value: callable(value) or isinstance(value, str)):
-        return of
-    raise InputError(
-        "of must be a function of (s, p), state entries' names, or a dict such as "
-        f'{{"total": lambda s, p: s.x + s.y}}, not {of!r:.60}.'
-    )
-
-
-def _named(given: object, usable: Callable[[object], bool]) -> bool:
-    return isinstance(given, Mapping) and all(isinstance(name, str) and usable(v) for name, v in given.items())
-
-
 def _condition(model: Model, name: str, function: StateFunction, dtype: np.dtype) -> Program:
     def checked(s: Entries, p: Entries) -> Array:
         holds = jnp.asarray(function(s, p))
@@ -134,9 +111,3 @@ def _condition(model: Model, name: str, function: StateFunction, dtype: np.dtype
         return holds
 
     return model.quantity(checked, dtype, f"The event {name!r}")
-
-
-def _measure(constants: Constants, y: Leaves, t: Array, system: System, quantities: tuple[Program, ...]) -> Array:
-    dynamics = system.dynamics(constants)
-    x = dynamics.natural(y)
-    return jnp.concatenate([leaf.ravel() for quantity in quantities for leaf in dynamics.mixed(quantity)(x, t)])
