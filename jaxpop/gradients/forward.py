@@ -49,7 +49,7 @@ class Primal(NamedTuple):
 
     @classmethod
     def of(cls, member: Member) -> "Primal":
-        totals = {name: seen.total for name, seen in member.seen.items() if name in ("outcome", "integrals")}
+        totals = {name: seen.total for name, seen in member.seen.items() if hasattr(seen, "total")}
         return cls(member.y, member.memory, totals, member.past)
 
     def put_in(self, member: Member) -> Member:
@@ -75,16 +75,15 @@ class Readout(Observer):
     outcome: Outcome | None = None
     quantities: tuple[Program, ...] = ()
     state: bool = dataclasses.field(default=False, metadata={"static": True})
-    integrands: Program | None = None
+    integrands: tuple[Program, ...] = ()
 
     def watcher(self, system: System) -> Several:
         parts = self.outcome.watcher(system.solver).parts if self.outcome else {}
-        if self.integrands is not None:
-            parts = {**parts, "integrals": Average(self.integrands)}
+        parts = parts | {f"integral {number}": Average(own) for number, own in enumerate(self.integrands)}
         return Several({**parts, "tangent": TangentControl()} if system.solver.adaptive else parts)
 
     def recorded(self, member: Member) -> Leaves:
-        return (*member.y, *(() if self.integrands is None else member.seen["integrals"].total))
+        return (*member.y, *(member.seen[f"integral {number}"].total[0] for number in range(len(self.integrands))))
 
     def read(self, dynamics: Dynamics, recorded: Leaves, t: Array, seen: PyTree) -> Array:
         count = len(dynamics.form.layout.leaf_shapes)

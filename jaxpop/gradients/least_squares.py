@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-# For points of shape (guesses, unknowns): the residuals, and their derivatives with the unknowns last.
-Residuals = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# For points of shape (guesses, unknowns), and the numbers of the guesses that they come from: the residuals, and their
+# derivatives with the unknowns last.
+Residuals = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # The damping is relative to the squares of the scaled Jacobian, whose columns have length 1 at most.
 _FIRST_DAMPING = 1e-2  # light, though the guesses may be far off: a step that fails costs one iteration
@@ -30,6 +31,13 @@ class Minima(NamedTuple):
     cost: np.ndarray  # the sum of squares; infinite for a guess that could not be evaluated
     converged: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Minima":
+        return Minima(*(field[rows] for field in self))
+
+    def best_of_each(self, count: int) -> "Minima":
+        """Where `count` problems take turns along the guesses."""
+        return self.take(self.cost.reshape(-1, count).argmin(axis=0) * count + np.arange(count))
+
 
 def _cost(residuals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     cost = (residuals**2).sum(axis=1)
@@ -37,10 +45,21 @@ def _cost(residuals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def minimise(function: Residuals, guesses: np.ndarray, low: np.ndarray, high: np.ndarray, iterations: int) -> Minima:
-    """Each guess has its own damping, which follows Nielsen, "Damping parameter in Marquardt's method"."""
+def minimise(
+    function: Residuals,
+    guesses: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    iterations: int,
+    longest_step: float = np.inf,
+) -> Minima:
+    """Each guess has its own damping, which follows Nielsen, "Damping parameter in Marquardt's method".
+
+    The bounds may have a row for each guess. Where they are equal, the unknown is held.
+    """
     point = guesses.copy()
-    residuals, jacobian = function(point)
+    lows, highs = (np.broadcast_to(bound, point.shape) for bound in (low, high))
+    residuals, jacobian = function(point, np.arange(len(point)))
     cost = _cost(residuals, jacobian)
     converged = np.zeros(len(point), bool)
     damping = np.full(len(point), _FIRST_DAMPING)
@@ -51,19 +70,22 @@ def minimise(function: Residuals, guesses: np.ndarray, low: np.ndarray, high: np
         if not len(rows):
             break
         x = point[rows]
+        low = lows[rows]
+        high = highs[rows]
         r = residuals[rows]
         matrix = jacobian[rows]
         scale[rows] = np.maximum(_SCALE_MEMORY * scale[rows], np.linalg.norm(matrix, axis=1))
         slope = np.einsum("gok,go->gk", matrix, r)
-        free = ~(((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))) & (scale[rows] > 0)
+        free = ~(((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))) & (scale[rows] > 0) & (low < high)
         per_unit = np.where(free, 1 / scale[rows], 0)
         left, strengths, right = np.linalg.svd(matrix * per_unit[:, None], full_matrices=False)
         along = np.where(strengths > _NULL * strengths[:, :1], np.einsum("goj,go->gj", left, r), 0)
         shrunk = along * strengths / (strengths**2 + damping[rows, None])
-        trial = np.clip(x - np.einsum("gjk,gj->gk", right, shrunk) * per_unit, low, high)
+        step = np.einsum("gjk,gj->gk", right, shrunk) * per_unit
+        trial = np.clip(x - np.clip(step, -longest_step, longest_step), low, high)
         promised = cost[rows] - ((r + np.einsum("gok,gk->go", matrix, trial - x)) ** 2).sum(axis=1)
 
-        new_residuals, new_jacobian = function(trial)
+        new_residuals, new_jacobian = function(trial, rows)
         new_cost = _cost(new_residuals, new_jacobian)
         better = new_cost < cost[rows]
         gain = (cost[rows] - new_cost) / promised

@@ -18,8 +18,8 @@ from .distributions import histogram as histogram
 from .dynamics import lyapunov as lyapunov
 from .dynamics import orbit_diagram as orbit_diagram
 from .dynamics import regimes as regimes
+from .fits import fit as fit
 from .gradients import elasticities as elasticities
-from .gradients import fit as fit
 from .gradients import sensitivity_field as sensitivity_field
 from .gradients import sobol_indices as sobol_indices
 from .series import trajectory as trajectory

@@ -1,4 +1,4 @@
-"""Sensitivities, Sobol indices and fits."""
+"""Sensitivities and Sobol indices."""
 
 import json
 
@@ -8,13 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.plot.style import axes_or_new, colour, legend_beside, literal, model_name, require
+from jaxpop.plot.style import axes_or_new, colour, literal, model_name, require
 
 _MOST_BARS = 25
-_MOST_SERIES = 11
 _Z_95 = 1.96  # standard errors either way, for a 95% interval
 _UNRELIABLE = "#8F8F8F"
-_FIT_PARTS = ("curve", "curve_error", "data")
 
 
 def _subject(result: xr.Dataset) -> str:
@@ -124,30 +122,4 @@ def sobol_indices(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.hlines(rows, result[f"{name}_low"].values[order], result[f"{name}_high"].values[order], color="0.1", lw=1.2)
     ax.set(xlabel=f"share of the variance of {_subject(result)}", title=model_name(result))
     ax.legend(loc="lower right", frameon=False)
-    return ax
-
-
-def fit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The data as points, and the fitted model as a line with its 95% band.
-
-    Args:
-        result: of `jp.fit`.
-        ax: the axes to draw on; by default those of a new figure.
-
-    Returns:
-        The axes.
-    """
-    require(result, "fit", "curve", "data")
-    ax = axes_or_new(ax)
-    times = result["curve_time"].values
-    log = json.loads(result.attrs.get("settings", "{}")).get("log", False)
-    for column, name in enumerate(np.atleast_1d(result["variable"].values)):
-        curve, error, data = (np.reshape(result[v].values, (len(result[v]), -1))[:, column] for v in _FIT_PARTS)
-        with np.errstate(all="ignore"):
-            low, high = (curve * np.exp(z * error / curve) if log else curve + z * error for z in (-_Z_95, _Z_95))
-        ax.fill_between(times, low, high, color=colour(column), alpha=0.25, lw=0)
-        ax.plot(times, curve, color=colour(column), lw=1.3, label=literal(name) if column < _MOST_SERIES else None)
-        ax.plot(result["time"], data, "o", color=colour(column), ms=3.5, mec="white", mew=0.4)
-    ax.set(xlabel="time", ylabel="data and fit", title=model_name(result), yscale="log" if log else "linear")
-    legend_beside(ax)
     return ax

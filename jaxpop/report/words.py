@@ -1,5 +1,6 @@
 """Numbers, lists and users' text, for people to read."""
 
+import datetime
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -48,6 +49,8 @@ def _plain(value: object) -> object:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if isinstance(value, complex):
         value = [value.real, value.imag]
     if isinstance(value, list | tuple):

@@ -102,6 +102,7 @@ def either(if_table: Reader, otherwise: Reader) -> Reader:
 numbers_by_entry = by_entry(values.number)
 
 SPAN: Mapping[str, Reader] = {"time": number, "transient": number}
+MEASURE: Mapping[str, Reader] = {**SPAN, "statistic": words}
 SEED: Mapping[str, Reader] = {"seed": number}
 BRANCH: Mapping[str, Reader] = {"parameter": entry, "between": ends}
 # Of the options that all analyses take. Where the work runs and is stored is for the command line to say.

@@ -1,138 +1,178 @@
-"""An observed time series, checked against the model."""
+"""Observed time series, checked against the model."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.compiler.program import Program
+from jaxpop.analyses.fit.clock import TIME, Clock, Moment, TimeUnit, clock_of
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.formats.equations.quantities import scalar_quantity
+from jaxpop.formats.tables.frames import Columns, as_table, labels_of, rows_of
+from jaxpop.formats.tables.reading import read_table
+from jaxpop.formats.tables.table import Table, Where
+from jaxpop.formats.text import match_name
 from jaxpop.hints import Quantity
-from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
-
-_TIME = ("time", "t")
-_FAR_FROM_ZERO = 3  # times the data's own span: a later first time is probably a year or a date, and needs an origin
-_WHOLE_STEP = 1e-9  # the round-off allowed in a map's times
-
-
-@runtime_checkable
-class Columns(Protocol):
-    """A table by its named columns, as a dict, a DataFrame and a Dataset all give them."""
-
-    def items(self) -> Iterable[tuple[Hashable, object]]: ...
-
 
 Data = Columns | xr.DataArray | str | os.PathLike[str]
 Sigma = ArrayLike | Mapping[str, ArrayLike]
+Headings = str | Iterable[str]
+
+_USUAL_INTERVAL = 1.15  # times the median, up to which the time before the first row is an interval like the others
+
+
+class Reading(NamedTuple):
+    """How the data are to be read: the arguments of `fit` with these names."""
+
+    observe: Mapping[str, Quantity] | None
+    where: Where | None
+    by: Headings | None
+    known: Mapping[str, str] | None
+    per_interval: Headings
+    sigma: Sigma | None
+    origin: Moment | None
+    time_unit: TimeUnit | None
 
 
 class Observations(NamedTuple):
-    """Rows in order of time. A time may repeat, and NaN is a gap."""
+    """Arrays are (groups, rows) or (groups, rows, columns), in order of time. A time may repeat, and NaN is a gap.
 
-    names: list[str]
-    quantities: tuple[Program, ...]
-    angle: np.ndarray  # for each column
+    A short group is filled up with gaps at its last time.
+    """
+
+    observe: dict[str, Quantity]  # by column
+    per_interval: np.ndarray  # for each column
+    groups: np.ndarray | None  # their labels
     times: np.ndarray  # as in the data
-    origin: float
-    values: np.ndarray  # (rows, columns)
+    since: np.ndarray  # the time of the row before; NaN if there is none
+    origins: np.ndarray
+    values: np.ndarray
     sigma: np.ndarray | None
+    known: dict[str, np.ndarray]  # each group's value of a model's entry
+    others: dict[str, np.ndarray]  # the columns that were not asked for
+    clock: Clock
 
     @classmethod
-    def of(
-        cls,
-        model: Model,
-        data: Data,
-        observe: Mapping[str, Quantity] | None,
-        sigma: Sigma | None,
-        origin: float | None,
-        log: bool,
-    ) -> "Observations":
-        if not isinstance(observe, Mapping | None):
-            raise InputError(
-                f'observe must be a dict such as {{"count": lambda s, p: s.L + s.A}}, not {observe!r:.60}.'
-            )
-        columns = _columns(data, (*_TIME, *model.layout.variables, *(observe or ())))
-        clock = next((name for name in _TIME if name in columns), None)
-        if clock is None:
-            raise InputError(f"The data need a column named 'time'. They have: {', '.join(columns) or 'none'}.")
-        times = _numbers(clock, columns.pop(clock))
-        if observe is None:
-            for name in columns:
-                if name not in model.layout.variables:
-                    error = unknown_name(name, model.layout.variables, "variable in the data:")
-                    raise InputError(f"{error} Or say which columns count, and what they measure, with observe=.")
-            observe = {name: name for name in columns}
-        for name in observe.keys() - columns.keys():
-            raise unknown_name(name, columns, "column in observe=")
-        names = list(observe)
-        values = (
-            np.array([_numbers(name, columns[name], len(times)) for name in names]).reshape(len(names), len(times)).T
-        )
-        rows = np.flatnonzero(np.isfinite(times) & np.isfinite(values).any(axis=1))
-        if not len(rows):
+    def of(cls, model: Model, data: Data, reading: Reading) -> "Observations":
+        for name, example in (("observe", '{"count": "L + A"}'), ("known", '{"N": "inoculum"}')):
+            if not isinstance(given := getattr(reading, name), Mapping | None):
+                raise InputError(f"{name} must be a dict such as {example}, not {given!r:.60}.")
+        table, clock_name = _table(model, data, reading)
+        clock = Clock.of(model, table.dates.get(clock_name), reading.time_unit)
+        times = _numbers(table, clock_name) if clock.first is None else clock.times(table.dates[clock_name])
+        by = [_heading(table, name, "by=") for name in as_list("by", reading.by)]
+        known = {entry: _heading(table, name, "known=") for entry, name in (reading.known or {}).items()}
+        chosen = [_heading(table, name, "where=") for name in reading.where or ()]
+        observe = _observed(model, table, reading.observe, {clock_name, *by, *known.values(), *chosen})
+        headings = [_heading(table, name, "observe=") for name in observe]
+        values = np.array([_numbers(table, name) for name in headings]).reshape(len(observe), len(times)).T
+        sigma = None if reading.sigma is None else _errors(reading.sigma, list(observe), values)
+
+        filled = np.isfinite(values[np.isfinite(times)]).any(axis=0)
+        usable = np.isfinite(times) & np.isfinite(values).any(axis=1)
+        if not usable.any():
             raise InputError("The data have no usable rows. A row needs a time and at least one observed number.")
-        rows = rows[np.argsort(times[rows], kind="stable")]
-        filled = np.isfinite(values[rows]).any(axis=0)
-        errors = None if sigma is None else _errors(sigma, names, values)[rows][:, filled]
-        names = [name for name, kept in zip(names, filled) if kept]
-        values = values[rows][:, filled]
-        for name in (name for name, column in zip(names, values.T) if log and (column <= 0).any()):
-            raise InputError(f"log=True needs positive data, and {name!r} is not. Make those values NaN, or drop log=.")
-        measured = [observe[name] for name in names]
-        return cls(
-            names,
-            tuple(scalar_quantity(model, of, np.float64, f"observe[{name!r}]") for name, of in zip(names, measured)),
-            np.array([isinstance(of, str) and model.locate(of)[0] in model.angles for of in measured]),
-            times[rows],
-            _checked_origin(model, times[rows], origin),
-            values,
-            errors,
+        groups, membership = _groups(table, by, usable)
+        rows, is_row = _by_group(np.where(usable, membership, -1), times)
+        origins = clock.origins(times[rows], reading.origin)
+        since = np.array([_since(times[membership == n], own, origins[n]) for n, own in enumerate(times[rows])])
+        totals = np.isin(
+            list(observe), [_among(name, observe) for name in as_list("per_interval", reading.per_interval)]
         )
+        is_seen = is_row[..., None] & ~(totals & np.isnan(since)[..., None])
+        used = {clock_name, *by, *known.values(), *headings}
+        return cls(
+            {name: of for (name, of), kept in zip(observe.items(), filled) if kept},
+            totals[filled],
+            groups,
+            times[rows],
+            since,
+            origins,
+            np.where(is_seen, values[rows], np.nan)[..., filled],
+            None if sigma is None else sigma[rows][..., filled],
+            {entry: _constant(name, _numbers(table, name)[rows]) for entry, name in known.items()},
+            {name: column[rows] for name, column in (table.labels | table).items() if name not in used},
+            clock,
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.observe)
 
     @property
     def seen(self) -> np.ndarray:
         return np.isfinite(self.values)
 
 
-def _columns(data: Data, expected: tuple[str, ...]) -> dict[str, object]:
-    if isinstance(data, str | os.PathLike):
-        from jaxpop.formats.tables.reading import read_table
+def as_list(title: str, given: Headings | None) -> list[str]:
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if given is not None and not all(isinstance(name, str) for name in names):
+        raise InputError(f"{title} must be a name or a list of names, not {given!r:.60}.")
+    return [name for name in names if name is not None]
 
-        return dict(read_table(data, names=expected, gaps=True))
+
+def _table(model: Model, data: Data, reading: Reading) -> tuple[Table, str]:
+    """The chosen rows, and the name of their times."""
+    where = reading.where
+    if isinstance(data, str | os.PathLike):
+        data = read_table(data, names=(*TIME, *(reading.observe or model.layout.variables)), gaps=True, where=where)
+        where = None
     if isinstance(data, xr.Dataset) and "trajectory" in data:
         data = data["trajectory"]
     if isinstance(data, xr.DataArray) and set(data.dims) == {"time", "variable"}:
         data = data.to_dataset("variable")
     if isinstance(data, xr.Dataset):
-        return {str(name): data[name].values for name in (*data.data_vars, *_TIME) if name in data.variables}
+        clocks = [name for name, own in data.coords.items() if name in TIME or own.dtype.kind == "M"]
+        data = {str(name): data[name].values for name in (*data.data_vars, *clocks)}
     if isinstance(data, xr.DataArray) or not isinstance(data, Columns):
         raise InputError(
-            'data must be one time series: a dict of columns such as {"time": [0, 1], "N": [5, 8]}, a DataFrame, a '
-            f"Dataset or the path of a table, not {data!r:.60}."
+            'data must be a table: a dict of columns such as {"time": [0, 1], "N": [5, 8]}, a DataFrame, a '
+            f"Dataset or the path of a file, not {data!r:.60}."
         )
-    index = getattr(data, "index", None)
-    index_name = getattr(index, "name", "")
-    indexed = {index_name: index} if index_name in _TIME else {}
-    return {**indexed, **{str(name): column for name, column in data.items()}}
+    table = as_table(data)
+    clock = clock_of(table, model)
+    return rows_of(table, len(_numbers(table, clock)), where), clock
 
 
-def _numbers(name: str, column: object, length: int | None = None) -> np.ndarray:
-    try:
-        if np.asarray(column).dtype.kind not in "biufO":
-            raise TypeError
-        numbers: np.ndarray = np.ma.filled(np.ma.array(column, dtype=float), np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"The column {name!r} must hold numbers, with NaN or None for a gap.") from None
-    if numbers.ndim != 1 or length not in (None, len(numbers)):
-        raise InputError(f"The column {name!r} has shape {numbers.shape}. Give it one value for each time.")
-    if np.isinf(numbers).any():
+def _heading(table: Table, written: str, title: str) -> str:
+    headings = list(dict.fromkeys([*table, *table.labels, *table.passed_over]))
+    if (heading := match_name(str(written), headings)) is None:
+        raise unknown_name(written, headings, f"column in {title}")
+    return heading
+
+
+def _among(name: str, observe: Mapping[str, Quantity]) -> str:
+    if (found := match_name(name, observe)) is None:
+        raise unknown_name(name, observe, "observed column in per_interval=")
+    return found
+
+
+def _observed(
+    model: Model, table: Table, observe: Mapping[str, Quantity] | None, used: set[str]
+) -> Mapping[str, Quantity]:
+    """By default, each column is the variable of its name."""
+    if observe is not None:
+        return observe
+    variables = model.layout.variables
+    names = [name for name in dict.fromkeys([*table, *table.passed_over]) if name not in used]
+    for name in names:
+        if name in table and name not in (*variables, *table.dates) and not np.isnan(table[name]).all():
+            error = unknown_name(name, variables, "variable in the data:")
+            raise InputError(f"{error} Or say which columns count, and what they measure, with observe=.")
+    return {name: name for name in names if name in variables}
+
+
+def _numbers(table: Table, name: str) -> np.ndarray:
+    if name not in table:
+        raise InputError(
+            table.passed_over.get(name, f"The column {name!r} must hold numbers. Read it with the others.")
+        )
+    if np.isinf(table[name]).any():
         raise InputError(f"The column {name!r} holds infinity. Use NaN for a gap.")
-    return numbers
+    return table[name]
 
 
 def _errors(sigma: Sigma, names: list[str], values: np.ndarray) -> np.ndarray:
@@ -145,22 +185,53 @@ def _errors(sigma: Sigma, names: list[str], values: np.ndarray) -> np.ndarray:
             raise ValueError
     except (KeyError, TypeError, ValueError):
         raise InputError(
-            f"sigma must be a number above 0, or a dict with one, or one per row, for each of {', '.join(names)}."
+            f"sigma must be a number above 0, or a dict with one, or one for each of the {len(values)} rows that are "
+            f"read, for each of {', '.join(names)}."
         ) from None
     return errors
 
 
-def _checked_origin(model: Model, times: np.ndarray, origin: float | None) -> float:
-    first = times[0]
-    last = times[-1]
-    if origin is None and (first < 0 or first > _FAR_FROM_ZERO * (last - first) > 0):
-        raise InputError(
-            f"The data run from {first:g} to {last:g}, and the model starts at 0. Give origin={first:g} if it starts "
-            "at the first row, or else the time at which it does."
+def _groups(table: Table, by: Sequence[str], usable: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """Their labels, in order of appearance, and each row's place among them."""
+    if not by:
+        return None, np.zeros(len(usable), int)
+    columns = []
+    for name in by:
+        if name not in table and name not in table.labels:
+            raise InputError(table.passed_over[name])
+        column = (
+            np.datetime_as_string(table.dates[name], "auto") if name in table.dates else (table | table.labels)[name]
         )
-    start = as_numbers("origin", 0 if origin is None else origin)
-    if start.ndim or start > first:
-        raise InputError(f"origin must be one time, no later than the first in the data, {first:g}.")
-    if model.kind == "map" and (np.abs(times - start - np.round(times - start)) > _WHOLE_STEP).any():
-        raise InputError("The times of a map count its steps. Give whole numbers, counted from origin=.")
-    return float(start)
+        columns.append(labels_of(column).tolist())
+        if any(label.casefold() in ("", "nan") for label in np.array(columns[-1])[usable]):
+            raise InputError(f"A row has no label in the column {name!r}. Give every row its own, as a long table has.")
+    labels = [", ".join(row) for row in zip(*columns)]
+    places = {label: place for place, label in enumerate(dict.fromkeys(np.array(labels)[usable].tolist()))}
+    groups = np.array(list(places))
+    if len(by) == 1 and by[0] in table and by[0] not in table.dates:
+        groups = groups.astype(float)
+        groups = groups.astype(int) if (groups == groups.round()).all() else groups
+    return groups, np.array([places.get(label, -1) for label in labels])
+
+
+def _by_group(membership: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places of each group's rows, and which of them are not mere filling."""
+    order = np.argsort(times, kind="stable")
+    members = [order[membership[order] == group] for group in range(membership.max() + 1)]
+    places = np.arange(max(map(len, members)))
+    return np.array([own[np.minimum(places, len(own) - 1)] for own in members]), places < np.c_[list(map(len, members))]
+
+
+def _since(all_times: np.ndarray, times: np.ndarray, origin: float) -> np.ndarray:
+    """A row without a count still ends an interval. The first begins at the origin, unless that is long before."""
+    ends = np.unique(all_times[all_times >= origin])
+    is_usual = len(ends) == 1 or ends[0] - origin <= _USUAL_INTERVAL * np.median(np.diff(ends))
+    return np.append(origin if is_usual and ends[0] > origin else np.nan, ends)[np.searchsorted(ends, times)]
+
+
+def _constant(name: str, values: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    if (low != high).any():
+        raise InputError(f"The column {name!r} in known= needs one value for each group. Add it to by=, or fill it in.")
+    return low

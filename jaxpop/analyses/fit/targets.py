@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxpop.analyses.fit.decades import across_decades
 from jaxpop.analyses.fit.unknowns import STEP_ALLOWANCE, Bounds, Unknowns, distance
 from jaxpop.analyses.words import Statistic
 from jaxpop.doubts import noted
@@ -16,7 +17,7 @@ from jaxpop.execution.fields import described
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.gradients.forward import Forward
-from jaxpop.gradients.least_squares import minimise
+from jaxpop.gradients.least_squares import Minima, minimise
 from jaxpop.gradients.outcome import checked_outcome, name_of, settings_of
 from jaxpop.gradients.reliability import REASONS, reasons
 from jaxpop.gradients.variables import IndependentVariables, Names
@@ -51,7 +52,7 @@ def solve_for(
     Args:
         model: a `jp.Map` or `jp.Flow` without noise.
         guesses: first guesses of the unknowns, from `jp.grid`, `jp.sample` or `jp.table`. By default the model's own
-            values, and 31 more around them and within the bounds.
+            values, and 31 more around them and within the bounds; if none succeeds, others across many decades.
         unknowns: the names of parameters, of state entries (for their initial conditions) or of their elements. None
             is every parameter that is not discrete. All else is as in the model.
         of: the quantity: a name, an expression or a function `(s, p)` that gives one number. Or a list of them.
@@ -99,13 +100,21 @@ def solve_for(
         peaks = np.array([run.peak[0] for run in usual])
         units = np.where(targets != 0, np.abs(targets), np.where(peaks > 0, peaks, 1))
 
-        def residuals(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def residuals(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             runs = [method.run(wanted.inputs(points)) for method in methods]
             values = np.stack([run.value for run in runs], axis=1)
             gradients = np.stack([run.gradient for run in runs], axis=1)
             return (values - targets) / units, gradients / units[:, None]
 
+        def costs(points: np.ndarray, _: np.ndarray) -> np.ndarray:
+            values = np.stack([method.values(wanted.inputs(points)) for method in methods], axis=1)
+            return (((values - targets) / units) ** 2).sum(axis=1)
+
         found = minimise(residuals, wanted.guesses, wanted.low, wanted.high, iterations)
+        if guesses is None and not (found.cost <= _SOLVED**2).any():
+            further = across_decades(costs, lambda _: residuals, wanted.guesses[:1], wanted.low, wanted.high)[:, 0]
+            further_found = minimise(residuals, further, wanted.low, wanted.high, iterations)
+            found = Minima(*map(np.concatenate, zip(found, further_found)))
         inputs = wanted.inputs(found.point)
         runs = [method.run(inputs) for method in methods]
         verdicts = np.stack([reasons(method, inputs, run) for method, run in zip(methods, runs)], axis=1)

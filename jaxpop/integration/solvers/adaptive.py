@@ -105,7 +105,7 @@ class AdaptiveSolver(Solver):
         return dataclasses.replace(self, rtol=max(self.rtol, _LEAST_RTOL[dtype.name]), max_step=longest)
 
     def with_step_limit(self, steps: float) -> Self:
-        return dataclasses.replace(self, max_steps=min(self.max_steps, math.ceil(steps)))
+        return dataclasses.replace(self, max_steps=math.ceil(min(self.max_steps, steps)))
 
     def finer(self) -> Self:
         return dataclasses.replace(self, rtol=self.rtol / _FINER, atol=self.atol and self.atol / _FINER)

@@ -3,12 +3,12 @@
 import xarray as xr
 
 from jaxpop.report.findings import Described, describe
-from jaxpop.study.records import basins, dynamics, edges, gradients, members, simulation
+from jaxpop.study.records import basins, dynamics, edges, fitting, gradients, members, simulation
 from jaxpop.study.records.record import Analysis
 
 ANALYSES: dict[str, Analysis] = {
     analysis.name: analysis
-    for family in (simulation, basins, edges, dynamics, members, gradients)
+    for family in (simulation, basins, edges, dynamics, members, gradients, fitting)
     for analysis in family.RECORDS
 }
 

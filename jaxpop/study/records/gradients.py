@@ -1,6 +1,5 @@
-"""What a quantity depends on, and which values fit the data or meet a target."""
+"""What a quantity depends on."""
 
-import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -8,17 +7,13 @@ import numpy as np
 import xarray as xr
 
 import jaxpop as jp
-from jaxpop.formats.equations.formula import Numbers
-from jaxpop.hints import Quantity
 from jaxpop.report.figures import Figure, View
-from jaxpop.report.phrases import among, by_name, settings, span
-from jaxpop.report.words import counted, listed, percent, shown
-from jaxpop.study import options, values
-from jaxpop.study.document import Section
-from jaxpop.study.options import Reader, by_entry, either
+from jaxpop.report.phrases import among, settings, span
+from jaxpop.report.words import counted, listed, percent
+from jaxpop.study import options
+from jaxpop.study.options import Reader, either
 from jaxpop.study.records.examples import ricker, scattered
 from jaxpop.study.records.record import Analysis, Example
-from jaxpop.systems.model import Model
 
 
 def _strongest(elasticity: xr.DataArray) -> str:
@@ -66,36 +61,10 @@ def _sobol_indices_answer(result: xr.Dataset) -> str:
     return f"The variance of {quantity} depends most on {top['input'].item()}: {shares}."
 
 
-def _fit_answer(result: xr.Dataset) -> str:
-    rows = zip(*(result[name].values for name in ("unknown", "estimate", "error")))
-    estimates = listed(f"{name} = {shown(value)} ± {shown(error, 2)}" for name, value, error in rows)
-    return f"The best fit has {estimates}{'' if result['converged'] else ', but it has not converged'}."
-
-
-def _solve_for_answer(result: xr.Dataset) -> str:
-    values = by_name(result["estimate"], "unknown")
-    return f"The target is met at {values}." if result["solved"] else f"The target is not met. The closest is {values}."
-
-
 def _if_over_a_plane(result: xr.Dataset) -> Iterator[View]:
     dims = [dim for dim, size in result["elasticity"].sizes.items() if size > 1 and dim != "wrt"]
     if len(dims) == 2 and all(dim in result.coords and dim != "bifurcation" for dim in dims):
         yield View(result)
-
-
-def _read_series(section: Section, key: str, model: Model) -> dict[str, np.ndarray]:
-    if isinstance(section.data[key], str):
-        section.data[key] = {"file": section.data[key]}
-    names = ["time", *model.layout.variables, *section.section("observe").data]
-    return values.table(section.section(key), names, gaps=True)
-
-
-def _read_open_ends(section: Section, key: str) -> tuple[Numbers | None, ...]:
-    return tuple(None if end in (-math.inf, math.inf) else end for end in values.ends(section, key))
-
-
-def _read_targets(section: Section, key: str, model: Model) -> list[Quantity]:
-    return list(options.quantities(section, key, model).values())
 
 
 def _example_gradient(mode: Literal["forward", "reverse"]) -> Example:
@@ -103,7 +72,6 @@ def _example_gradient(mode: Literal["forward", "reverse"]) -> Example:
 
 
 _GRADIENT: dict[str, Reader] = {"of": options.quantity, "wrt": options.entries}
-_MEASURE: dict[str, Reader] = {**options.SPAN, "statistic": options.words}
 _FIGURES = (
     Figure("elasticities", "The relative change that a relative change of each input causes."),
     Figure("sensitivity_field", "The sensitivity to one input, over the grid.", _if_over_a_plane),
@@ -112,7 +80,7 @@ _FIGURES = (
 RECORDS = (
     Analysis(
         name="sensitivity",
-        options={**_GRADIENT, **_MEASURE, "mode": options.words},
+        options={**_GRADIENT, **options.MEASURE, "mode": options.words},
         answer=_sensitivity_answer,
         headline="gradient elasticity reliable",
         figures=_FIGURES,
@@ -140,7 +108,7 @@ RECORDS = (
             "of": options.quantity,
             "attractor": options.number,
             "wrt": options.entries,
-            **_MEASURE,
+            **options.MEASURE,
             "step": either(options.numbers_by_entry, options.number),
             **options.SEED,
         },
@@ -151,43 +119,10 @@ RECORDS = (
     ),
     Analysis(
         name="sobol_indices",
-        options={"of": options.quantity, **_MEASURE},
+        options={"of": options.quantity, **options.MEASURE},
         answer=_sobol_indices_answer,
         headline="first_order total",
         figures=[Figure("sobol_indices", "Each input's share of the variance.")],
         example=lambda **run: jp.sobol_indices(ricker(), scattered(), of="N", time=3, **run),
-    ),
-    Analysis(
-        name="fit",
-        options={
-            "data": _read_series,
-            "unknowns": options.entries,
-            "bounds": by_entry(_read_open_ends),
-            "observe": options.quantities,
-            "sigma": either(options.numbers, options.number),
-            "log": options.flag,
-            "origin": options.number,
-            "iterations": options.number,
-        },
-        answer=_fit_answer,
-        headline="estimate error low high at_bound",
-        figures=[Figure("fit", "The data and the fitted model.")],
-        example=lambda **run: jp.fit(
-            ricker(), data={"time": np.arange(5), "N": [0.5, 1.06, 0.97, 1.01, 0.99]}, unknowns="r", **run
-        ),
-    ),
-    Analysis(
-        name="solve_for",
-        options={
-            "unknowns": options.entries,
-            "of": _read_targets,
-            "target": options.number,
-            **_MEASURE,
-            "bounds": by_entry(_read_open_ends),
-            "iterations": options.number,
-        },
-        answer=_solve_for_answer,
-        headline="estimate",
-        example=lambda **run: jp.solve_for(ricker(), unknowns="K", of="N", target=2, time=1, transient=50, **run),
     ),
 )

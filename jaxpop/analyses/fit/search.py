@@ -1,0 +1,101 @@
+"""Find the best fit, from many guesses at once."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.analyses.fit.decades import across_decades
+from jaxpop.analyses.fit.likelihood import Scatter
+from jaxpop.analyses.fit.problem import Problem
+from jaxpop.analyses.fit.uncertainty import Curvature
+from jaxpop.errors import InputError
+from jaxpop.gradients.least_squares import Minima, minimise
+
+_WINDOWS = (1 / 8, 1 / 4, 1 / 2)  # of the rows; a short one has few false minima, and leads into the next
+_WINDOW_ITERATIONS = 8  # few, since a window only gives the next one its guess
+_NUMBERS_PER_UNKNOWN = 2  # that a window must hold, counting its errors as one more unknown
+_SHARED_CANDIDATES = 8  # groups whose own best values of the shared unknowns are tried for all
+_JOINT_WORK = 2**31  # operations in one iteration of all the joint guesses, beyond which the worse ones are left out
+_REWEIGHTINGS = 20  # at most; they end sooner once the weights are steady
+_STEADY_WEIGHTS = 1e-3  # a change in their ratios that is far below their own uncertainty
+
+
+class Found(NamedTuple):
+    point: np.ndarray  # the joint vector
+    converged: bool
+    scatter: Scatter  # with which it was fitted
+    guesses: Minima  # where each ended
+
+
+def best_fit(problem: Problem, iterations: int, widen: bool) -> Found:
+    """With `widen`, further guesses are sought across many decades."""
+    scatter = problem.likelihood.first_scatter()
+    guesses = _apart(problem, scatter.values, iterations, widen)
+    if len(problem.places) > 1:
+        guesses = _together(problem, scatter.values, guesses, iterations)
+    if not np.isfinite(guesses.cost).any():
+        raise InputError(
+            "From every guess the model fails before the last row, or gives a value that cannot be compared with "
+            "the data. Give better guesses, or bounds."
+        )
+    point = guesses.point[guesses.cost.argmin()].copy()
+    converged = guesses.converged[guesses.cost.argmin()]
+    blocks = problem.blocks
+    low, high = (bound[blocks] for bound in problem.bounds)
+    # The weights depend on the fit, and the fit on them.
+    for _ in range(_REWEIGHTINGS):
+        curvature = Curvature.at(problem, point, scatter)
+        change = problem.likelihood.precision(curvature.fitted, curvature.scatter.values) / curvature.precision
+        change = np.log(change[problem.prediction.data.seen & (curvature.precision > 0)])
+        if not len(change) or not np.isfinite(change).all() or np.ptp(change) < _STEADY_WEIGHTS:
+            break
+        scatter = curvature.scatter
+        again = minimise(
+            problem.of_blocks(np.arange(len(blocks)), scatter.values), point[blocks], low, high, iterations
+        )
+        point[blocks] = again.point
+        converged = again.converged.all()
+    return Found(point, bool(converged), scatter, guesses)
+
+
+def _apart(problem: Problem, scatter: np.ndarray, iterations: int, widen: bool) -> Minima:
+    """Each group by itself, since one guess seldom suits them all. The groups take turns along the first axis."""
+    wanted = problem.prediction.unknowns
+    count, size = problem.places.shape
+    guesses = np.repeat(wanted.guesses, count, axis=0)
+    problem.costs(guesses, np.resize(np.arange(count), len(guesses)), scatter)  # which learns the usual steps
+    if widen:
+        costs = functools.partial(problem.costs, scatter=scatter)
+        residuals = functools.partial(problem.apart, scatter=scatter)
+        further = across_decades(costs, residuals, guesses[:count], wanted.low, wanted.high)
+        guesses = np.concatenate([guesses, further.reshape(-1, size)])
+
+    def refined(points: np.ndarray, iterations: int, rows: int | None = None) -> Minima:
+        groups = np.resize(np.arange(count), len(points))
+        return minimise(problem.apart(groups, scatter, rows), points, wanted.low, wanted.high, iterations)
+
+    seen = problem.prediction.data.seen
+    staged = guesses
+    for rows in (round(share * seen.shape[1]) for share in _WINDOWS):
+        if seen[:, :rows].sum(axis=(1, 2)).max() >= _NUMBERS_PER_UNKNOWN * (size + 1):
+            staged = refined(staged, _WINDOW_ITERATIONS, rows).point
+    found = refined(guesses if staged is guesses else np.concatenate([guesses, staged]), iterations)
+    return found.best_of_each(len(guesses))
+
+
+def _together(problem: Problem, scatter: np.ndarray, apart: Minima, iterations: int) -> Minima:
+    """From where each guess ended, and from the best of every group."""
+    count = len(problem.places)
+    rows = np.arange(len(apart.cost)).reshape(-1, count)
+    apart = apart.take(np.vstack([rows, rows[apart.cost[rows].argmin(axis=0), np.arange(count)]]))
+    if not problem.shared.any():
+        return Minima(problem.joined(apart.point), apart.cost.sum(axis=1), np.asarray(apart.converged.all(axis=1)))
+    seen = problem.prediction.data.seen
+    best = apart.point[-1]
+    longest = np.argsort(-seen.sum(axis=(1, 2)), kind="stable")[:_SHARED_CANDIDATES]
+    agreed = np.where(problem.shared, np.median(apart.point, axis=1, keepdims=True), apart.point)
+    agreed = agreed[np.argsort(apart.cost.sum(axis=1), kind="stable")]
+    starts = np.concatenate([agreed[:1], np.where(problem.shared, best[longest, None], best), agreed[1:]])
+    starts = starts[: max(_JOINT_WORK // (seen.size * problem.size**2), 2)]
+    return minimise(problem.together(scatter), problem.joined(starts), *problem.bounds, iterations)
