@@ -43,6 +43,7 @@ def read(tmp_path):
         "\n N , P ,,\n\n 1.5 ,\u00a02000,,\n,,,\n-.25, +30\n\n",
         "Starts, as counted in June\n" + CLEAN,
         "Starts,June\n\n" + CLEAN,
+        f"```csv\n{CLEAN}```\n",
         "Survey 3,,\nYear,2024\n\n" + CLEAN,
         "Starts, June, all\nN;P\n1,5;2000\n-0,25;30\n",
         "# a comment\nN,P\n[kg],(1/m²)\n1.5,2000\n# 1,2\n-0.25,30\n",

@@ -1,5 +1,6 @@
 """Observed time series, checked against the model."""
 
+import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.analyses.fit.clock import TIME, Clock, Moment, TimeUnit, clock_of
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.formats.tables.dates import from_excel
 from jaxpop.formats.tables.frames import Columns, as_table, labels_of, rows_of
 from jaxpop.formats.tables.reading import read_table
 from jaxpop.formats.tables.table import Table, Where
@@ -134,7 +136,11 @@ def _table(model: Model, data: Data, reading: Reading) -> tuple[Table, str]:
         )
     table = as_table(data)
     clock = clock_of(table, model)
-    return rows_of(table, len(_numbers(table, clock)), where), clock
+    times = _numbers(table, clock)
+    # An origin that is a number shows that the caller counts in these.
+    if not isinstance(reading.origin, numbers.Real) and (dates := from_excel(times, clock)) is not None:
+        table.dates.setdefault(clock, dates)
+    return rows_of(table, len(times), where), clock
 
 
 def _heading(table: Table, written: str, title: str) -> str:

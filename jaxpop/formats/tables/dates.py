@@ -22,6 +22,8 @@ MOMENT = "datetime64[us]"
 _SAMPLE = 200  # cells, from which a column is told to be one of dates
 _LATEST_SHORT_YEAR = 2040  # so that 44 is 1944, where the long records of measles begin
 _COMPACT_YEARS = (1600, 2200)  # outside which eight digits are a count
+_EXCEL_ZERO = np.datetime64("1899-12-30", "us")
+_EXCEL_DAYS = (10_000, 60_000)  # from 1927 to 2064
 _MONTH_NAMES = (  # in English, German, French, Spanish, Portuguese, Italian and Dutch, without accents
     "january januar janner janvier enero janeiro gennaio januari",
     "february februar fevrier febrero fevereiro febbraio februari",
@@ -53,7 +55,8 @@ _FILLERS = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:del?|of)\b")
 _PERIOD = re.compile(r"(\d{4})[- ]?([wqm])(\d\d?)(?:-([1-7]))?")
 _FIELDS = re.compile(r"(\d+|[a-z]+)[-/., 年]*(\d+|[a-z]+)(?:[-/., 月]*(\d+))?[.日月]?")
 _COMPACT = re.compile(r"(\d{4})(0[1-9]|1[0-2])([0-2]\d|3[01])")
-_DATE_HEADING = re.compile(r"dat[aeou]|fecha|day|time|^t$", re.IGNORECASE)
+_ONLY_DATES = re.compile(r"date|datum|fecha", re.IGNORECASE)
+_DATE_HEADING = re.compile(rf"{_ONLY_DATES.pattern}|^data$|day|time|^t$", re.IGNORECASE)
 _WEEK_HEADING = re.compile(r"week|woche|sem[ae]", re.IGNORECASE)
 
 
@@ -239,6 +242,14 @@ def _latest_year(short: Sequence[int]) -> int:
     years = np.unique(short or [0])
     last = years[np.diff(years, append=years[0] + 100).argmax()]
     return int(_LATEST_SHORT_YEAR - (_LATEST_SHORT_YEAR - last) % 100)
+
+
+def from_excel(numbers: np.ndarray, heading: str) -> np.ndarray | None:
+    """The dates, if these are the day numbers that Excel shows where a date has lost its format."""
+    known = numbers[~np.isnan(numbers)]
+    if not _ONLY_DATES.search(heading) or not ((known > _EXCEL_DAYS[0]) & (known < _EXCEL_DAYS[1])).all():
+        return None
+    return _EXCEL_ZERO + np.round(numbers * (DAY / np.timedelta64(1, "s"))).astype("timedelta64[s]")
 
 
 def days_since_first(moments: np.ndarray) -> np.ndarray:

@@ -62,6 +62,7 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
 
 def split_text(text: str, title: str, header: int | None, known: Collection[str]) -> tuple[list[Row], str]:
     """The rows that are not empty, and the separator: the one that puts the most numbers under a header."""
+    text = re.sub(r"(?m)^```\w* *$", "", text)  # round a table that was copied from a chat or a web page
     if declared := re.match(r'"?sep=(.)"?\s*?\n', text, re.IGNORECASE):  # as Excel writes and reads it
         return list(_split("\n" + text[declared.end() :], declared[1], title)), declared[1]
 

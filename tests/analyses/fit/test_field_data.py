@@ -99,6 +99,12 @@ def test_dates_count_the_models_time_and_show_in_the_figure(dates, unit):
     assert isinstance(jp.plot.fit(result).xaxis.get_major_formatter(), matplotlib.dates.ConciseDateFormatter)
 
 
+def test_excels_day_numbers_are_dates_unless_the_origin_is_one_of_them():
+    data = {"Date": 45292 + DAYS, "N": growth()}
+    assert jp.fit(GROWTH, OWN, data=data, unknowns=["r", "K"]).date[0] == np.datetime64("2024-01-01")
+    assert jp.fit(GROWTH, OWN, data=data, unknowns=["r", "K"], origin=45292).time[0] == 45292
+
+
 def test_totals_per_interval_of_a_flow_and_of_a_map():
     decay = jp.from_equations({"I": "-g*I"}, {"I": 100}, {"g": 1}, kind="flow", positive="I")
     times = np.array([1, 2, 4, 5, 7, 8.5])
