@@ -49,7 +49,7 @@ class _Recorded(NamedTuple):
         if of is None:
             return cls(state, slice(None), ())
         named = named_quantities(of)
-        timed = model.uses_time or set(kept) <= {"final", "trajectory"}
+        timed = model.steps_follow_time or set(kept) <= {"final", "trajectory"}
         traced = {
             name: traced_quantity(model, one, dtype, f"The quantity {name!r}", timed) for name, one in named.items()
         }

@@ -14,6 +14,7 @@ from jaxpop.compiler.layout import Layout, Leaves
 Bits = TypeVar("Bits", np.ndarray, Array)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+LEAST_LEVEL = 2.0**-53  # half the spacing of uniform draws, which keeps their logarithm finite
 
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]  # to round-off within ±π/2
 
@@ -46,13 +47,27 @@ def _uniform(bits: Array, dtype: np.dtype, low: float) -> Array:
 
 def _normal(bits: Array, dtype: np.dtype) -> Array:
     """Box and Muller's transform. It never gives exactly 0, which stands for no noise."""
-    level = _uniform(scramble(bits), dtype, 0) + 2.0**-53
+    level = _uniform(scramble(bits), dtype, 0) + LEAST_LEVEL
     angle = _uniform(scramble(bits + GOLDEN), dtype, -0.5) * math.pi + 2.0**-52
     square = angle * angle
     series = jnp.full_like(angle, _SINE[-1])
     for coefficient in reversed(_SINE[:-1]):
         series = series * square + coefficient
     return jnp.sqrt(1e-30 - 2 * vector_math.log(level)) * (angle * series)
+
+
+def stream_of(key: Array, name: str) -> Array:
+    """The first place in a member's sequence of this name."""
+    return scramble(key ^ _hashed(name)[0])
+
+
+def uniforms(stream: Array, count: int, dtype: np.dtype) -> tuple[list[Array], Array]:
+    """The next numbers of a sequence, from 0 up to 1; and the place after them."""
+    levels = []
+    for _ in range(count):
+        stream = stream + GOLDEN
+        levels.append(_uniform(scramble(stream), dtype, 0))
+    return levels, stream
 
 
 def normals(key: Array, tick: Array, layout: Layout, dtype: np.dtype) -> Leaves:

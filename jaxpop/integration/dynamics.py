@@ -58,6 +58,7 @@ class Form:
     noise: Layout | None = None  # of the draws that the rule takes
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
     vanishing: tuple[bool, ...] = ()  # as in `Model`
+    counted: tuple[bool, ...] = ()  # likewise
 
 
 @jax.tree_util.register_dataclass
@@ -80,6 +81,7 @@ class Equations:
     declared_sizes: np.ndarray | None  # for an adaptive solver: each variable's default start, or a huge number for 0
     totals: Totals | None  # within which tangent vectors and equilibria lie
     delays: Delays | None
+    events: Program | None  # of a stochastic process of reactions
 
 
 class Method(Protocol):
@@ -132,13 +134,15 @@ class Dynamics:
         self._slopes = jax.jit(self._untraced_slopes)
         sizes = equations.declared_sizes
         self.declared_sizes = () if sizes is None else form.layout.unflatten(sizes)
-        if constants.key is None and (form.noise or self.diffusion):
+        if constants.key is None and (form.noise or self.diffusion or equations.events):
             raise InputError(
                 "This calculation needs a deterministic model. Pass model.without_noise(), or study the noisy "
                 "model with jp.simulate or jp.monte_carlo."
             )
         if self.diffusion:
             self._kicks = self.diffusion.program.bind(self.params)
+        if equations.events:
+            self.next_event = equations.events.bind(self.params)
         self.delays = equations.delays
         self.delay_lengths: Leaves = ()
         if self.delays:
@@ -210,17 +214,22 @@ class Dynamics:
         state, change = map(self.form.layout.flatten, (x, vector))
         return self.form.layout.unflatten(change - self.totals.excess(state, change))
 
+    @property
+    def key(self) -> Array:
+        assert self._key is not None
+        return self._key
+
     def drawn(self, tick: Array) -> Self:
         """The equations with the rule's noise held at its values for this tick."""
-        assert self._key is not None and self.form.noise
+        assert self.form.noise
         twin = copy.copy(self)
-        twin._given = draws.normals(self._key, tick, self.form.noise, self.form.dtype)
+        twin._given = draws.normals(self.key, tick, self.form.noise, self.form.dtype)
         return twin
 
     def kicks(self, x: Leaves, t: Array, tick: Array) -> tuple[Leaves, Leaves]:
         """The diffusion's random change in each leaf over a unit of time, and its variance."""
-        assert self._key is not None and self.diffusion
-        normals = draws.normals(self._key, tick, self.diffusion.processes, self.form.dtype)
+        assert self.diffusion
+        normals = draws.normals(self.key, tick, self.diffusion.processes, self.form.dtype)
         results = self._kicks(x, t.astype(self.form.dtype), *normals)
         return results[: len(x)], results[len(x) :]
 

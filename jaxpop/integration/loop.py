@@ -18,6 +18,7 @@ from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.past import Past
 from jaxpop.integration.solvers import AdaptiveSolver, FixedStepSolver
+from jaxpop.integration.solvers.gillespie import Gillespie
 from jaxpop.integration.status import OK, SOLVER_FAILED
 from jaxpop.integration.switched_steps import SwitchedSteps
 from jaxpop.integration.switching.crossing import over
@@ -75,6 +76,8 @@ class Integrator:
         dynamics = self.dynamics
         past = Past.at_start(dynamics.delays, dynamics.natural(y), t, self.solver.degree) if dynamics.delays else None
         dynamics = dynamics.recalling(past)
+        if isinstance(self.solver, Gillespie):
+            y = self.solver.counted(dynamics, y)
         if self._opening is not None:
             y, moment = _opened(dynamics, self._opening, y, t)
             past = past and past.with_breakpoint(jnp.asarray(True), 0, moment)
@@ -83,7 +86,9 @@ class Integrator:
         if isinstance(dynamics, SwitchedDynamics):
             modes = dynamics.first_modes(y, t)
             dynamics = dynamics.held(modes)
-        control = self.solver.first_control(dynamics, y, t) if isinstance(self.solver, AdaptiveSolver) else None
+        control = (
+            self.solver.first_control(dynamics, y, t) if isinstance(self.solver, AdaptiveSolver | Gillespie) else None
+        )
         status = dynamics.status(y)
         for length in dynamics.delay_lengths:  # which a fit may have moved
             status = jnp.where((length == 0) | (length >= self.solver.shortest_delay), status, SOLVER_FAILED)
@@ -114,6 +119,8 @@ class Integrator:
         """One attempt at a step towards `stop`. If it is rejected, only the step control changes."""
         if self.switched:
             return self.switched.adaptive_step(member, stop)
+        if isinstance(self.solver, Gillespie):
+            return self._next_event(self.solver, member, stop)
         assert isinstance(self.solver, AdaptiveSolver) and member.control is not None
         dynamics = self.dynamics.recalling(member.past)
         end = self.solver.next_time(dynamics, member.t, member.control, stop)
@@ -125,6 +132,12 @@ class Integrator:
         y, t, memory, seen = select(verdict.accepted, moved, (member.y, member.t, member.memory, member.seen))
         member = Member(y, t, verdict.status, memory, verdict.control, seen, past=member.past)
         return delayed_steps.caught_up(dynamics, self.solver, delayed_steps.noting(member, step), t, verdict.accepted)
+
+    def _next_event(self, solver: Gillespie, member: Member, stop: Array) -> Member:
+        assert member.control is not None
+        step = solver.step_towards(self.dynamics, member.y, member.t, stop, member.memory)
+        control, status = solver.judged(step, member.control)
+        return Member(step.y_after, step.end, status, step.memory, control, self.observer.update(member.seen, step))
 
     def has_stopped(self, member: Member) -> Array:
         """Whether it has failed, or waits for the solver that takes stiff members."""

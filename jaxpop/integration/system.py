@@ -49,6 +49,8 @@ class System(Equations):
         cost = self.program.structure.cost + _COST_PER_VARIABLE * self.form.layout.size
         if self.diffusion:
             cost += self.diffusion.program.structure.cost + _COST_PER_DRAW * self.diffusion.processes.size
+        if self.events:
+            cost += self.events.structure.cost + _COST_PER_DRAW
         if self.form.noise:
             cost += _COST_PER_DRAW * self.form.noise.size
         cost += _COST_PER_DELAY * len(self.delays.lengths.structure.outputs) if self.delays else 0

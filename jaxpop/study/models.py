@@ -8,7 +8,7 @@ import sys
 import traceback
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.equations import from_equations
 from jaxpop.formats.equations.rule import Equations
+from jaxpop.formats.reactions import from_reactions
 from jaxpop.formats.text import decode, match_name, read_bytes
 from jaxpop.integration.solvers import RK4, EulerMaruyama, Solver, Tsit5
 from jaxpop.models import CATALOG
@@ -28,7 +29,18 @@ from jaxpop.systems.model import Flow, Model
 _SOLVERS: dict[str, type[Tsit5 | RK4 | EulerMaruyama]] = {"tsit5": Tsit5, "rk4": RK4, "euler_maruyama": EulerMaruyama}
 _COMMON_KEYS = ("name", "file", "state", "params", "solver")
 _TYPED_KEYS = (
-    *("kind", "equations", "helpers", "positive", "angles", "discrete", "forcing_period", "noise", "diffusion"),
+    *(
+        "kind",
+        "equations",
+        "reactions",
+        "helpers",
+        "positive",
+        "angles",
+        "discrete",
+        "forcing_period",
+        "noise",
+        "diffusion",
+    ),
     *("jumps", "history", "drivers"),
 )
 _LARGEST_SOURCE = 2**22
@@ -42,7 +54,7 @@ class Built(NamedTuple):
 def build_model(section: Section, changes: Mapping[str, Value]) -> Built:
     """`changes` are values from the command line. They are written into the section, so that the study shows them."""
     section.only((*_COMMON_KEYS, *_TYPED_KEYS))
-    if "equations" in section and "file" not in section:
+    if ("equations" in section or "reactions" in section) and "file" not in section:
         return _typed(section, changes)
     if "name" not in section and "file" not in section:
         raise section.error('the model needs [model.equations], a stock model\'s name = "...", or file = "model.py".')
@@ -103,19 +115,25 @@ def _configured(section: Section, factory: Callable[..., Model], changes: Mappin
 
 
 def _typed(section: Section, changes: Mapping[str, Value]) -> Built:
-    section.require("kind", 'kind = "map" for steps, or kind = "flow" for derivatives')
+    reacts = "reactions" in section
+    if reacts and "equations" in section:
+        raise section.error("the model has both equations and reactions. Keep one.", "reactions")
+    kinds = 'kind = "stochastic" for individuals' if reacts else 'kind = "map" for steps'
+    section.require("kind", f'{kinds}, or kind = "flow" for derivatives')
     section.require("state", "state = { x = 0.5 }")
-    kind = section.choice("kind", ("map", "flow"), "kind of model")
+    kind = section.choice("kind", ("stochastic" if reacts else "map", "flow"), "kind of model")
     state = section.section("state").rename(())
     params = section.section("params").rename(())
     for key, value in changes.items():
         if (name := match_name(key, (*state.data, *params.data))) is None:
             raise unknown_name(key, (*state.data, *params.data), "name in --set")
         (state if name in state else params).data[name] = value
-    equations = section.section("equations").rename(state.data).data
+    rule = section.data["reactions"] if reacts else section.section("equations").rename(state.data).data
     helpers = section.section("helpers").data
     declarations: dict[str, object] = {
-        key: section.names(key, (*state.data, *params.data)) for key in ("positive", "angles", "discrete")
+        key: section.names(key, (*state.data, *params.data))
+        for key in ("positive", "angles", "discrete")
+        if key in section
     }
     declarations |= {key: section.data[key] for key in ("forcing_period", "noise") if key in section}
     declarations |= {k: section.section(k).rename(state.data).data for k in ("diffusion", "history") if k in section}
@@ -126,9 +144,10 @@ def _typed(section: Section, changes: Mapping[str, Value]) -> Built:
     with section.at():
         starts = values.numbers(state)
         rates = {**values.numbers(params), **_drivers(section, (*state.data, *params.data))}
-        # A file may hold anything in these places. from_equations checks it, and words the errors.
-        model = from_equations(equations, starts, rates, kind=kind, helpers=helpers, name=name, **declarations)  # type: ignore[arg-type]
-    return Built(model, _written_out(model, helpers))
+        # A file may hold anything in these places. The model checks it, and words the errors.
+        build: Callable[..., Model] = from_reactions if reacts else from_equations
+        model = build(rule, starts, rates, kind=kind, helpers=helpers, name=name, **declarations)
+    return Built(model, _written_out(model, helpers, rule if reacts else []))
 
 
 def _jump(section: Section, state: Section) -> dict[str, Value]:
@@ -148,10 +167,10 @@ def _drivers(section: Section, taken: Collection[str]) -> dict[str, np.ndarray]:
     return series
 
 
-def _written_out(model: Model, helpers: Mapping[str, object]) -> str:
+def _written_out(model: Model, helpers: Mapping[str, object], reactions: Any) -> str:
     assert isinstance(model.rule, Equations)
-    lines = []
-    for name, equation in model.rule.equations.items():
+    lines = [f"{_listed(change)}   at the rate {rate}" for change, rate in reactions]
+    for name, equation in () if reactions else model.rule.equations.items():
         amplitude = model.diffusion.equations[name].source.text if isinstance(model.diffusion, Equations) else None
         left = f"{name}(t + 1)" if model.kind == "map" else f"d{name}/dt"
         noise = f" + ({amplitude}) dW/dt" if amplitude not in (None, "0") else ""

@@ -45,6 +45,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         noise=model.noise_layout,
         stopped=stopped,
         vanishing=model.vanishing,
+        counted=layout.leaves_in(model.counted) if model.kind == "stochastic" else (),
     )
     sizes = np.abs(model.default_state)
     period = model.period()
@@ -56,6 +57,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         declared_sizes=np.where(sizes > 0, sizes, _UNKNOWN_SIZE).astype(dtype) if model.solver.adaptive else None,
         totals=model.conserved and model.conserved.totals,
         delays=_delays(model, dtype),
+        events=model.event_program(dtype),
         solver=model.solver.adapted_to(None if period is None else float(period), dtype),
         switching=_switching(model, dtype),
         opening=model.opening_program(dtype),

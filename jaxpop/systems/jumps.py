@@ -216,6 +216,29 @@ def after_step(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entrie
     return list(after)
 
 
+def after_event(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entries, t: Array, later: Array) -> Entries:
+    """A stochastic model's state at a `later` time, from that at `t` and what a reaction has made of it."""
+    levels = [jump.level(before, p, t) for jump in jumps]
+    for _ in range(max(sum(jump.condition is not None for jump in jumps), 1)):  # since one may set off any other
+        for number, jump in enumerate(jumps):
+            level = jump.level(after, p, later)
+            after = _if_due(level > levels[number], jump, after, p, later)
+            levels[number] = level
+    return after
+
+
+def next_time_of(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> Array:
+    """At which a jump of a flow's kind comes by the clock; infinite if none does."""
+    times = [jnp.full((), jnp.inf, t.dtype)]
+    for jump in jumps:
+        if jump.trigger == "every":
+            times.append((jump.level(s, p, t) + 1) * jump.moments(p)[0].astype(t.dtype))
+        elif jump.trigger == "at":
+            moments = jump.moments(p).astype(t.dtype)
+            times.append(jnp.where(moments > t, moments, jnp.inf).min())
+    return functools.reduce(jnp.minimum, times)
+
+
 def at_opening(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> list[Array]:
     """The state after the jumps at time 0 and those that they set off; then their time, for its derivative's sake."""
     after = s

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import Layout, field_name
+from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.hints import Entries, Rule, Swept, Times
 from jaxpop.integration.solvers import Iterate, Solver, Tsit5
@@ -61,6 +62,7 @@ class Model(TracedRule):
     ranges: Mapping[str, tuple[float, float]]
     forcing_period: Period
     solver: Solver
+    counted: tuple[str, ...] = ()  # the species of a stochastic process that are whole numbers
     vanishing: tuple[bool, ...] = ()  # the leaves that stay 0 once they are, though their rule is singular there
 
     def __init__(
@@ -234,6 +236,10 @@ class Model(TracedRule):
     @property
     def noisy(self) -> bool:
         return bool(self.noise) or self.diffusion is not None
+
+    def event_program(self, dtype: np.dtype) -> Program | None:
+        """That of a stochastic process of reactions."""
+        return None
 
     def without_noise(self) -> Self:
         """The deterministic skeleton: every draw is 0, and a flow has no diffusion."""

@@ -108,6 +108,11 @@ class TracedRule:
         programs = self._rule_and_jumps
         return any(program.structure.uses_time for program in programs) or any(jump.times for jump in self.jumps)
 
+    @property
+    def steps_follow_time(self) -> bool:
+        """Whether they are short enough to integrate or search a function of the time."""
+        return self.kind == "map" or (self.kind == "flow" and self.uses_time)
+
     def switching_programs(self, dtype: np.dtype) -> tuple[Program, ...]:
         """A flow's rule together with the level of each jump, and then what each jump does. A map's rule has both."""
         if (dtype, "switching") not in self._programs:

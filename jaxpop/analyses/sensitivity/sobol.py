@@ -19,6 +19,7 @@ from jaxpop.execution.runner import Options, Runner
 from jaxpop.gradients.outcome import checked_outcome, measure, settings_of
 from jaxpop.gradients.variables import IndependentVariables
 from jaxpop.hints import Quantity
+from jaxpop.integration.draws import member_keys
 from jaxpop.integration.observers.outcome import Outcome
 from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.model import Flow, Model
@@ -57,7 +58,7 @@ def sobol_indices(
     chaos and jumps do no harm.
 
     Args:
-        model: a `jp.Map` or `jp.Flow` without noise.
+        model: with or without noise. Noise takes n more runs, and follows the sample's seed.
         ensemble: one `jp.sample` of parameters and initial conditions, with at least 16 members. Each element of an
             array is an input.
         of: the quantity: a name, an expression or a function `(s, p)` that gives one number.
@@ -72,13 +73,13 @@ def sobol_indices(
     Returns:
         Over `input`: `first_order`, the share of the variance that it causes alone, and `total`, with its
         interactions. Their 95% intervals are `first_order_low` to `first_order_high` and `total_low` to `total_high`.
+        With noise, `chance` is the share that would remain if every input were known.
         The quantity's `mean` and `variance`, and the number of samples `left_out` because a run failed. Variance within
         the solver's error is none, and the indices are then NaN. That, or leaving any sample out, raises a
         `JaxpopWarning`, whose text is in `attrs["notes"]` and `attrs["warning"]`.
     """
     runner = Runner("sobol_indices", **options)
     outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
-    model.require_deterministic("jp.sobol_indices")
     ensemble = checked_ensemble(model, ensemble)
     model = held_on_planes(model, ensemble)
     axis = ensemble.axes[0] if len(ensemble.axes) == 1 else None
@@ -89,7 +90,7 @@ def sobol_indices(
         )
     elements = {name: IndependentVariables.of(model, name, "the sample").names for name in axis.names}
     names = [element for group in elements.values() for element in group]
-    runs = len(names) + 2
+    runs = len(names) + 2 + model.noisy
     require_room(32 * axis.size * runs, "Use a smaller sample, or fewer inputs.")
 
     def inputs_of(numbers: np.ndarray) -> Inputs:
@@ -106,8 +107,12 @@ def sobol_indices(
         return table(columns).derive(ensemble.derived).inputs(model, range(len(numbers)))
 
     def work(span: range) -> np.ndarray:
-        inputs = inputs_of(np.arange(span.start, span.stop))
-        return measure(Batch.start(model, *inputs, dtype=runner.dtype, horizon=outcome.stop), outcome)
+        numbers = np.arange(span.start, span.stop)
+        rows, block = np.divmod(numbers, runs)
+        # Chance is one more input, the last.
+        keys = member_keys(axis.seed, 2 * rows + np.isin(block, (1, runs - 1))) if model.noisy else None
+        batch = Batch.start(model, *inputs_of(numbers), dtype=runner.dtype, horizon=outcome.stop, keys=keys)
+        return measure(batch, outcome)
 
     spans = runner.spans(axis.size * runs, model.member_bytes + 128 * runs)
     values = np.concatenate([part for _, part in runner.map(work, spans)]).reshape(axis.size, runs)
@@ -115,9 +120,13 @@ def sobol_indices(
     checked = np.flatnonzero(usable)[:_CHECKED]
     noise = _Noise(0, 0)
     with runner.scope().entered():
-        if len(checked):
+        if len(checked) and not model.noisy:
             noise = _solver_noise(model, outcome, inputs_of(checked * runs), values, checked, runner.dtype)
-    result = xr.Dataset(_indices(values[usable], noise.share > _ALL_NOISE), {"input": names})
+    result = xr.Dataset(_indices(values[usable], noise.share > _ALL_NOISE))
+    if model.noisy:
+        about = "the share of the variance that would remain if every input were known"
+        result["chance"] = described((), result["total"].values[-1], about)
+    result = result.isel(input=slice(len(names))).assign_coords(input=names)
     result["left_out"] = (), (~usable).sum(), {"description": "samples in which a run failed"}
     result.attrs = provenance("sobol_indices", model, ensemble, runner, settings_of(outcome, of))
     doubts = {

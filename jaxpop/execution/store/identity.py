@@ -38,8 +38,9 @@ def fingerprints(model: Model, ensemble: Ensemble, given: Mapping[str, object]) 
 
 def _equations(model: Model) -> dict[str, str]:
     diffusion = model.diffusion_program(np.float64)
+    rule = model.event_program(np.dtype(np.float64)) or model.program(np.float64)
     return {
-        "rule": model.program(np.float64).fingerprint(),
+        "rule": rule.fingerprint(),
         "diffusion": diffusion.program.fingerprint() if diffusion else "",
         **({"jumps": _digest(_parts(model.switching_programs(np.dtype(np.float64))))} if model.jumps else {}),
         **({"delays": _digest(_parts(model.delay_programs(np.dtype(np.float64))))} if model.delays else {}),

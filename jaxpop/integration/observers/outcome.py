@@ -13,7 +13,8 @@ from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.observers.base import Observer, Several, pytree
 from jaxpop.integration.observers.peak import PEAK_STATISTICS, Highest, height_of, highest_after
 from jaxpop.integration.observers.quadrature_control import QuadratureControl
-from jaxpop.integration.solvers import Crossing, Solver, Step
+from jaxpop.integration.solvers import AdaptiveSolver, Crossing, Solver, Step
+from jaxpop.integration.solvers.gillespie import Holding
 
 STATISTICS = ("mean", "final", "tapered", *PEAK_STATISTICS)
 
@@ -60,7 +61,10 @@ class Outcome(Observer):
         """With the quantity's latest value."""
         for weight, t, values in step.at_nodes(self.quantity):
             value = values[0].reshape(()).astype(total.dtype)
-            if self.statistic == "tapered":
+            if self.statistic == "tapered" and isinstance(step, Holding):  # which may last for the whole window
+                before, after = (_taper_so_far((end - self.begin) / self.norm) for end in (t, step.end))
+                weight = self.norm * (after - before)
+            elif self.statistic == "tapered":
                 centre = t - self.begin + (0 if step.dynamics.method.degree else 0.5)
                 weight *= taper(centre / (self.stop - self.begin))
             total += jnp.where(t > self.begin if isinstance(step, Crossing) else t >= self.begin, weight * value, 0)
@@ -85,7 +89,7 @@ class Outcome(Observer):
 
     def watcher(self, solver: Solver) -> Several:
         """This observer under the key "outcome", with the step control that its integral needs."""
-        integrates = solver.adaptive and self.statistic != "final"
+        integrates = isinstance(solver, AdaptiveSolver) and self.statistic != "final"
         return Several({"outcome": self, **({"quadrature": QuadratureControl(self.begin)} if integrates else {})})
 
     def cost(self) -> int:
@@ -95,3 +99,8 @@ class Outcome(Observer):
 def taper(fraction: Vectors) -> Vectors:
     """A window on [0, 1] with mean 1, whose first three derivatives vanish at both ends."""
     return 630 * (fraction * (1 - fraction)) ** 4
+
+
+def _taper_so_far(fraction: Array) -> Array:
+    """Its integral from 0."""
+    return fraction**5 * (126 + fraction * (-420 + fraction * (540 + fraction * (-315 + 70 * fraction))))

@@ -18,6 +18,7 @@ from jaxpop.integration.observers.base import pytree
 from jaxpop.integration.observers.moments import Integral
 from jaxpop.integration.observers.quadrature_control import Quadrature
 from jaxpop.integration.solvers import Crossing, Step
+from jaxpop.integration.solvers.gillespie import Holding
 from jaxpop.integration.solvers.steps import ContinuousStep
 
 PeakStatistic: TypeAlias = Literal["max", "min", "time of max", "time of min"]
@@ -69,6 +70,8 @@ def highest_after(highest: Highest, step: Step, height: Height) -> Highest:
         before, after = (Highest.at(height(x, step.moment), step.moment) for x in (step.before, step.after))
         return select(highest.at_end > 0, before, highest).or_higher(before).or_higher(after)
     highest = Highest.at(highest.height, highest.time)
+    if isinstance(step, Holding):
+        return highest.or_higher(Highest.at(height(step.after, step.end), step.end))
     if not isinstance(step, ContinuousStep):
         return highest.or_higher(Highest.at(height(step.before, step.t), step.t), step.h > 0)
 
