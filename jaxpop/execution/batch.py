@@ -30,6 +30,8 @@ LEAST_TILE = 64  # members that cost as much as one
 
 _LEGS_PER_CALL = 16  # fixed, so that the number of output times compiles nothing
 _RUNAWAY_STEPS = 2048.0  # between two looks for members that run away
+_FIRST_EVENTS = 64.0  # in a slice, by which most epidemics that fizzle have ended
+_WORTH_PACKING = 0.2  # of the members, once they have arrived
 _FEWEST_STEPS = 128.0  # in a slice, so that the host's share stays small however wide the model
 _PLUNGE = 1e-5  # in the last digit of the time: a logarithm that falls faster is on its way to minus infinity
 _RING_GROWTH = 4  # at a time, since each capacity is compiled
@@ -221,7 +223,7 @@ class Batch:
         def carry_on(rows: np.ndarray, part: "Batch", run: Callable[..., tuple["Batch", PyTree]]) -> None:
             nonlocal batch, record
             part, rest = run(part, kernel, times if times.ndim == 1 else times[rows])
-            record = jax.tree.map(lambda whole, own: _put(rows, whole, _first_seen(whole[rows], own)), record, rest)
+            record = _merged(record, rows, rest)
             constants = jax.tree.map(functools.partial(_put, rows), batch.constants, part.constants)
             batch = dataclasses.replace(batch.updated(rows, part), constants=constants)
 
@@ -252,7 +254,7 @@ class Batch:
         own = np.flatnonzero(gone.any(axis=1))
         return rows[own], dataclasses.replace(self, constants=constants, members=members).take(own)
 
-    def _run_slices(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
+    def _run_slices(self, kernel: Callable[..., Slice], times: np.ndarray, done: float = 0.0) -> tuple[Self, PyTree]:
         scope = scopes.current()
         steps = max(scope.target.steps_per_call(self.system.step_cost * self.observer.cost(), len(self)), _FEWEST_STEPS)
         if self.runaway is not None:
@@ -262,9 +264,12 @@ class Batch:
         own, common = (None, times) if shares_clock else (np.broadcast_to(times, (len(self), times.shape[-1])), None)
         shared = (self.system, self.observer, common)
         constants, members, own = placed(kernel, (self.constants, self.members, own), (*shared, StepBudget(0.0, steps)))
-        done = 0.0
         record = None
+        # Reactions end after very uneven numbers of steps, so the members that go on are packed now and then.
+        packs = self.system.events is not None and len(self) > LEAST_TILE
+        longest = steps
         while True:
+            steps = min(longest, max(done // 2, _FIRST_EVENTS)) if packs else longest
             earlier = members
             members, seen, over = call_on_device(kernel, (constants, members, own), (*shared, StepBudget(done, steps)))
             if members.past is not None and (full := np.asarray(members.status) == OUT_OF_ROOM).any():
@@ -284,6 +289,13 @@ class Batch:
                 scope.report(float(np.where(status == OK, t, self.horizon).mean()) / self.horizon)
             if over.all():
                 return dataclasses.replace(self, members=fetched(members), time=times[..., -1][()]), record
+            if packs and over.mean() > _WORTH_PACKING:
+                batch = dataclasses.replace(self, members=fetched(members))
+                rows = np.flatnonzero(~over)
+                part, rest = batch.take(rows)._run_slices(kernel, times if times.ndim == 1 else times[rows], done)
+                return dataclasses.replace(batch.updated(rows, part), time=times[..., -1][()]), _merged(
+                    record, rows, rest
+                )
 
     def _running_away(self, earlier: Member, later: Member, runaway: Runaway) -> np.ndarray:
         before, after = (
@@ -297,6 +309,11 @@ def _put(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
     whole = np.array(whole)
     whole[rows] = part
     return whole
+
+
+def _merged(record: PyTree, rows: np.ndarray, rest: PyTree) -> PyTree:
+    """With what these rows went on to record."""
+    return jax.tree.map(lambda whole, own: _put(rows, whole, _first_seen(whole[rows], own)), record, rest)
 
 
 def _first_seen(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:

@@ -14,6 +14,9 @@ from jaxpop.compiler.layout import Layout, Leaves
 Bits = TypeVar("Bits", np.ndarray, Array)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# From Steele and Vigna, "Computationally easy, spectrally good multipliers for congruential pseudorandom number
+# generators".
+_LATTICE = np.uint64(0xD1342543DE82EF95)
 LEAST_LEVEL = 2.0**-53  # half the spacing of uniform draws, which keeps their logarithm finite
 
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]  # to round-off within ±π/2
@@ -61,13 +64,14 @@ def stream_of(key: Array, name: str) -> Array:
     return scramble(key ^ _hashed(name)[0])
 
 
-def uniforms(stream: Array, count: int, dtype: np.dtype) -> tuple[list[Array], Array]:
-    """The next numbers of a sequence, from 0 up to 1; and the place after them."""
-    levels = []
-    for _ in range(count):
-        stream = stream + GOLDEN
-        levels.append(_uniform(scramble(stream), dtype, 0))
-    return levels, stream
+def uniform_pair(stream: Array, dtype: np.dtype) -> tuple[Array, Array, Array]:
+    """The next two numbers of a sequence, from 0 up to 1; and the place after them.
+
+    The second is a multiple of the first one's bits. Such pairs lie on a lattice of 2**64 points in the square.
+    """
+    stream = stream + GOLDEN
+    bits = scramble(stream)
+    return _uniform(bits, dtype, 0), _uniform(bits * _LATTICE, dtype, 0), stream
 
 
 def normals(key: Array, tick: Array, layout: Layout, dtype: np.dtype) -> Leaves:

@@ -59,6 +59,7 @@ class Form:
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
     vanishing: tuple[bool, ...] = ()  # as in `Model`
     counted: tuple[bool, ...] = ()  # likewise
+    clocked: bool = False  # a jump comes at given times
 
 
 @jax.tree_util.register_dataclass

@@ -136,7 +136,7 @@ class Integrator:
     def _next_event(self, solver: Gillespie, member: Member, stop: Array) -> Member:
         assert member.control is not None
         step = solver.step_towards(self.dynamics, member.y, member.t, stop, member.memory)
-        control, status = solver.judged(step, member.control)
+        control, status = solver.judged(step, member.control, member.status)
         return Member(step.y_after, step.end, status, step.memory, control, self.observer.update(member.seen, step))
 
     def has_stopped(self, member: Member) -> Array:

@@ -45,6 +45,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         noise=model.noise_layout,
         stopped=stopped,
         vanishing=model.vanishing,
+        clocked=any(jump.times for jump in model.jumps),
         counted=layout.leaves_in(model.counted) if model.kind == "stochastic" else (),
     )
     sizes = np.abs(model.default_state)

@@ -119,12 +119,13 @@ class Process(Model):
             wait = draws.exponential / ceiling
             is_candidate = jnp.asarray(True)
         is_sound = functools.reduce(operator.and_, [rate > -_ROUND_OFF for rate in rates])
-        status = jnp.where(is_sound, jnp.where(totals[-1] < jnp.inf, OK, DIVERGED), LEFT_DOMAIN)
-        wait = jnp.where(is_sound | reactions.is_timed, wait, 0)
+        status = jnp.where(is_sound, jnp.where(totals[-1] < jnp.inf, jnp.full_like(t, OK), DIVERGED), LEFT_DOMAIN)
         level = draws.choice * ceiling
         if reactions.is_timed:
             window, is_stuck = _next_window(window, t, ceiling, is_candidate, level < totals[-1])
             status = jnp.where(is_stuck & (status == OK), SOLVER_FAILED, status)
+        else:
+            wait = jnp.where(is_sound, wait, 0)
 
         due = next_time_of(self.jumps, s, p, t)
         is_first = t + wait < due if any(jump.times for jump in self.jumps) else jnp.asarray(True)

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxpop.compiler import vector_math
 from jaxpop.compiler.layout import Leaves
-from jaxpop.compiler.rarely import select
+from jaxpop.compiler.rarely import rarely, select
 from jaxpop.integration import draws
-from jaxpop.integration.dynamics import Dynamics
+from jaxpop.integration.dynamics import Dynamics, any_of
 from jaxpop.integration.solvers.adaptive import Control
 from jaxpop.integration.solvers.base import Solver, register_solver
 from jaxpop.integration.solvers.steps import Pushforward, Step
@@ -44,7 +44,7 @@ class Holding(Step):
     """The state stays as it is until the step's end, where an event may change it."""
 
     end: Array
-    status: Array
+    status: Array  # as the event program gives it, in a float
 
     def extreme_states(self) -> Sequence[Leaves]:
         return [self.after]
@@ -64,7 +64,8 @@ class Gillespie(Solver):
 
     def counted(self, dynamics: Dynamics, y: Leaves) -> Leaves:
         """Whole numbers, rounded up or down at random so that they keep their mean."""
-        levels = draws.uniforms(draws.stream_of(dynamics.key, "rounding"), len(y), dynamics.form.dtype)[0]
+        streams = (draws.stream_of(dynamics.key, f"rounding {place}") for place in range(len(y)))
+        levels = [draws.uniform_pair(stream, dynamics.form.dtype)[0] for stream in streams]
         return tuple(
             jnp.floor(value) + (value - jnp.floor(value) > level) if is_count else value
             for value, level, is_count in zip(y, levels, dynamics.form.counted)
@@ -84,26 +85,37 @@ class Gillespie(Solver):
     def step_towards(self, dynamics: Dynamics, y: Leaves, t: Array, stop: Array, pending: Pending) -> Holding:
         """To the next event, or to `stop` if that comes first."""
         dtype = dynamics.form.dtype
-        (level, choice), stream = draws.uniforms(pending.stream, 2, dtype)
-        exponential = -vector_math.log(level + draws.LEAST_LEVEL)
+        level, choice, stream = draws.uniform_pair(pending.stream, dtype)
+        exponential = draws.LEAST_LEVEL - vector_math.log(level + draws.LEAST_LEVEL)  # never 0, or 0/0 could follow
         results = dynamics.next_event(y, pending.since.astype(dtype), exponential, choice, pending.window)
-        after = tuple(results[: len(y)])
         event = Event(*results[len(y) :])
-        time = jnp.maximum(jnp.minimum(pending.since + event.wait, event.due), t)
+        time = pending.since + event.wait
+        if dynamics.form.clocked:
+            time = jnp.where(event.due < jnp.inf, jnp.maximum(event.due, t), time)
         happens = time <= stop
         end = jnp.where(happens, time, stop)
-        later = select(happens, Pending(time, stream, event.window), pending)
-        step = Holding(dynamics, t, end - t, y, select(happens, after, y), later)
+        later = select(happens, Pending(time, stream, event.window if dynamics.form.timed else pending.window), pending)
+        step = Holding(dynamics, t, end - t, y, select(happens, tuple(results[: len(y)]), y), later)
         step.end = end
-        own = dynamics.status(after)
-        # Beyond this, adding 1 changes nothing.
-        most = 2.0 ** (jnp.finfo(dtype).nmant + 1)
-        for value in (value for value, is_count in zip(after, dynamics.form.counted) if is_count):
-            own = jnp.where(value >= most, DIVERGED, own)
-        step.status = jnp.where(happens, jnp.where(event.status == OK, own, event.status.astype(own.dtype)), OK)
+        step.status = jnp.where(happens, event.status, OK)
         return step
 
-    def judged(self, step: Holding, control: Control) -> tuple[Control, Array]:
+    def judged(self, step: Holding, control: Control, status: Array) -> tuple[Control, Array]:
+        """A cheap look finds the few members whose status needs working out."""
+        dynamics = step.dynamics
+        form = dynamics.form
         attempts = control.attempts + 1
-        spent = (attempts >= self.max_steps) & (step.status == OK)
-        return control._replace(attempts=attempts), jnp.where(spent, SOLVER_FAILED, step.status)
+        most = 2.0 ** (jnp.finfo(form.dtype).nmant + 1)  # from which adding 1 changes nothing
+        too_many = any_of([value >= most for value, is_count in zip(step.y_after, form.counted) if is_count])
+        undefined = any_of(
+            [~jnp.isfinite(value) for value, is_count in zip(step.y_after, form.counted) if not is_count]
+        )
+        spent = attempts >= self.max_steps
+
+        def failure() -> Array:
+            own = jnp.where(too_many, DIVERGED, dynamics.status(step.y_after))
+            own = jnp.where(step.status == OK, own, step.status.astype(own.dtype))
+            return jnp.where(spent & (own == OK), SOLVER_FAILED, own)
+
+        failed = (step.status != OK) | too_many | undefined | any_of(dynamics.negative(step.y_after)) | spent
+        return control._replace(attempts=attempts), rarely(failed, failure, status)
