@@ -4,40 +4,26 @@ import functools
 import hashlib
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Protocol, TypeAlias, TypeGuard
+from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import element_name, parse_name
 from jaxpop.ensembles.base import Axis, Ensemble, Shapes, named
+from jaxpop.ensembles.distributions import (
+    CheckedDistribution,
+    Distribution,
+    checked_distribution,
+    quantiles,
+    telling_values,
+)
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.integration.draws import GOLDEN, scramble
-from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
 METHODS = ("random", "sobol")
 
 _SOBOL_BITS = 30
-
-
-class FrozenDistribution(Protocol):
-    """Such as `scipy.stats.norm(0, 1)`."""
-
-    def ppf(self, levels: np.ndarray, /) -> ArrayLike: ...
-
-
-class RandomVariable(Protocol):
-    """Such as `scipy.stats.Normal()`."""
-
-    def icdf(self, levels: np.ndarray, /) -> ArrayLike: ...
-
-
-Distribution: TypeAlias = Sequence[ArrayLike] | np.ndarray | FrozenDistribution | RandomVariable
-"""A uniform range `(low, high)`, or one of SciPy's distributions."""
-
-CheckedDistribution: TypeAlias = tuple[np.ndarray, np.ndarray] | FrozenDistribution | RandomVariable
 
 
 def uniform(seed: int, stream: str, positions: np.ndarray) -> np.ndarray:
@@ -109,11 +95,10 @@ class Sampled(Axis):
         for name, distribution in self.distributions.items():
             entry = parse_name(name)[0]
             shape = shapes[name]
-            levels = np.array([2.0**-53, 0.3, 0.6, 1 - 2.0**-53]).reshape(-1, *[1] * len(shape))
             given = np.shape(quantiles(distribution, np.array(0.5)))
             if given not in ((), shape):
                 raise InputError(f"{name!r} has shape {shape} in the model, but its range has shape {given}.")
-            model.check_values(entry, as_numbers(name, quantiles(distribution, levels)))
+            model.check_values(entry, telling_values(name, distribution, len(shape)))
 
     def describe(self) -> dict[str, object]:
         levels = (0.01, 0.25, 0.5, 0.75, 0.99)
@@ -130,31 +115,6 @@ class Sampled(Axis):
             "method": self.method,
             "values": values,
         }
-
-
-def quantiles(distribution: CheckedDistribution, levels: np.ndarray) -> np.ndarray:
-    if isinstance(distribution, tuple):
-        low, high = distribution
-        return low + (high - low) * levels
-    return np.asarray(distribution.ppf(levels) if hasattr(distribution, "ppf") else distribution.icdf(levels), float)
-
-
-def _has_quantiles(given: object) -> TypeGuard[FrozenDistribution | RandomVariable]:
-    return hasattr(given, "ppf") or hasattr(given, "icdf")
-
-
-def _checked_distribution(name: str, given: object) -> CheckedDistribution:
-    if _has_quantiles(given):
-        return given
-    if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
-        raise InputError(
-            f"{name!r} needs a range (low, high) or a SciPy distribution, not {given!r:.60}. To fix its value, "
-            "use model.replace."
-        )
-    low, high = (as_numbers(name, end) for end in given)
-    if (low.ndim and high.ndim and low.shape != high.shape) or (low > high).any():
-        raise InputError(f"The range of {name!r} must be (low, high) with low <= high, not {given!r:.60}.")
-    return low, high
 
 
 def member_count(n: object) -> int:
@@ -192,5 +152,5 @@ def sample(
         raise unknown_name(method, METHODS, "sampling method")
     if method == "sobol" and size > 2**_SOBOL_BITS:
         raise InputError(f'Sobol points are limited to 2**{_SOBOL_BITS} members. Use method="random" for more.')
-    checked = {name: _checked_distribution(name, given) for name, given in named(distributions, more).items()}
+    checked = {name: checked_distribution(name, given) for name, given in named(distributions, more).items()}
     return Ensemble((Sampled(size, checked, whole_number("seed", seed, 0), method),))

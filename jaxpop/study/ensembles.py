@@ -5,7 +5,8 @@ import operator
 from collections.abc import Callable
 
 from jaxpop.ensembles import Ensemble, grid, sample, table
-from jaxpop.ensembles.sampled import METHODS, Distribution, member_count
+from jaxpop.ensembles.distributions import Distribution
+from jaxpop.ensembles.sampled import METHODS, member_count
 from jaxpop.errors import InputError, whole_number
 from jaxpop.study import values
 from jaxpop.study.document import Section

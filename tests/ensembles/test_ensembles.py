@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxpop as jp
+from jaxpop.ensembles.distributions import quantiles
 from tests import published
 
 HENON, COMPETITORS = published.henon(), published.four_competitors()
@@ -49,6 +50,32 @@ def test_samples_follow_their_distributions_independently():
     assert np.abs(correlations - np.eye(4)).max() < 0.025
 
 
+@pytest.mark.parametrize(
+    ("distribution", "reference"),
+    [
+        (stats.halfnorm(), stats.truncnorm(0, np.inf)),
+        (stats.truncate(stats.Normal(), lb=0), stats.truncnorm(0, np.inf)),
+        (stats.truncate(stats.Normal(mu=0.3, sigma=0.7), lb=0), stats.truncnorm(-3 / 7, np.inf, 0.3, 0.7)),
+        (stats.truncate(stats.Normal(), lb=8), stats.truncnorm(8, np.inf)),
+        (stats.mielke(10.4, 4.6), stats.burr(4.6, 10.4 / 4.6)),
+        (stats.kappa3(1), stats.lomax(1)),
+    ],
+)
+def test_a_distribution_whose_formula_overflows_in_its_tail_is_sampled(distribution, reference):
+    drawn = jp.simulate(COMPETITORS, jp.sample(50, {"x[0]": distribution}), time=1)["x[0]"]
+    levels = jp.sample(50, {"x[0]": (0, 1)}).inputs(COMPETITORS, range(50)).state[:, 0]
+    np.testing.assert_allclose(drawn, reference.ppf(levels), rtol=1e-9)
+    least, greatest = quantiles(distribution, np.array([2.0**-53, 1 - 2.0**-53]))
+    assert least >= 0 and reference.isf(1e-12) < greatest < 2 * reference.isf(2.0**-53)
+
+
+@pytest.mark.parametrize("distribution", [stats.gamma(2), stats.halfnorm(), stats.zipf(2), stats.Normal(mu=9)])
+def test_members_are_scipys_quantiles_to_the_last_bit(distribution):
+    levels = jp.sample(20, x=(0, 1)).inputs(HENON, range(20)).state[:, 0]
+    drawn = jp.simulate(HENON, jp.sample(20, x=distribution), time=1).x
+    np.testing.assert_array_equal(drawn, (getattr(distribution, "ppf", None) or distribution.icdf)(levels))
+
+
 def test_sobol_members_are_scipys_sequence():
     ensemble = jp.sample(1024, x=(0, 1), method="sobol", seed=4)
     expected = stats.qmc.Sobol(4, rng=4).random(1024)
@@ -70,6 +97,8 @@ def test_sobol_members_are_scipys_sequence():
         (lambda: jp.grid(x=[[1, 2]]), r"need shape \(1, 4\)"),
         (lambda: jp.grid({"x[1]": [1, -1]}), "declared positive"),
         (lambda: jp.sample(5, x=stats.norm(3)), "declared positive"),
+        (lambda: jp.sample(5, x=stats.halfnorm(scale=-1)), "Check its parameters"),
+        (lambda: jp.sample(5, x=stats.pareto(0.01)), "too heavy"),
         (lambda: [1, 2], "must come from jp.grid"),
     ],
 )
