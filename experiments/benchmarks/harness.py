@@ -5,11 +5,12 @@ import contextlib
 import importlib
 import multiprocessing
 import os
-import resource
 import sys
 import time
 from collections.abc import Iterator
 from typing import Any
+
+import psutil
 
 from experiments.benchmarks.peers import MODULES
 from experiments.benchmarks.works import COLD_KINDS, Work
@@ -46,6 +47,10 @@ def _warm() -> float:
 
 
 def peak_mib() -> float:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 2**20
+    import resource  # POSIX only, where psutil does not give the peak
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
