@@ -20,10 +20,12 @@ from jaxpop.execution.targets import Path, Target
 from jaxpop.systems.model import Model
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 _LARGEST_SENT_WITH_EACH_TASK = 2**18
 _MOST_TASKS = 1024
+# New workers lost in a row under one chunk, while no chunk ends. Chance does not do that, and each costs a restart.
+_MOST_LOSSES = 16
 
 
 def checked_client(client: object) -> "Client | str":
@@ -48,9 +50,11 @@ class Cluster:
     def __init__(self, client: "Client", payload: bytes, title: str) -> None:
         self._client = client
         self._title = title
-        # A task's result, unlike scattered data, is made again when the worker that holds it is lost.
-        large = len(payload) > _LARGEST_SENT_WITH_EACH_TASK
-        self._payload = client.submit(bytes, payload, pure=False) if large else payload
+        self._payload = payload
+        self._sent = self._send()
+        self._suspect = threading.Lock()
+        self._failure: RuntimeError | None = None
+        self._ended = 0  # chunks
         self._threads = 1
         self._counted = -np.inf
 
@@ -65,6 +69,11 @@ class Cluster:
                 client = stack.enter_context(contextlib.closing(_connect(client)))
             yield cls(client, payload, title)
 
+    def _send(self) -> "bytes | Future":
+        # A task's result, unlike scattered data, is made again when the worker that holds it is lost.
+        large = len(self._payload) > _LARGEST_SENT_WITH_EACH_TASK
+        return self._client.submit(bytes, self._payload, pure=False) if large else self._payload
+
     def room(self) -> int:
         """How many chunks to keep in flight. Workers come and go, so they are counted again and again."""
         if time.monotonic() - self._counted > 1:
@@ -74,17 +83,58 @@ class Cluster:
 
     def run(self, span: range, stopped: threading.Event, paths: dict[str, Path]) -> Any:
         """What the work returns. The paths that its kernels took are added to `paths`."""
+        from distributed import KilledWorker
+
+        try:
+            result, taken = self._attempt(span, stopped)
+        except KilledWorker:
+            with self._suspect:  # one at a time, or a chunk would be blamed for the one that it shares workers with
+                result, taken = self._persist(span, stopped)
+        self._ended += 1
+        paths.update(taken)
+        return result
+
+    def _persist(self, span: range, stopped: threading.Event) -> tuple[Any, dict[str, Path]]:
+        """Go on with a chunk that Dask has given up, as it does with any that was on a few lost workers."""
+        from distributed import KilledWorker
+
+        ended = None
+        while self._failure is None:
+            if ended != self._ended:
+                ended = self._ended
+                # These may all be on their way out, as when a whole allocation ends.
+                earlier_workers = set(self._client.nthreads())
+                losses = 0
+            if not isinstance(self._sent, bytes) and self._sent.status == "error":
+                self._sent = self._send()
+            try:
+                return self._attempt(span, stopped)
+            except KilledWorker as error:
+                if error.last_worker.address in earlier_workers:
+                    earlier_workers.remove(error.last_worker.address)  # a new one may get its port
+                else:
+                    losses += error.allowed_failures + 1
+                if losses >= _MOST_LOSSES and ended == self._ended:
+                    self._failure = RuntimeError(
+                        f"The chunk of members {span.start:,} to {span.stop - 1:,} was lost with {losses} new Dask "
+                        "workers in a row, so it seems to kill them. It may need more memory or time than they "
+                        "have: lower chunk_size, or give them more. Their logs say why they ended."
+                    )
+                    self._failure.__cause__ = error
+        raise self._failure
+
+    def _attempt(self, span: range, stopped: threading.Event) -> tuple[Any, dict[str, Path]]:
+        if stopped.is_set():
+            raise Cancelled
         key = f"jaxpop-{self._title}-{uuid.uuid4().hex}"
-        future = self._client.submit(_run_chunk, self._payload, span.start, span.stop, key=key)
+        future = self._client.submit(_run_chunk, self._sent, span.start, span.stop, key=key)
         done = threading.Event()
         future.add_done_callback(lambda _: done.set())
         while not done.wait(0.1):
             if stopped.is_set():
                 future.cancel()
                 raise Cancelled
-        result, taken = future.result()
-        paths.update(taken)
-        return result
+        return future.result()
 
 
 def _connect(address: str) -> "Client":

@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.ensembles import Ensemble
 from jaxpop.execution.store import Store
 from tests import published
 
@@ -68,6 +70,54 @@ def test_a_run_that_loses_a_worker_ends_as_an_undisturbed_one(client, tmp_path, 
     remote = jp.simulate(noisy(), starts, time=9, client=client, store=tmp_path, chunk_size=1000)
     xr.testing.assert_equal(remote, jp.simulate(noisy(), starts, time=9))
     assert victim not in client.run(os.getpid, on_error="ignore").values()
+
+
+@pytest.fixture
+def losing(monkeypatch):
+    """A function that makes a client whose worker is lost, and replaced, under the first so many runs of member 2."""
+    here = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    options = {"scheduler_kwargs": {"dashboard": False}, **here}
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        distributed.LocalCluster(n_workers=0, processes=False, silence_logs=logging.CRITICAL, **options) as local,
+        distributed.Client(local, set_as_default=False) as connected,
+    ):
+        workers, inputs = [], Ensemble.inputs
+
+        async def replace():
+            if workers:
+                await local.scheduler.remove_worker(workers[-1].address, stimulus_id="lost", close=False)
+                await workers[-1].close(executor_wait=False)
+            workers.append(await distributed.Worker(local.scheduler.address, nthreads=1, dashboard=False, **here))
+
+        def make(losses):
+            def fatal(ensemble, model, numbers):
+                if threading.current_thread().name.startswith("Dask") and 2 in numbers and len(workers) <= losses:
+                    local.sync(replace)
+                return inputs(ensemble, model, numbers)
+
+            monkeypatch.setattr(Ensemble, "inputs", fatal)
+            local.sync(replace)
+            return connected, workers
+
+        yield make
+        local.sync(workers[-1].close)
+
+
+def test_a_run_outlasts_more_lost_workers_than_dask_allows(losing, monkeypatch):
+    monkeypatch.setattr("jaxpop.execution.cluster._LARGEST_SENT_WITH_EACH_TASK", 0)
+    client, workers = losing(9)
+    starts = jp.grid(a=[0.1, 0.2, 0.3, 0.4])
+    remote = jp.simulate(noisy(), starts, time=9, client=client, chunk_size=1)
+    xr.testing.assert_equal(remote, jp.simulate(noisy(), starts, time=9))
+    assert len(workers) == 10
+
+
+def test_a_chunk_that_kills_every_worker_is_named(losing, monkeypatch):
+    monkeypatch.setattr("jaxpop.execution.cluster._MOST_LOSSES", 4)
+    client, _ = losing(100)
+    with pytest.raises(RuntimeError, match=r"members 2 to 3 .* lower chunk_size"):
+        jp.simulate(noisy(), jp.grid(a=[0.1, 0.2, 0.3, 0.4]), time=9, client=client, chunk_size=2)
 
 
 def test_what_workers_cannot_run_as_here_is_refused(client):
