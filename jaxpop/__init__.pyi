@@ -37,6 +37,7 @@ from .ensembles import table as table
 from .errors import InputError as InputError
 from .errors import JaxpopWarning as JaxpopWarning
 from .execution.store import load as load
+from .execution.store import save as save
 from .formats.equations import from_equations as from_equations
 from .formats.tables.reading import read_table as read_table
 from .integration.solvers import RK4 as RK4

@@ -18,12 +18,12 @@ INTERRUPTED = 130
 
 # The library words its fixes for Python.
 _IN_STUDY_WORDS = (
+    (r", and save its result with jp\.save", ""),
     (r"\bjp\.(grid|sample|table)\b(?!\()", r"[\1]"),
     (r"\bmodel\.replace\b(?!\()", "params or --set"),
     (r"\bsolver=jp\.RK4\(dt\)", 'solver = { method = "rk4", dt = ... }'),
     (r"\bsolver=jp\.EulerMaruyama\(dt\)", 'solver = { method = "euler_maruyama", dt = ... }'),
-    (r"\bjp\.([a-z]\w+)\b(?![(.]\w|\()", r'analysis = "\1"'),
-    (r", and save its result with [\w.]+\w", ""),
+    (r"\bjp\.(?!save|load)([a-z]\w+)\b(?![(.]\w|\()", r'analysis = "\1"'),
     (r"\bs\.(\w+ < 1), with \.any\(\).*", r"\1."),
     (r"\bstore=", "--store"),
     (r"\bclient=", "--scheduler"),

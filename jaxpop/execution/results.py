@@ -102,11 +102,10 @@ def collect(
             return {name: values for name, values in work(span).items() if name in fields}
 
         with stored.opened_store(model, ensemble, runner, attrs, {"arguments": (functions, coords)}) as store:
-            if store.is_new:
-                stored.lay_out(store, model, ensemble, runner, fields, coords, working_bytes)
-            elif "arguments" not in store.fingerprints:
+            if not store.is_new and "arguments" not in store.fingerprints:
                 stored.require_same_arguments(store, runner, coords, kept if functions else None)
             if not store.is_complete:
+                stored.lay_out(store, model, ensemble, runner, fields, coords, working_bytes)
                 stored.fill(store, runner, kept, working_bytes)
                 notes = notes_for(doubts(store.result()), "warning") if doubts else {}
                 store.finish({**runner.path_attrs(), **notes})

@@ -118,7 +118,7 @@ class Runner:
     def _refuse_unclaimed_store(self) -> None:
         if self._store is not None and not self._store_claimed:
             raise InputError(
-                f"{self.title} cannot write to a store. Leave store= out, and save its result with result.to_zarr."
+                f"{self.title} cannot write to a store. Leave store= out, and save its result with jp.save."
             )
 
     def scope(self) -> Scope:

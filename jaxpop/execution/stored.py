@@ -44,7 +44,7 @@ def require_same_arguments(store: Store, runner: Runner, coords: Mapping[str, ob
     """
     stored = store.result()
     for name, values in coords.items():
-        if not np.array_equal(stored[name].values, np.asarray(values)):
+        if name in stored.coords and not np.array_equal(stored[name].values, np.asarray(values)):
             raise InputError(
                 f"The store {store.path} belongs to a different run, and was left as it is: its {name} differs. "
                 "Give another store=, or delete this one to start again."
@@ -77,23 +77,27 @@ def lay_out(
     coords: Mapping[str, Sized],
     member_bytes: int,
 ) -> None:
-    """Give a new store its coordinates, and an empty variable for each field."""
+    """Give a store the coordinates that it lacks, and a new one an empty variable for each field."""
+    store.write(xr.Dataset(coords={name: values for name, values in coords.items() if not store.has(name)}))
+    write_coordinates(store, model, ensemble)
+    if store.has_blocks:
+        return
     size = runner.spans(ensemble.size, member_bytes).size
     if runner.chunk_size is None:
         size = max(size, min(ensemble.size // _FEW_FILES, _BLOCK_BYTES // member_bytes))
     blocks = Blocks.of_at_most(size, ensemble.shape)
-    shared = xr.Dataset(coords=coords)
-    store.write(shared)
-    write_coordinates(store, model, ensemble)
     for name, field in fields.items():
         sizes = dict(zip(ensemble.dims, ensemble.shape)) | {dim: len(coords[dim]) for dim in field.dims}
         store.create(name, sizes, field.dtype, {"description": field.description}, chunks=blocks.chunks)
-    store.begin(blocks)
+    store.begin(blocks, fields)
 
 
 def write_coordinates(store: Store, model: Model, ensemble: Ensemble) -> None:
+    """Those of the ensemble, for each axis of which the store lacks any."""
     for dimension, axis in zip(ensemble.dims, ensemble.axes):
-        for span in Spans(axis.size, _COORDINATES_AT_ONCE) if axis.names else ():
+        if not axis.names or all(map(store.has, Ensemble((_AxisPart(axis, range(1)),)).coordinates(model))):
+            continue
+        for span in Spans(axis.size, _COORDINATES_AT_ONCE):
             for name, (_, values) in Ensemble((_AxisPart(axis, span),)).coordinates(model).items():
                 if span.start == 0:
                     store.create(name, {dimension: axis.size}, values.dtype, {}, chunks=[len(span)], is_coordinate=True)

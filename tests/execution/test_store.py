@@ -19,7 +19,7 @@ from jaxpop.ensembles import Ensemble
 from jaxpop.execution import memory, scope, streaming
 from jaxpop.execution.blocks import Blocks
 from jaxpop.execution.runner import Runner
-from jaxpop.execution.store import Store, save
+from jaxpop.execution.store import Store
 from tests import published
 
 FORMAT_1 = Path(__file__).parent / "format-1.zarr"
@@ -111,10 +111,130 @@ def test_a_block_that_equals_the_fill_value_counts_as_finished(tmp_path, started
     started.interrupt_at = 3
     with pytest.raises(KeyboardInterrupt):
         simulate(starts=diverging, store=tmp_path)
-    assert not list((tmp_path / "final").glob("c/*/*"))
     started.clear()
     simulate(starts=diverging, store=tmp_path)
     assert started == list(range(40, 60))
+
+
+def zeroed(path):
+    path.write_bytes(bytes(path.stat().st_size))
+
+
+def halved(path):
+    os.truncate(path, path.stat().st_size // 2)
+
+
+def emptied(path):
+    os.truncate(path, 0)
+
+
+def flipped(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A store of six blocks of 20 members, and its result."""
+    path = tmp_path_factory.mktemp("finished")
+    return path, simulate(store=path)
+
+
+@pytest.mark.parametrize(
+    ("file", "spoil", "repeated"),
+    [
+        *[("final/c/0/1/0", spoil, range(20, 40)) for spoil in (zeroed, halved, emptied, flipped, Path.unlink)],
+        ("failure_time/c/1", shutil.rmtree, range(60, 120)),
+        ("status", shutil.rmtree, range(120)),
+        ("x/c/0", Path.unlink, []),
+        ("variable/c/0", halved, []),
+        ("final/zarr.json", zeroed, []),
+        ("zarr.json", emptied, []),
+    ],
+)
+def test_damage_is_an_error_to_load_and_is_computed_again(file, spoil, repeated, finished, tmp_path, started):
+    store = shutil.copytree(finished[0], tmp_path / "store")
+    spoil(store / file)
+    with pytest.raises(jp.InputError, match=r"is damaged.*again"):
+        jp.load(store)
+    simulate(store=store)
+    assert started == list(repeated)
+    xr.testing.assert_identical(jp.load(store), finished[1])
+
+
+@pytest.mark.parametrize(
+    ("file", "spoil"), [("_progress/finished", halved), ("_progress/finished", zeroed), ("status/c/0/0", Path.unlink)]
+)
+def test_an_unfinished_store_resumes_whatever_was_lost(file, spoil, finished, tmp_path, started):
+    started.interrupt_at = 3
+    with pytest.raises(KeyboardInterrupt):
+        simulate(store=tmp_path)
+    spoil(tmp_path / file)
+    started.clear()
+    xr.testing.assert_identical(simulate(store=tmp_path), finished[1])
+    assert started[0] == 0
+
+
+def test_spoiled_totals_are_computed_again(tmp_path, started):
+    started.interrupt_at = 4
+    with pytest.raises(KeyboardInterrupt):
+        monte_carlo(store=tmp_path)
+    halved(tmp_path / "_progress" / "checkpoint.npz")
+    xr.testing.assert_equal(monte_carlo(store=tmp_path), monte_carlo())
+    shutil.rmtree(tmp_path / "mean" / "c")
+    xr.testing.assert_equal(monte_carlo(store=tmp_path), monte_carlo())
+
+
+def test_a_store_read_lazily_reports_damage_where_it_is_read(finished, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxpop.execution.store.reading._LARGEST_READ_AT_ONCE", 0)
+    store = shutil.copytree(finished[0], tmp_path / "store")
+    zeroed(store / "final/c/1/0/0")
+    final = jp.load(store).final
+    xr.testing.assert_equal(final[0, ::-7], finished[1].final[0, ::-7])
+    with pytest.raises(jp.InputError, match="'final' fails its checksum"):
+        final[1].load()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="folders cannot be synced")
+def test_whatever_a_mark_vouches_for_is_synced_before_it(tmp_path, monkeypatch):
+    synced, unsynced, mark = set(), [], Store.mark
+
+    def checked(store, blocks, block):
+        data = [path for path in tmp_path.rglob("*") if path.name not in ("lock", "begun")]
+        unsynced.append([path for path in data if path.stat().st_ino not in synced])
+        mark(store, blocks, block)
+
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(Store, "mark", checked)
+    simulate(store=tmp_path, chunk_size=60)
+    assert unsynced == [[], []]
+
+
+def test_files_that_a_desktop_scatters_do_no_harm(finished, tmp_path, started):
+    def scatter():
+        for folder in [tmp_path, *filter(Path.is_dir, tmp_path.rglob("*"))]:
+            for name in (".DS_Store", "Thumbs.db", "desktop.ini", "._zarr.json", "._0"):
+                (folder / name).write_bytes(b"\0\5\26\7")
+
+    (tmp_path / ".Trashes").mkdir()
+    (tmp_path / ".Trashes" / "old.txt").touch()
+    scatter()
+    started.interrupt_at = 3
+    with pytest.raises(KeyboardInterrupt):
+        simulate(store=tmp_path)
+    scatter()
+    xr.testing.assert_identical(simulate(store=tmp_path), finished[1])
+
+
+def test_names_that_differ_only_in_case_have_folders_of_their_own(tmp_path):
+    model = jp.Map(lambda s, p, t: p.H * s.x + p.h + p.Status, {"x": 1}, {"H": 1, "h": 1, "Status": 0})
+    starts = jp.grid(H=[1, 2], h=[10, 20, 30], Status=[0])
+    jp.simulate(model, starts, time=1, store=tmp_path)
+    assert len({path.name.lower() for path in tmp_path.iterdir()}) == len(list(tmp_path.iterdir()))
+    xr.testing.assert_equal(jp.load(tmp_path), jp.simulate(model, starts, time=1))
+    plain = xr.open_zarr(tmp_path)
+    assert plain.rename(json.loads(plain.attrs["original_names"])).final.sel(H=2, h=30).values.item() == 32
 
 
 def test_ctrl_c_waits_for_the_block_that_is_being_written(tmp_path, monkeypatch):
@@ -282,10 +402,9 @@ def test_a_store_that_another_run_is_writing_is_refused(tmp_path, monkeypatch):
 def test_what_is_not_a_store_is_never_written_to(tmp_path):
     (tmp_path / "notes").mkdir()
     (tmp_path / "notes" / "thesis.txt").write_text("years of work")
-    simulate(store=tmp_path / "damaged")
-    (tmp_path / "damaged" / "zarr.json").write_text("{")
+    xr.Dataset({"a": 1}).to_zarr(tmp_path / "other", consolidated=False)
     before = files(tmp_path)
-    for name in ("notes", "notes/thesis.txt", "damaged"):
+    for name in ("notes", "notes/thesis.txt", "other"):
         with pytest.raises(jp.InputError, match="not a jaxpop store"):
             simulate(store=tmp_path / name)
         with pytest.raises(jp.InputError, match="not a result that jaxpop stored"):
@@ -296,10 +415,16 @@ def test_what_is_not_a_store_is_never_written_to(tmp_path):
     assert files(tmp_path) == before
 
 
+def test_a_saved_selection_is_not_taken_for_the_run(finished, tmp_path):
+    jp.save(finished[1].sel(a=[1.0]), tmp_path)
+    with pytest.raises(jp.InputError, match="save wrote it"):
+        simulate(store=tmp_path)
+
+
 def test_an_analysis_that_cannot_store_refuses(tmp_path):
     runner = Runner("fit", store=tmp_path)
     for start in (runner.scope, lambda: next(runner.map(len, [range(1)]))):
-        with pytest.raises(jp.InputError, match="fit cannot write to a store"):
+        with pytest.raises(jp.InputError, match=r"fit cannot write to a store.*jp\.save"):
             start()
 
 
@@ -322,6 +447,10 @@ def test_format_1_stays_readable(tmp_path):
     assert json.loads(result.attrs["model"])["name"] == "decay" and result["variable"].values.tolist() == ["x"]
     np.testing.assert_array_equal(result.final[..., 0], [[0.125, 0.25, 0.5], [np.nan] * 3])
     assert result.status.values.tolist() == [[0] * 3, [-128] * 3] and result.final.dims == ("k", "x", "variable")
+    spoiled = shutil.copytree(FORMAT_1, tmp_path / "spoiled")
+    (spoiled / "status/c/0/0").unlink()
+    with pytest.raises(jp.InputError, match="status/c/0/0 is lost"):
+        jp.load(spoiled)
     newer = shutil.copytree(FORMAT_1, tmp_path / "newer")
     (newer / "zarr.json").write_text((newer / "zarr.json").read_text().replace('version": 1', 'version": 2'))
     with pytest.raises(jp.InputError, match=r"format 2.*Upgrade"):
@@ -351,19 +480,6 @@ def test_loading_and_resuming_never_unpickle(tmp_path, started):
     with pytest.raises(jp.InputError, match="damaged"):
         monte_carlo(store=tmp_path / "run")
     assert not sprung.exists()
-
-
-def test_any_result_can_be_saved_but_never_over_another(tmp_path):
-    result = xr.Dataset(
-        {"kind": ("n", ["point", "a/b, ü"]), "stable": ("n", [True, False]), "root": ("n", [1j, 2]), "none": ("e", [])},
-        {"N[0]": ("n", [1.0, 2.0]), "title": "=1"},
-        {"seed": np.int64(3)},
-    )
-    save(result, tmp_path)
-    save(result, tmp_path)
-    with pytest.raises(jp.InputError, match="holds another result"):
-        save(result.assign(root=-result.root), tmp_path)
-    xr.testing.assert_equal(jp.load(tmp_path), result)
 
 
 @given(st.lists(st.integers(1, 7), max_size=4), st.integers(1, 100))

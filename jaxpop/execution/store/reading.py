@@ -1,21 +1,18 @@
-"""Open a stored result. Only numbers, text and JSON are read: nothing in a store is ever run."""
+"""Open a store as a Dataset. Only numbers, text and JSON are read: nothing in a store is ever run."""
 
-import json
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+import zarr
+from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.core import indexing
 
-from jaxpop.doubts import noted
 from jaxpop.errors import InputError
-from jaxpop.execution.blocks import Blocks
+from jaxpop.execution.store.damage import damage_in, refuse_merged_arrays, refuse_other_codecs
+from jaxpop.execution.store.manifest import METADATA, DamagedStore, Manifest
 
-FORMAT_VERSION = 1
-PROGRESS = "_progress"  # no variable's name starts with _
-
-_CODECS = frozenset({"bytes", "vlen-utf8", "zstd"})
 _LARGEST_READ_AT_ONCE = 2**27  # bytes; a larger result stays on disk until it is indexed
 
 
@@ -25,95 +22,47 @@ def checked_path(path: object) -> Path:
     return Path(path).expanduser().absolute()
 
 
-def stored_attrs(path: Path) -> dict[str, object] | None:
-    """The attributes of the store at `path`, or None if there is no store."""
-    try:
-        attrs = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        version = attrs["format_version"]
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        return None
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"The store {path} has format {version!r}, and this jaxpop reads format {FORMAT_VERSION}. Upgrade jaxpop."
-        )
-    return attrs
-
-
-def stored_blocks(path: Path) -> tuple[Blocks, np.ndarray] | None:
-    """How the members are cut and which blocks are finished, if the store is written block by block."""
-    try:
-        header, marks = (path / PROGRESS / "finished").read_bytes().split(b"\n")
-    except FileNotFoundError:
-        return None
-    layout = json.loads(header)
-    return Blocks(tuple(layout["shape"]), tuple(layout["chunks"])), np.frombuffer(marks, "S1") == b"1"
-
-
-def refuse_other_codecs(path: Path) -> None:
-    """Zarr lets metadata name any installed codec, and some, such as pickle, run what they decode."""
-    for metadata in path.glob("*/zarr.json"):
-        try:
-            node = json.loads(metadata.read_bytes())
-            plain = node["zarr_format"] == 3 and {codec["name"] for codec in node.get("codecs", ())} <= _CODECS
-        except (ValueError, KeyError, TypeError):
-            plain = False
-        if not plain:
-            raise InputError(
-                f"{metadata.parent.name!r} in {path} is damaged, or is encoded in a way that jaxpop does not write, "
-                "so it was not opened. Restore it, or run the analysis into a new store."
-            )
-
-
-def open_result(path: Path) -> xr.Dataset:
-    refuse_other_codecs(path)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Object at")  # a file that is half written, or a user's own
-        result = xr.open_zarr(
-            path,
-            chunks=None,
-            consolidated=False,
-            zarr_format=3,
-            mask_and_scale=False,
-            decode_times=False,
-            decode_timedelta=False,
-        )
-    data, coords = (
-        {name: _decoded(part[name].variable) for name in sorted(part, key=str)} for part in (result, result.coords)
-    )
-    result = xr.Dataset(data, coords, result.attrs)
+def open_result(path: Path, manifest: Manifest) -> xr.Dataset:
+    """A missing file is an error at once, and a spoiled one when it is read."""
+    refuse_other_codecs(path, manifest)
+    refuse_merged_arrays(path, manifest)
+    if manifest.is_spare:
+        raise DamagedStore(path, f"its {METADATA} cannot be read")
+    for damage in damage_in(path, manifest, verify=False):
+        raise DamagedStore(path, f"{damage.file.relative_to(path).as_posix()} is lost")
+    result = xr.open_dataset(path, engine=_Backend, manifest=manifest).drop_encoding()
     return result.load() if result.nbytes <= _LARGEST_READ_AT_ONCE else result
 
 
-def _decoded(variable: xr.Variable) -> xr.Variable:
-    if variable.dtype.kind in "OT":
-        return xr.Variable(
-            variable.dims, np.array(variable.values.tolist(), str).reshape(variable.shape), variable.attrs
-        )
-    return variable.drop_encoding()
+class _Backend(BackendEntrypoint):
+    """xarray's own would list whatever the folder holds, and report a failed checksum in the codec's words."""
+
+    def open_dataset(self, path: Path, *, manifest: Manifest, drop_variables: None = None) -> xr.Dataset:  # type: ignore[override]
+        data: dict[str, xr.Variable] = {}
+        coords: dict[str, xr.Variable] = {}
+        original = {stored: name for name, stored in manifest.names.items()}
+        for name in sorted(manifest.arrays, key=original.__getitem__):
+            stored = _Array(path / name)
+            dims = [original[dim] for dim in manifest.arrays[name].get("dimension_names") or ()]
+            variable = xr.Variable(dims, indexing.LazilyIndexedArray(stored), stored.array.attrs.asdict())
+            if stored.dtype.kind in "OT":
+                variable = variable.copy(data=np.array(variable.values.tolist(), str).reshape(variable.shape))
+            (coords if manifest.is_coordinate(name) else data)[original[name]] = variable
+        return xr.Dataset(data, coords, manifest.attrs)
 
 
-def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a result that an analysis wrote with `store=`. A large one is read only as it is indexed.
+class _Array(BackendArray):
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.array = zarr.open_array(folder, mode="r", zarr_format=3)
+        self.shape = self.array.shape
+        self.dtype = self.array.dtype
 
-    Args:
-        path: the folder that was given as `store=`.
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
-    Returns:
-        The stored variables, coordinates and attributes. If the run has not ended, `attrs["complete"]` is 0, which
-        raises a `JaxpopWarning` and is listed in `attrs["notes"]`. Unfinished members then hold NaN, or their type's
-        least value in variables of whole numbers.
-    """
-    folder = checked_path(path)
-    attrs = stored_attrs(folder)
-    if attrs is None:
-        found = "is not a result that jaxpop stored" if folder.exists() else "does not exist"
-        raise InputError(f"{folder} {found}. Give the folder that was passed as store=.")
-    doubt = ""
-    if not attrs.get("complete"):
-        progress = "its run has not ended"
-        if layout := stored_blocks(folder):
-            blocks, finished = layout
-            done = sum(len(blocks.span(block)) for block in np.flatnonzero(finished).tolist())
-            progress = f"{done:,} of {np.prod(blocks.shape, dtype=np.int64):,} members are finished"
-        doubt = f"The result in {folder} is partial: {progress}. Run the same call again to resume it."
-    return noted(open_result(folder), [doubt])
+    def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
+        try:
+            return np.asarray(self.array.oindex[key] if key else self.array[...], self.dtype)
+        except (RuntimeError, ValueError) as error:
+            raise DamagedStore(self.folder.parent, f"a chunk of {self.folder.name!r} fails its checksum") from error

@@ -62,6 +62,30 @@ def test_a_stored_map_resumes_to_the_same_labels(tmp_path, assigned):
     assert not list(tmp_path.rglob("*.draft"))
 
 
+@pytest.mark.parametrize("file", ["assigned.draft", "checkpoint.npz"])
+def test_a_spoiled_draft_is_labelled_again(file, tmp_path, assigned):
+    expected = jp.basins(wells(), STARTS)
+    assigned.clear()
+    assigned.interrupt_at = 4
+    with pytest.raises(KeyboardInterrupt):
+        jp.basins(wells(), STARTS, store=tmp_path, chunk_size=1000, threads=1)
+    unfinished = (tmp_path / "_progress" / "finished").read_text().partition("\n")[2].count("0")
+    with (tmp_path / "_progress" / file).open("r+b") as spoiled:
+        spoiled.write(bytes(4000))  # a block of the label 0
+    assigned.clear()
+    assigned.interrupt_at = 0
+    xr.testing.assert_equal(jp.basins(wells(), STARTS, store=tmp_path), expected)
+    assert sum(assigned) == (6000 if file == "checkpoint.npz" else 1000 * (unfinished + 1))
+
+
+def test_a_finished_map_that_lost_labels_is_made_again(tmp_path):
+    expected = jp.basins(wells(), STARTS, store=tmp_path)
+    (tmp_path / "label" / "c" / "0").unlink()
+    with pytest.raises(jp.InputError, match="damaged"):
+        jp.load(tmp_path)
+    xr.testing.assert_equal(jp.basins(wells(), STARTS, store=tmp_path), expected)
+
+
 def test_a_store_whose_attractors_are_numbered_otherwise_is_refused(tmp_path, assigned):
     assigned.interrupt_at = 2
     with pytest.raises(KeyboardInterrupt):
