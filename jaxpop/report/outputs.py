@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from jaxpop.execution.disk import portable_name
 from jaxpop.formats.tables.csv_writer import write_csv
 from jaxpop.report.figures import draw, options_of
 from jaxpop.report.findings import Described
@@ -30,13 +31,18 @@ def write_outputs(
     drawings = [drawing for each in reversed(results) for drawing in each.drawings()]
     warnings = list(warnings)
     pictures = []
-    written = []
+    written: list[str] = []
+
+    def new_file(name: str, kind: str) -> Path:
+        taken = [Path(other).stem for other in written if other.endswith(f".{kind}")]
+        written.append(f"{portable_name(name, taken)}.{kind}")
+        return folder / written[-1]
+
     tables, left_out = tables_of(result)
     if left_out:
         warnings.append(f"Too large for a CSV table, and only in the data: {', '.join(left_out)}.")
     for table in tables:
-        written.append(f"{table.name}.csv")
-        write_csv(folder / written[-1], table.columns, table.rows())
+        write_csv(new_file(table.name, "csv"), table.columns, table.rows())
     for drawing in drawings:
         try:
             pictures.append(picture := draw(drawing, formats, choices))
@@ -44,8 +50,7 @@ def write_outputs(
             warnings.append(f"The figure {drawing.name!r} was left out: {error}")
             continue
         for kind, content in picture.files.items():
-            written.append(f"{picture.name}.{kind}")
-            (folder / written[-1]).write_bytes(content)
+            new_file(picture.name, kind).write_bytes(content)
     for key in set(choices).difference(*(options_of(drawing.function) for drawing in drawings)):
         warnings.append(f"No figure of this analysis takes {key!r}, so it was ignored.")
     html = page(

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name
+from jaxpop.execution.disk import folded
 from jaxpop.formats.text import decode, match_name, read_bytes, tidy
 from jaxpop.study import syntax
 from jaxpop.study.syntax import Value
@@ -171,8 +172,9 @@ class Section:
             raise self.error("in a path, write / instead of \\.", key)
         path = (document.path.parent if document.path else Path()) / os.path.expanduser(written.replace("\\", "/"))
         copied = f"inputs/{path.name}"
-        while document.inputs.setdefault(copied, path) != path:
+        while any(folded(place) == folded(copied) and other != path for place, other in document.inputs.items()):
             copied = copied.replace("/", "/other-")
+        document.inputs[copied] = path
         self.data[key] = copied
         return path
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxpop.errors import InputError
+from jaxpop.execution.disk import is_clutter
 
 DATA = "data.zarr"
 CENSUS = "census.zarr"
@@ -41,7 +42,7 @@ class Folder:
             raise InputError(f"The folder {self.path} {why}. {fix} another --out.")
 
     def _is_taken(self) -> bool:
-        is_empty = all(entry.resolve() == self._store for entry in self.path.iterdir())
+        is_empty = all(is_clutter(entry.name) or entry.resolve() == self._store for entry in self.path.iterdir())
         return not is_empty and not (self._overwrite and self._earlier_files())
 
     def _earlier_files(self) -> list[Path]:

@@ -12,7 +12,6 @@ import xarray as xr
 from jaxpop import plot
 from jaxpop.doubts import notes_in
 from jaxpop.errors import JaxpopWarning
-from jaxpop.execution.store import save
 from jaxpop.report.figures import FORMATS, options_of
 from jaxpop.report.findings import Described
 from jaxpop.report.outputs import write_outputs
@@ -21,6 +20,7 @@ from jaxpop.study import values
 from jaxpop.study.document import VERSION, Document, Section, choose
 from jaxpop.study.ensembles import build_ensemble
 from jaxpop.study.folder import CENSUS, DATA, SUMMARY, Folder
+from jaxpop.study.keeping import keep, saying_where
 from jaxpop.study.models import build_model
 from jaxpop.study.records import ANALYSES, described
 from jaxpop.study.records.record import Analysis
@@ -87,36 +87,36 @@ def run_study(document: Document, request: Request, raised: Sequence[str]) -> Ou
     folder = Folder(request.out, document.path.stem if document.path else model.name, request.overwrite, request.store)
     with folder.held(), top.at():
         results = analysis.run(analysis.function, model, ensemble, progress=request.progress, **given)
-    path = folder.cleared()
     # A store holds the first result, which is the one that took the time.
     saved = dict(list(zip([CENSUS, DATA][-len(results) :], results))[request.store is not None :])
-    for place, result in saved.items():
-        save(result, path / place)
-    illustrations, left_out = _illustrations(analysis, model, results[-1])
-    reports = [described(result) for result in (*illustrations, *results)]
-    for place, content in {"study.toml": study.encode(), **inputs}.items():
-        (path / place).parent.mkdir(exist_ok=True)
-        (path / place).write_bytes(content)
-    written, doubts = write_outputs(
-        path,
-        reports,
-        title=title or f"{model.name}: {analysis.name.replace('_', ' ')}",
-        definition=definition,
-        study=study,
-        warnings=[*all_warnings(results, raised), *left_out],
-        formats=formats,
-        choices=choices,
-    )
-    files = [*saved, *written, "study.toml", *inputs, SUMMARY]
-    summary = {
-        "version": VERSION,
-        **reports[-1].summary(),
-        "warnings": doubts,
-        "folder": str(path),
-        "data": DATA if DATA in saved or not request.store else str(request.store.absolute()),
-        "files": files,
-    }
-    (path / SUMMARY).write_text(as_json(summary) + "\n", "utf-8")
+    path = keep(saved, folder)
+    data = DATA if DATA in saved or not request.store else str(request.store.absolute())
+    with saying_where(path / data):
+        illustrations, left_out = _illustrations(analysis, model, results[-1])
+        reports = [described(result) for result in (*illustrations, *results)]
+        for place, content in {"study.toml": study.encode(), **inputs}.items():
+            (path / place).parent.mkdir(exist_ok=True)
+            (path / place).write_bytes(content)
+        written, doubts = write_outputs(
+            path,
+            reports,
+            title=title or f"{model.name}: {analysis.name.replace('_', ' ')}",
+            definition=definition,
+            study=study,
+            warnings=[*all_warnings(results, raised), *left_out],
+            formats=formats,
+            choices=choices,
+        )
+        files = [*saved, *written, "study.toml", *inputs, SUMMARY]
+        summary = {
+            "version": VERSION,
+            **reports[-1].summary(),
+            "warnings": doubts,
+            "folder": str(path),
+            "data": data,
+            "files": files,
+        }
+        (path / SUMMARY).write_text(as_json(summary) + "\n", "utf-8")
     return Outcome(reports[-1], summary, doubts, path, files)
 
 

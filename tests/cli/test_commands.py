@@ -1,5 +1,7 @@
 import csv
 import json
+import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +12,7 @@ import xarray as xr
 
 import jaxpop as jp
 from jaxpop.cli import checking
+from jaxpop.study.document import Document
 from jaxpop.study.run import all_warnings
 from tests.command import WELLS, jaxpop, run_study
 
@@ -129,6 +132,32 @@ def test_nothing_is_overwritten_unasked():
         assert run_study(DECAY, "--out", folder, "--overwrite").code == 2
     assert Path("study.toml").read_text() == DECAY
     assert run_study(DECAY, "--out", "a/b").code == 0
+
+
+def test_a_folder_with_only_a_desktops_files_is_empty():
+    Path("out").mkdir()
+    for name in (".DS_Store", "._out", "Thumbs.db", "desktop.ini"):
+        Path("out", name).touch()
+    assert final(run_study(DECAY, "--out", "out", "--json")) == [1]
+
+
+@pytest.mark.parametrize(
+    ("broken", "suffix"),
+    [("execution.store.Store.write", "nc"), ("study.keeping.save", "pickle"), ("report.outputs.page", "zarr")],
+)
+def test_a_run_that_cannot_be_saved_says_where_its_result_is(broken, suffix, monkeypatch):
+    monkeypatch.setattr(f"jaxpop.{broken}", lambda *_, **__: 1 / 0)
+    outcome = run_study(DECAY, "--out", "out")
+    assert outcome.code == 1 and "division by zero" in outcome.err
+    path = Path(re.search(rf"is safe in (.*\.{suffix})", outcome.err)[1])
+    assert (pickle.loads(path.read_bytes()) if suffix == "pickle" else jp.load(path)).final.item() == 1
+
+
+def test_copies_of_inputs_differ_in_more_than_case():
+    document = Document({"analysis": "fit", "model": {"first": "a/Counts.csv", "second": "b/counts.csv"}})
+    for key in ("first", "second"):
+        document.top.section("model").file(key)
+    assert list(document.inputs) == ["inputs/Counts.csv", "inputs/other-counts.csv"]
 
 
 def test_overwriting_removes_nothing_outside_the_folder():
