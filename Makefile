@@ -1,13 +1,17 @@
 # Each target makes its own environment. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 
-.PHONY: demo test lint benchmark gpu-check
+.PHONY: demo test test-oldest lint benchmark gpu-check
 
 demo: .venv-demo/ready
 	.venv-demo/bin/jaxpop basins conflict-migration
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q
+
+# The tests, with every dependency at the lower bound that pyproject.toml declares. Those releases need Python 3.11.
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q $(TESTS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -25,6 +29,11 @@ gpu-check: .venv-gpu/ready
 .venv-bench/ready: EXTRAS = [bench]
 .venv-gpu/ready: MORE = "jax[cuda13-local]" nvidia-cuda-nvcc
 .venv-test/ready: EXTRAS = [test,lint]
+.venv-oldest/ready: EXTRAS = [test]
+.venv-oldest/ready: MORE = $(shell $(PYTHON) -c '$(OLDEST)')
+
+OLDEST = import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(line.replace(">=", "==") for line in project["dependencies"] + project["optional-dependencies"]["test"]))
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
