@@ -42,7 +42,10 @@ class _Draft:
         _write_at(self.labels, span.start * _LABEL.itemsize, content)
         _write_at(self._checksums, block * _CHECKSUM_BYTES, _checksum(content))
 
-    def holds(self, block: int, span: range) -> bool:
+    def sound(self, blocks: Blocks) -> list[int]:
+        return [block for block in range(len(blocks)) if self._holds(block, blocks.span(block))]
+
+    def _holds(self, block: int, span: range) -> bool:
         content = _read_at(self.labels, span.start * _LABEL.itemsize, len(span) * _LABEL.itemsize)
         checksum = _read_at(self._checksums, block * _CHECKSUM_BYTES, _CHECKSUM_BYTES)
         return bool(content) and _checksum(content) == checksum
@@ -84,7 +87,7 @@ def store_basins(
         store.create("label", sizes, _LABEL, {"description": LABELS}, chunks=chunks.chunks)
 
     # Without its landmarks, nothing says which attractors a draft's labels mean.
-    saved = store.restore() if store.has_blocks else None
+    saved = store.restore() if store.has_blocks and draft.sound(store.unfinished()[0]) else None
     if saved:
         census.require_landmarks(saved.get("landmarks"))
     write_coordinates(store, census.model, ensemble)
@@ -94,8 +97,7 @@ def store_basins(
         store.checkpoint({"landmarks": census.landmarks()})
         store.begin(Blocks.of_at_most(size, (ensemble.size,)))
     blocks, unmarked = store.unfinished()
-    spoiled = [block for block in range(len(blocks)) if not draft.holds(block, blocks.span(block))]
-    unfinished = np.union1d(unmarked, np.array(spoiled, int))
+    unfinished = np.union1d(unmarked, np.setdiff1d(np.arange(len(blocks)), draft.sound(blocks)))
 
     def work(block: range) -> np.ndarray:
         spans = (block[first : first + size] for first in range(0, len(block), size))

@@ -30,7 +30,7 @@ def open_result(path: Path, manifest: Manifest) -> xr.Dataset:
         raise DamagedStore(path, f"its {METADATA} cannot be read")
     for damage in damage_in(path, manifest, verify=False):
         raise DamagedStore(path, f"{damage.file.relative_to(path).as_posix()} is lost")
-    result = xr.open_dataset(path, engine=_Backend, manifest=manifest).drop_encoding()
+    result = xr.open_dataset(path, engine=_Backend, manifest=manifest)
     return result.load() if result.nbytes <= _LARGEST_READ_AT_ONCE else result
 
 

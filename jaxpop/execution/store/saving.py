@@ -109,7 +109,7 @@ def _storable_variable(name: Hashable, variable: xr.Variable) -> xr.Variable:
                 "it with astype, or call reset_index if it is a stacked dimension."
             )
         variable = xr.Variable(variable.dims, values.astype(str), variable.attrs)
-    variable = variable.to_base_variable().drop_encoding()
+    variable = variable.to_base_variable()
     variable.attrs = _storable_attrs(variable.attrs)
     return variable
 
