@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxpop.doubts import warn
 from jaxpop.errors import InputError
 from jaxpop.execution.scope import Cancelled, Scope
 from jaxpop.execution.targets import Path, Target
@@ -26,6 +27,7 @@ _LARGEST_SENT_WITH_EACH_TASK = 2**18
 _MOST_TASKS = 1024
 # New workers lost in a row under one chunk, while no chunk ends. Chance does not do that, and each costs a restart.
 _MOST_LOSSES = 16
+_SECONDS_TO_RESTART = 30  # a worker takes a few, and Dask stops counting on it after 15
 
 
 def checked_client(client: object) -> "Client | str":
@@ -54,6 +56,7 @@ class Cluster:
         self._sent = self._send()
         self._suspect = threading.Lock()
         self._failure: RuntimeError | None = None
+        self._flying: set[Future] = set()
         self._ended = 0  # chunks
         self._threads = 1
         self._counted = -np.inf
@@ -75,11 +78,15 @@ class Cluster:
         return self._client.submit(bytes, self._payload, pure=False) if large else self._payload
 
     def room(self) -> int:
-        """How many chunks to keep in flight. Workers come and go, so they are counted again and again."""
+        """How many chunks to keep in flight."""
+        return min(3 * max(self._count_threads(), 1), _MOST_TASKS)
+
+    def _count_threads(self) -> int:
+        """Workers come and go, so they are counted again and again."""
         if time.monotonic() - self._counted > 1:
             self._threads = sum(self._client.nthreads().values())
             self._counted = time.monotonic()
-        return min(3 * max(self._threads, 1), _MOST_TASKS)
+        return self._threads
 
     def run(self, span: range, stopped: threading.Event, paths: dict[str, Path]) -> Any:
         """What the work returns. The paths that its kernels took are added to `paths`."""
@@ -94,12 +101,17 @@ class Cluster:
         paths.update(taken)
         return result
 
+    def cancel(self) -> None:
+        """End every wait for a chunk. One whose result was lost on its way here waits inside Dask."""
+        for future in self._flying.copy():
+            future.cancel()
+
     def _persist(self, span: range, stopped: threading.Event) -> tuple[Any, dict[str, Path]]:
         """Go on with a chunk that Dask has given up, as it does with any that was on a few lost workers."""
         from distributed import KilledWorker
 
         ended = None
-        while self._failure is None:
+        while True:
             if ended != self._ended:
                 ended = self._ended
                 # These may all be on their way out, as when a whole allocation ends.
@@ -108,33 +120,73 @@ class Cluster:
             if not isinstance(self._sent, bytes) and self._sent.status == "error":
                 self._sent = self._send()
             try:
-                return self._attempt(span, stopped)
+                return self._attempt(span, stopped, self._watch_for_workers(span))
             except KilledWorker as error:
                 if error.last_worker.address in earlier_workers:
                     earlier_workers.remove(error.last_worker.address)  # a new one may get its port
                 else:
                     losses += error.allowed_failures + 1
                 if losses >= _MOST_LOSSES and ended == self._ended:
-                    self._failure = RuntimeError(
-                        f"The chunk of members {span.start:,} to {span.stop - 1:,} was lost with {losses} new Dask "
-                        "workers in a row, so it seems to kill them. It may need more memory or time than they "
-                        "have: lower chunk_size, or give them more. Their logs say why they ended."
-                    )
-                    self._failure.__cause__ = error
-        raise self._failure
+                    raise self._give_up(_suspicion(span, f"{losses} new Dask workers in a row")) from error
 
-    def _attempt(self, span: range, stopped: threading.Event) -> tuple[Any, dict[str, Path]]:
-        if stopped.is_set():
-            raise Cancelled
+    def _watch_for_workers(self, span: range) -> Callable[[], None]:
+        """A chunk may have killed every worker, and then no more losses come to tell of it."""
+        seen = time.monotonic()
+        has_warned = False
+
+        def watch() -> None:
+            nonlocal seen, has_warned
+            if self._count_threads():
+                seen = time.monotonic()
+            elif time.monotonic() - seen > _SECONDS_TO_RESTART:
+                # Those that the cluster has asked for, such as jobs in a queue. A bare scheduler does not say.
+                if not getattr(self._client.cluster, "workers", True):
+                    raise self._give_up(_suspicion(span, "several Dask workers, and the cluster starts no more"))
+                if not has_warned:
+                    has_warned = True
+                    warn(f"{_suspicion(span, 'several Dask workers, and none is left')} The run waits for a new one.")
+
+        return watch
+
+    def _give_up(self, message: str) -> RuntimeError:
+        """For the other chunks too, of which an earlier one may be waiting for a worker."""
+        self._failure = RuntimeError(message)
+        self.cancel()
+        return self._failure
+
+    def _attempt(
+        self, span: range, stopped: threading.Event, watch: Callable[[], None] = lambda: None
+    ) -> tuple[Any, dict[str, Path]]:
+        def require_wanted() -> None:
+            if self._failure or stopped.is_set():
+                raise self._failure or Cancelled
+
+        require_wanted()
         key = f"jaxpop-{self._title}-{uuid.uuid4().hex}"
         future = self._client.submit(_run_chunk, self._sent, span.start, span.stop, key=key)
+        self._flying.add(future)
         done = threading.Event()
         future.add_done_callback(lambda _: done.set())
-        while not done.wait(0.1):
-            if stopped.is_set():
+        try:
+            while not done.wait(0.1):
+                require_wanted()
+                watch()
+            require_wanted()
+            return future.result()
+        except BaseException:
+            if self._failure or stopped.is_set():
                 future.cancel()
-                raise Cancelled
-        return future.result()
+            require_wanted()
+            raise
+        finally:
+            self._flying.discard(future)
+
+
+def _suspicion(span: range, losses: str) -> str:
+    return (
+        f"The chunk of members {span.start:,} to {span.stop - 1:,} was lost with {losses}. It may need more memory "
+        "or time than they have: lower chunk_size, or give them more. Their logs say why they ended."
+    )
 
 
 def _connect(address: str) -> "Client":

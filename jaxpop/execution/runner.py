@@ -194,6 +194,8 @@ class Runner:
                 return
             pool = ThreadPoolExecutor(cluster.most_tasks if cluster else self.workers, thread_name_prefix="jaxpop")
             stack.callback(pool.shutdown, cancel_futures=True)
+            if cluster:
+                stack.callback(cluster.cancel)
             stack.callback(stopped.set)
             submissions = ((span, pool.submit(run, span)) for span in spans)
             flying: collections.deque[tuple[range, Future[Result]]] = collections.deque()

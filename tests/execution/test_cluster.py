@@ -84,20 +84,21 @@ def losing(monkeypatch):
     ):
         workers, inputs = [], Ensemble.inputs
 
-        async def replace():
+        async def replace(most):
             if workers:
                 await local.scheduler.remove_worker(workers[-1].address, stimulus_id="lost", close=False)
                 await workers[-1].close(executor_wait=False)
-            workers.append(await distributed.Worker(local.scheduler.address, nthreads=1, dashboard=False, **here))
+            if len(workers) < most:
+                workers.append(await distributed.Worker(local.scheduler.address, nthreads=1, dashboard=False, **here))
 
-        def make(losses):
+        def make(losses, most_workers=100):
             def fatal(ensemble, model, numbers):
                 if threading.current_thread().name.startswith("Dask") and 2 in numbers and len(workers) <= losses:
-                    local.sync(replace)
+                    local.sync(replace, most_workers)
                 return inputs(ensemble, model, numbers)
 
             monkeypatch.setattr(Ensemble, "inputs", fatal)
-            local.sync(replace)
+            local.sync(replace, most_workers)
             return connected, workers
 
         yield make
@@ -116,7 +117,14 @@ def test_a_run_outlasts_more_lost_workers_than_dask_allows(losing, monkeypatch):
 def test_a_chunk_that_kills_every_worker_is_named(losing, monkeypatch):
     monkeypatch.setattr("jaxpop.execution.cluster._MOST_LOSSES", 4)
     client, _ = losing(100)
-    with pytest.raises(RuntimeError, match=r"members 2 to 3 .* lower chunk_size"):
+    with pytest.raises(RuntimeError, match=r"members 2 to 3 .* in a row.* lower chunk_size"):
+        jp.simulate(noisy(), jp.grid(a=[0.1, 0.2, 0.3, 0.4]), time=9, client=client, chunk_size=2)
+
+
+def test_a_chunk_that_leaves_a_cluster_without_workers_ends_the_run(losing, monkeypatch):
+    monkeypatch.setattr("jaxpop.execution.cluster._SECONDS_TO_RESTART", 0)
+    client, _ = losing(100, most_workers=4)
+    with pytest.raises(RuntimeError, match=r"members 2 to 3 .* starts no more"):
         jp.simulate(noisy(), jp.grid(a=[0.1, 0.2, 0.3, 0.4]), time=9, client=client, chunk_size=2)
 
 
