@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 
 _CLUTTER = re.compile(
@@ -54,14 +54,21 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def sync_within(top: Path, files: Iterable[Path]) -> None:
-    """Sync these files, and the folders that lead to them from `top`."""
-    folders: set[Path] = set()
-    for file in files:
-        sync(file)
-        folders.update(top / parent for parent in file.relative_to(top).parents)
-    for folder in sorted(folders, reverse=True):
-        sync(folder)
+class Tree:
+    """A folder whose files are synced together with the folders that lead to them."""
+
+    def __init__(self, top: Path) -> None:
+        self._lasting = {top}  # folders that their parents are known to list
+
+    def sync(self, files: Collection[Path]) -> None:
+        new = {
+            folder
+            for file in files
+            for folder in itertools.takewhile(lambda parent: parent not in self._lasting, file.parents)
+        }
+        for path in (*files, *{entry.parent for entry in (*files, *new)}):
+            sync(path)
+        self._lasting |= new
 
 
 def move_durably(draft: Path, path: Path) -> None:

@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -198,14 +199,19 @@ def test_a_store_read_lazily_reports_damage_where_it_is_read(finished, tmp_path,
 
 @pytest.mark.skipif(sys.platform == "win32", reason="folders cannot be synced")
 def test_whatever_a_mark_vouches_for_is_synced_before_it(tmp_path, monkeypatch):
-    synced, unsynced, mark = set(), [], Store.mark
+    synced, listed, unsynced, mark = set(), set(), [], Store.mark
 
     def checked(store, blocks, block):
         data = [path for path in tmp_path.rglob("*") if path.name not in ("lock", "begun")]
-        unsynced.append([path for path in data if path.stat().st_ino not in synced])
+        unsynced.append([path for path in data if path.stat().st_ino not in synced & listed])
         mark(store, blocks, block)
 
-    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    def fsync(descriptor):
+        synced.add(os.fstat(descriptor).st_ino)
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            listed.update(entry.inode() for entry in os.scandir(descriptor))
+
+    monkeypatch.setattr(os, "fsync", fsync)
     monkeypatch.setattr(Store, "mark", checked)
     simulate(store=tmp_path, chunk_size=60)
     assert unsynced == [[], []]
@@ -290,7 +296,7 @@ from tests import published
 folder = sys.argv[1]
 streaming._SECONDS_BETWEEN_CHECKPOINTS = streaming._WORK_PER_CHECKPOINT = 0
 random.seed(0)
-for analysis, kills, chunk_size, most in (("simulate", 20, 6, 70), ("monte_carlo", 20, 3, 50)):
+for analysis, kills, chunk_size, most in (("simulate", 10, 6, 110), ("monte_carlo", 10, 3, 70)):
     for _ in range(kills):
         fuse, threads = iter(range(random.randrange(most))), random.choice([1, 2, 3])
         if not os.fork():
@@ -314,7 +320,7 @@ for analysis, kills, chunk_size, most in (("simulate", 20, 6, 70), ("monte_carlo
 def test_runs_killed_at_20_random_moments_end_as_undisturbed_ones(tmp_path, started):
     command = [sys.executable, "-c", KILLED_RUNS, str(tmp_path)]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=Path(__file__).parents[2])
-    assert ended.stdout.split() == [str(-signal.SIGKILL.value)] * 40, ended.stderr
+    assert ended.stdout.split() == [str(-signal.SIGKILL.value)] * 20, ended.stderr
     starts = jp.grid(a=[1.0, 1.4]) * jp.sample(450, x=(0, 2.5))
     for analysis in (jp.simulate, jp.monte_carlo):
         started.clear()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxpop as jp
 from jaxpop.study.records import ANALYSES, described
@@ -76,6 +77,8 @@ def test_every_analysis_is_covered():
 def test_from_a_study_to_its_answer(analysis, model, options, answer, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("jaxpop.report.figures._PAGE_DPI", 20)
+    saved = []
+    monkeypatch.setattr("jaxpop.study.keeping.save", lambda result, path: saved.append(result) or jp.save(result, path))
     years = np.arange(5)
     rows = [f"{year};{share}".replace(".", ",") for year, share in zip(years, (1 - 0.6**2.0**years) / 2)]
     Path("data.csv").write_text("\n".join(["Year;Share", *rows, "5;NA"]))
@@ -84,6 +87,7 @@ def test_from_a_study_to_its_answer(analysis, model, options, answer, tmp_path, 
     assert answer in summary["answer"] and summary["warnings"] == []
     assert {Path(name).suffix for name in summary["files"]} >= {".csv", ".html", *[".svg"] * (analysis != "solve_for")}
     assert summary["answer"] in jaxpop("show", "out").out
+    xr.testing.assert_identical(jp.load("out/data.zarr"), saved[-1].assign_attrs(format_version=1, complete=1))
 
 
 @pytest.mark.parametrize(("statistic", "words"), [("final", "final value"), ("mean", "time average")])

@@ -57,9 +57,7 @@ def test_each_example_runs_with_the_options_given(title, tmp_path):
     reported = described(result)
     assert reported.finding is ANALYSES[name] and reported.answer().endswith(".")
     assert all(set(drawing.options) <= set(options_of(drawing.function)) for drawing in reported.drawings())
-    jp.save(result, tmp_path / "saved.nc")  # every analysis goes through a store in test_analyses.py
-    xr.testing.assert_identical(jp.load(tmp_path / "saved.nc"), result)
     result.to_netcdf(tmp_path / "plain.nc")
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "plain.nc"), result)
+    xr.testing.assert_identical(jp.load(tmp_path / "plain.nc"), result)
     with pytest.raises(jp.InputError, match="dtype"):
         example(dtype="int8")

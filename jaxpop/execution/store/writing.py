@@ -18,7 +18,7 @@ from zarr.codecs import ZstdCodec
 
 from jaxpop.errors import InputError
 from jaxpop.execution.blocks import Blocks
-from jaxpop.execution.disk import is_clutter, move_durably, sync, sync_within, write_durably
+from jaxpop.execution.disk import Tree, is_clutter, move_durably, sync, write_durably
 from jaxpop.execution.interrupts import uninterrupted
 from jaxpop.execution.store import lock
 from jaxpop.execution.store.damage import Damage, damage_in, finished_blocks, refuse_merged_arrays, refuse_other_codecs
@@ -45,6 +45,7 @@ class Store:
         self._progress = path / PROGRESS
         self._lock = path / PROGRESS / "lock"
         self._checkpoint = path / PROGRESS / "checkpoint.npz"
+        self._tree = Tree(path)
         self._manifest = Manifest()
         self._arrays: dict[str, zarr.Array] = {}
         self._unsynced: set[str] = set()
@@ -231,7 +232,7 @@ class Store:
                 place = [part.start // length for part, length in zip(region, blocks.chunks)]
                 place += [0] * (array.ndim - len(region))
                 files.append(chunk_file(self.path / self._manifest.names[name], place))
-            sync_within(self.path, filter(Path.exists, files))  # an array of no elements has none
+            self._tree.sync(list(filter(Path.exists, files)))  # an array of no elements has none
             self.mark(blocks, block)
 
     def mark(self, blocks: Blocks, block: int) -> None:
@@ -285,7 +286,7 @@ class Store:
         with uninterrupted():
             for name in self._unsynced:
                 chunks = filter(Path.exists, chunk_files(self.path / name, manifest.arrays[name]))
-                sync_within(self.path, [self.path / name / METADATA, *chunks])
+                Tree(self.path).sync([self.path / name / METADATA, *chunks])  # its folder may have been made anew
             self._unsynced.clear()
             # A resumed run that had nothing left to compute does not know which kernels ran.
             known = {name: value for name, value in manifest.attrs.items() if name in ("path", "path_reason")}
