@@ -82,7 +82,7 @@ def losing(monkeypatch):
         distributed.LocalCluster(n_workers=0, processes=False, silence_logs=logging.CRITICAL, **options) as local,
         distributed.Client(local, set_as_default=False) as connected,
     ):
-        workers, inputs = [], Ensemble.inputs
+        workers, inputs, replacing = [], Ensemble.inputs, threading.Lock()
 
         async def replace(most):
             if workers:
@@ -94,7 +94,8 @@ def losing(monkeypatch):
         def make(losses, most_workers=100):
             def fatal(ensemble, model, numbers):
                 if threading.current_thread().name.startswith("Dask") and 2 in numbers and len(workers) <= losses:
-                    local.sync(replace, most_workers)
+                    with replacing:
+                        local.sync(replace, most_workers)
                 return inputs(ensemble, model, numbers)
 
             monkeypatch.setattr(Ensemble, "inputs", fatal)
@@ -102,7 +103,8 @@ def losing(monkeypatch):
             return connected, workers
 
         yield make
-        local.sync(workers[-1].close)
+        with replacing:  # the run hears of the last loss before that worker is replaced
+            local.sync(workers[-1].close, executor_wait=False)
 
 
 def test_a_run_outlasts_more_lost_workers_than_dask_allows(losing, monkeypatch):

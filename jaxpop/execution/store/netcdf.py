@@ -91,12 +91,15 @@ def _is_native(value: object) -> bool:
 def read_netcdf(path: Path) -> xr.Dataset:
     """A file of `write_netcdf`, or of a result's own `to_netcdf`."""
     try:
-        with xr.open_dataset(path, decode_cf=False) as raw:
+        with path.open("rb") as file:
+            is_classic = file.read(3) == b"CDF"
+        # Left to itself xarray prefers the package netCDF4, which does not give complex numbers back.
+        with xr.open_dataset(path, engine="scipy" if is_classic else "h5netcdf", decode_cf=False) as raw:
             require_room(raw.nbytes, "Open it with xarray.open_dataset, which reads it as it is indexed.")
             raw.load()
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{path} is damaged, or is not a netCDF file ({error!s:.100}). Restore it, or save the result again."
         ) from error
