@@ -118,7 +118,7 @@ class Runner:
     def _refuse_unclaimed_store(self) -> None:
         if self._store is not None and not self._store_claimed:
             raise InputError(
-                f"{self.title} cannot write to a store. Leave store= out, and save its result with result.to_zarr."
+                f"{self.title} cannot write to a store. Leave store= out, and save its result with jp.save."
             )
 
     def scope(self) -> Scope:
@@ -194,6 +194,8 @@ class Runner:
                 return
             pool = ThreadPoolExecutor(cluster.most_tasks if cluster else self.workers, thread_name_prefix="jaxpop")
             stack.callback(pool.shutdown, cancel_futures=True)
+            if cluster:
+                stack.callback(cluster.cancel)
             stack.callback(stopped.set)
             submissions = ((span, pool.submit(run, span)) for span in spans)
             flying: collections.deque[tuple[range, Future[Result]]] = collections.deque()
