@@ -14,6 +14,7 @@ import jaxpop as jp
 
 PEOPLE = 10_000
 TRUTH = {"b": 0.6, "g": 0.25, "I": 20}
+GUESSES = jp.table(b=[0.7, 0.35], g=[0.3, 0.05])  # new cases alone can be explained by quick or by slow recovery
 DAYS = np.arange(3, 61, 3)
 LAWS = {
     "normal": lambda mean: stats.norm(mean, 40),
@@ -33,7 +34,9 @@ def new_cases() -> np.ndarray:
 
 
 def coverage(errors: str, repeats: int) -> np.ndarray:
-    """Of the Wald and the profile intervals, of the curve's band and of that for new observations."""
+    """Of the Wald and the profile intervals, of the curve's band and of that for new observations, among the fits
+    that raise no doubt; and the share that do.
+    """
     model = jp.from_equations(
         {"S": "-new", "I": "new - g*I"},
         state={"S": PEOPLE, "I": 10},
@@ -48,12 +51,14 @@ def coverage(errors: str, repeats: int) -> np.ndarray:
     hits = []
     for cases, fresh in LAWS[errors](mean).rvs((repeats, 2, len(DAYS)), random_state=0):
         data = {"time": DAYS, "cases": cases}
-        fits = [jp.fit(model, jp.table(b=[0.5]), data=data, intervals=way, **settings) for way in ("wald", "profile")]
+        fits = [jp.fit(model, GUESSES, data=data, intervals=way, **settings) for way in ("wald", "profile")]
+        if "warning" in fits[1].attrs:
+            continue
         bands = fits[0].squeeze("variable").dropna("curve_time").interp(curve_time=DAYS[1:])
         ends = [(fit.low, truth, fit.high) for fit in fits]
         ends += [(bands.curve_low, mean[1:], bands.curve_high), (bands.predicted_low, fresh[1:], bands.predicted_high)]
         hits.append([np.mean((low.values <= value) & (value <= high.values)) for low, value, high in ends])
-    return np.mean(hits, axis=0)
+    return np.append(np.mean(hits, axis=0), 1 - len(hits) / repeats)
 
 
 def main() -> None:
@@ -61,7 +66,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=400)
     repeats = parser.parse_args().repeats
     warnings.simplefilter("ignore", jp.JaxpopWarning)
-    print("| Errors | Wald | Profile | Curve | New observations |\n" + "|---" * 5 + "|")
+    print("| Errors | Wald | Profile | Curve | New observations | Warned |\n" + "|---" * 6 + "|")
     for errors in LAWS:
         print(f"| {errors} |", *(f"{share:.1%} |" for share in coverage(errors, repeats)), flush=True)
 

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 import xarray as xr
 from scipy import stats
 
@@ -43,8 +44,8 @@ def test_counts_are_scipys_quantiles_at_any_size(x64):
     vast = 10 ** random.uniform(6, 10, N)
     assert is_quantile(stats.binom(1e18, vast / 1e18), np.array(poisson(vast, z)), z).mean() > 0.995
     trials, p = np.floor(10 ** random.uniform(0, 10, N)), random.random(N) ** random.choice([1, 5], N)
-    agrees = is_quantile(stats.binom(trials, p), np.array(binomial(trials, p, z)), z)
-    assert agrees[trials < 1e9].all() and (~agrees).sum() <= 1  # SciPy 1.15 itself misses one beyond that
+    judged = (trials < 1e9) | (np.lib.NumpyVersion(scipy.__version__) >= "1.16.0")  # an older SciPy errs beyond that
+    assert is_quantile(stats.binom(trials, p), np.array(binomial(trials, p, z)), z)[judged].all()
 
 
 @pytest.mark.parametrize("mean", [0.5, 31.9, 32, 500])

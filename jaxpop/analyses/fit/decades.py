@@ -60,13 +60,13 @@ def across_decades(
         misfit, jacobian = plain(points, guesses)
         return misfit, jacobian * points[:, None]
 
-    starts = tried[_best_apart(found, _REFINED), each].reshape(-1, size)
+    starts = tried[best_apart(found, _REFINED), each].reshape(-1, size)
     refined = minimise(in_logarithms, starts, least[problems], most[problems], _ITERATIONS, _LONGEST_STEP)
-    best = _best_apart(refined.cost.reshape(-1, count), KEPT)
+    best = best_apart(refined.cost.reshape(-1, count), KEPT)
     return np.clip(sign * np.exp(refined.point.reshape(-1, count, size)[best, each]), low, high)
 
 
-def _best_apart(costs: np.ndarray, count: int) -> np.ndarray:
+def best_apart(costs: np.ndarray, count: int) -> np.ndarray:
     """The places of the lowest costs in each column, those that repeat a lower one coming last."""
     order = np.argsort(costs, axis=0, kind="stable")
     rising = np.take_along_axis(costs, order, axis=0)

@@ -7,6 +7,7 @@ from jaxpop.analyses.fit.search import Found
 from jaxpop.analyses.fit.uncertainty import Curvature
 
 _POOR = 0.5  # of the cost of a flat line, above which a fit explains little
+_MOST_NAMED = 12
 _FAR_WORSE = 2  # times that cost, which no model that can be flat would end at
 
 
@@ -52,7 +53,13 @@ def doubts_of(problem: Problem, found: Found, curvature: Curvature) -> list[str]
     low, high = problem.bounds
     loose = _names(problem, curvature.loose)
     held = _names(problem, (found.point <= low) | (found.point >= high))
+    rival = ", ".join(
+        f"{_names(problem, np.arange(problem.size) == place)} = {found.rival[place]:.4g}"
+        for place in np.flatnonzero(np.isfinite(found.rival))[:_MOST_NAMED]
+    )
     doubts = {
+        f"Another minimum, outside the intervals, fits about as well: {rival}. Rule one out with bounds=, or observe "
+        "more.": rival,
         "The fit has not converged. Give more iterations=, better guesses or bounds; a chaotic model can only be "
         "fitted to a short series.": not found.converged,
         f"The data do not determine {loose}. Fix one of them, or observe more.": loose,

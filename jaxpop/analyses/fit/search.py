@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.analyses.fit.decades import across_decades
+from jaxpop.analyses.fit.decades import across_decades, best_apart
 from jaxpop.analyses.fit.likelihood import Scatter
 from jaxpop.analyses.fit.problem import Problem
 from jaxpop.analyses.fit.uncertainty import Curvature
@@ -17,6 +17,10 @@ _WINDOW_ITERATIONS = 8  # few, since a window only gives the next one its guess
 _NUMBERS_PER_UNKNOWN = 2  # that a window must hold, counting its errors as one more unknown
 _SHARED_CANDIDATES = 8  # groups whose own best values of the shared unknowns are tried for all
 _JOINT_WORK = 2**31  # operations in one iteration of all the joint guesses, beyond which the worse ones are left out
+_RIVALS = 3  # other minima that are fitted again under the final weights
+_SAME_MINIMUM = 1e-4  # relative, for data so exact that the intervals are narrower than the search's own error
+_BETTER = 0.01  # of the rise that ends an interval, by which another minimum must be lower to take over
+_CHANGES_OF_MINIMUM = 3
 _REWEIGHTINGS = 20  # at most; they end sooner once the weights are steady
 _STEADY_WEIGHTS = 1e-3  # a change in their ratios that is far below their own uncertainty
 
@@ -26,6 +30,7 @@ class Found(NamedTuple):
     converged: bool
     scatter: Scatter  # with which it was fitted
     guesses: Minima  # where each ended
+    rival: np.ndarray = np.zeros(0)  # another minimum that fits about as well; NaN in a block that has none
 
 
 def best_fit(problem: Problem, iterations: int, widen: bool) -> Found:
@@ -39,24 +44,66 @@ def best_fit(problem: Problem, iterations: int, widen: bool) -> Found:
             "From every guess the model fails before the last row, or gives a value that cannot be compared with "
             "the data. Give better guesses, or bounds."
         )
-    point = guesses.point[guesses.cost.argmin()].copy()
-    converged = guesses.converged[guesses.cost.argmin()]
+    best = guesses.cost.argmin()
+    found = Found(guesses.point[best], bool(guesses.converged[best]), scatter, guesses)
+    for _ in range(_CHANGES_OF_MINIMUM):
+        found, curvature = _reweighted(problem, found, iterations)
+        rival, rise = _rivals(problem, found, curvature, iterations)
+        if not (rise < -_BETTER).any():
+            break
+        point = found.point.copy()
+        point[problem.blocks] = np.where(np.c_[rise < -_BETTER], rival, point[problem.blocks])
+        found = found._replace(point=point)
+    rivals = np.full(problem.size, np.nan)
+    rivals[problem.blocks[rise < 1]] = rival[rise < 1]
+    return found._replace(rival=rivals)
+
+
+def _reweighted(problem: Problem, found: Found, iterations: int) -> tuple[Found, Curvature]:
+    """The weights depend on the fit, and the fit on them."""
     blocks = problem.blocks
     low, high = (bound[blocks] for bound in problem.bounds)
-    # The weights depend on the fit, and the fit on them.
     for _ in range(_REWEIGHTINGS):
-        curvature = Curvature.at(problem, point, scatter)
+        curvature = Curvature.at(problem, found.point, found.scatter)
         change = problem.likelihood.precision(curvature.fitted, curvature.scatter.values) / curvature.precision
         change = np.log(change[problem.prediction.data.seen & (curvature.precision > 0)])
         if not len(change) or not np.isfinite(change).all() or np.ptp(change) < _STEADY_WEIGHTS:
             break
-        scatter = curvature.scatter
-        again = minimise(
-            problem.of_blocks(np.arange(len(blocks)), scatter.values), point[blocks], low, high, iterations
-        )
+        residuals = problem.of_blocks(np.arange(len(blocks)), curvature.scatter.values)
+        again = minimise(residuals, found.point[blocks], low, high, iterations)
+        point = np.empty(problem.size)
         point[blocks] = again.point
-        converged = again.converged.all()
-    return Found(point, bool(converged), scatter, guesses)
+        found = Found(point, bool(again.converged.all()), curvature.scatter, found.guesses)
+    return found, curvature
+
+
+def _rivals(problem: Problem, found: Found, curvature: Curvature, iterations: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each block, the best other minimum outside the intervals; and its rise in cost, as a share of the rise
+    that ends an interval. That is infinite if there is none.
+    """
+    blocks = problem.blocks
+    each = np.arange(len(blocks))
+    best = found.point[blocks]
+    width = np.maximum(curvature.reach * curvature.error, _SAME_MINIMUM * np.abs(found.point))[blocks]
+
+    def costs_outside(points: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        return np.where((np.abs(points - best) > width).any(axis=2), costs.reshape(-1, len(blocks)), np.inf)
+
+    def evaluated(points: np.ndarray, iterations: int) -> Minima:
+        low, high = (np.tile(bound[blocks], (len(points), 1)) for bound in problem.bounds)
+        residuals = problem.of_blocks(np.tile(each, len(points)), found.scatter.values)
+        return minimise(residuals, np.concatenate(points), low, high, iterations)
+
+    ends = np.concatenate([best[None], found.guesses.point[:, blocks]])
+    costs = evaluated(ends, 0).cost
+    outside = costs_outside(ends, costs)
+    if np.isinf(outside).all() or not curvature.variance > 0:
+        return best, np.full(len(blocks), np.inf)
+    refined = evaluated(ends[best_apart(outside, _RIVALS), each], iterations)
+    points = refined.point.reshape(-1, *best.shape)
+    outside = costs_outside(points, np.where(refined.converged, refined.cost, np.inf))
+    level = curvature.variance * curvature.reach[blocks].max(axis=1) ** 2
+    return points[outside.argmin(axis=0), each], (outside.min(axis=0) - costs[each]) / level
 
 
 def _apart(problem: Problem, scatter: np.ndarray, iterations: int, widen: bool) -> Minima:

@@ -186,6 +186,13 @@ def test_a_rate_is_found_decades_from_its_guess(people):
     np.testing.assert_allclose(result.estimate, [1.67 / people, 0.44], rtol=1e-5)
 
 
+def test_a_second_minimum_that_fits_as_well_is_named():
+    either_way = jp.from_equations({"N": "r^2*N/(1 + (r^2 - 1)*N/K)"}, {"N": 2}, {"r": 1.3, "K": 80}, kind="map")
+    data = two_species().iloc[:20]
+    with pytest.warns(jp.JaxpopWarning, match="fits about as well: r = -?1.22"):
+        jp.fit(either_way, jp.table(r=[1.3, -1.3]), data=data, unknowns=["r", "K"])
+
+
 def test_a_plateau_is_not_convergence():
     ill = {"time": np.arange(1, 15), "I": [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]}
     with pytest.warns(jp.JaxpopWarning, match="on a plateau, where b hardly matters"):
