@@ -156,6 +156,15 @@ def test_a_member_that_cannot_go_on_fails_alone():
     model = jp.from_reactions(reactions, {"N": 2}, {"a": 0, "b": 0}, kind="stochastic", max_reactions=1000)
     result = jp.simulate(model, jp.table(a=[0, 1, -1, 0], b=[0, 0, 0, 1]), time=100)
     assert result.status.values.tolist() == [0, -2, -2, -4] and result.failure_time[2] == 0
+    with pytest.warns(jp.JaxpopWarning, match="8 members failed"):
+        jp.monte_carlo(model.replace(a=1), jp.sample(8), time=100)
+
+
+def test_a_concentration_returns_to_exactly_zero():
+    model = jp.from_reactions([({"N": "-1/V"}, "V*N")], {"N": 1}, {"V": 3000}, kind="stochastic")
+    assert (jp.simulate(model, jp.sample(8), time=50).final == 0).all()
+    with pytest.raises(jp.InputError, match="Run it in float64"):
+        jp.simulate(model, time=1, dtype="float32")
 
 
 def test_schemes():

@@ -114,6 +114,7 @@ def test_what_cannot_be_read_for_sure_is_refused_with_its_cause(read, content, m
         ("(none)", "*"),
         ("сыро", "сухо"),
         ("22-Jan", "10:30"),
+        ("2002/03", "2003/04"),
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1251"])
@@ -144,6 +145,8 @@ def test_rows_are_chosen_by_their_labels(read):
     }
     with pytest.raises(jp.InputError, match="Did you mean 'lynx'"):
         read(text, where={"Species": "linx"})
+    with pytest.warns(jp.JaxpopWarning, match="merged or written only once"):
+        read("site,N\nA,1\n,2\nB,3\n", where={"site": "A"})
     with pytest.raises(jp.InputError, match="No row has all"):
         read(text, where={"Species": "lynx", "plot": 2})
 
@@ -162,6 +165,7 @@ def test_rows_are_chosen_by_their_labels(read):
         ("month", ["Nov-99", "Dec-99", "Jan-00"], [0, 30, 61]),
         ("quarter", ["2023Q4", "2024-Q1"], [0, 92]),
         ("period", ["2020-W53", "2021-W01", "2021W02-3"], [0, 7, 16]),
+        ("KW", ["2021-01", "2021-03"], [0, 14]),
         ("year_week", ["2021-01", "2021-02"], [0, 7]),
         ("date", ["31/12/68", "31/12/69", "31/12/44"], [8766, 9131, 0]),
     ],

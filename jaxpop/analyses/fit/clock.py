@@ -21,6 +21,7 @@ TIME = ("time", "t")
 _DAYS = {"day": 1, "week": 7, "month": 365.2425 / 12, "year": 365.2425}
 _OTHER_CLOCKS = ("date", "day", "days", "week", "weeks", "month", "months", "year", "years", "hour", "hours")
 _FAR_FROM_ZERO = 3  # times the data's own span: a later first time is probably a year, and needs an origin
+_CODED_YEARS = (1800, 2200)
 _WHOLE_STEP = 1e-9  # the round-off allowed in a map's times
 _NEAR_A_STEP = 0.25  # within which a date counts as at that step, since months differ and a yearly count shifts
 
@@ -39,6 +40,17 @@ def clock_of(table: Table, model: Model) -> str:
         f"The data need a column named 'time', or one column of dates. They have: {', '.join(names) or 'none'}. "
         'Rename one, or read the file with jp.read_table(path, columns={"time": "its heading", ...}).'
     )
+
+
+def refuse_codes(name: str, times: np.ndarray) -> None:
+    """201952 is followed by 202001."""
+    year, part = np.divmod(np.unique(times[~np.isnan(times)]), 100)
+    is_code = (year > _CODED_YEARS[0]) & (year < _CODED_YEARS[1]) & np.isin(part, range(1, 54))
+    if is_code.all() and len(np.unique(year)) > 1 and (np.diff(part) == 1).any():
+        raise InputError(
+            f"The column {name!r} seems to hold years with their week or month, such as {year[0]:.0f}{part[0]:02.0f}. "
+            "Write weeks as 2020-W01 and months as 2020-01, or give the time since the start."
+        )
 
 
 class Clock(NamedTuple):
@@ -78,7 +90,7 @@ class Clock(NamedTuple):
         if self.first is None:
             raise InputError(f"{name} is {moment!r}, but the data's times are numbers. Give a number.")
         try:
-            return float(self.times(read_dates([str(moment)], name))[0])
+            return float(self.times(read_dates([str(moment)], name).starts)[0])
         except InputError:
             raise InputError(f'{name} must be a number or a date such as "2024-01-31", not {moment!r:.60}.') from None
 

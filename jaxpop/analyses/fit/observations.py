@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.analyses.fit.clock import TIME, Clock, Moment, TimeUnit, clock_of
+from jaxpop.analyses.fit.clock import TIME, Clock, Moment, TimeUnit, clock_of, refuse_codes
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.tables.dates import from_excel
 from jaxpop.formats.tables.frames import Columns, as_table, labels_of, rows_of
@@ -65,6 +65,9 @@ class Observations(NamedTuple):
         table, clock_name = _table(model, data, reading)
         clock = Clock.of(model, table.dates.get(clock_name), reading.time_unit)
         times = _numbers(table, clock_name) if clock.first is None else clock.times(table.dates[clock_name])
+        begins = None  # a row that names a week or a month stands at its end, and its totals cover it
+        if as_list("per_interval", reading.per_interval) and clock_name in table.ends:
+            begins, times = times, clock.times(table.ends[clock_name])
         by = [_heading(table, name, "by=") for name in as_list("by", reading.by)]
         known = {entry: _heading(table, name, "known=") for entry, name in (reading.known or {}).items()}
         chosen = [_heading(table, name, "where=") for name in reading.where or ()]
@@ -79,8 +82,10 @@ class Observations(NamedTuple):
             raise InputError("The data have no usable rows. A row needs a time and at least one observed number.")
         groups, membership = _groups(table, by, usable)
         rows, is_row = _by_group(np.where(usable, membership, -1), times)
-        origins = clock.origins(times[rows], reading.origin)
+        spans = times[rows] if begins is None else np.hstack([begins[rows[:, :1]], times[rows]])
+        origins = clock.origins(spans, reading.origin)
         since = np.array([_since(times[membership == n], own, origins[n]) for n, own in enumerate(times[rows])])
+        since = since if begins is None else begins[rows]
         totals = np.isin(
             list(observe), [_among(name, observe) for name in as_list("per_interval", reading.per_interval)]
         )
@@ -137,6 +142,7 @@ def _table(model: Model, data: Data, reading: Reading) -> tuple[Table, str]:
     table = as_table(data)
     clock = clock_of(table, model)
     times = _numbers(table, clock)
+    refuse_codes(clock, times)
     # An origin that is a number shows that the caller counts in these.
     if not isinstance(reading.origin, numbers.Real) and (dates := from_excel(times, clock)) is not None:
         table.dates.setdefault(clock, dates)
@@ -165,7 +171,7 @@ def _observed(
     variables = model.layout.variables
     names = [name for name in dict.fromkeys([*table, *table.passed_over]) if name not in used]
     for name in names:
-        if name in table and name not in (*variables, *table.dates) and not np.isnan(table[name]).all():
+        if name in table and name not in (*variables, *table.dates, *table.labels) and not np.isnan(table[name]).all():
             error = unknown_name(name, variables, "variable in the data:")
             raise InputError(f"{error} Or say which columns count, and what they measure, with observe=.")
     return {name: name for name in names if name in variables}

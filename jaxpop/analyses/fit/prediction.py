@@ -8,11 +8,12 @@ from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError
 from jaxpop.formats.equations.quantities import names_state, scalar_quantity
 from jaxpop.gradients.forward import Readout, TangentBatch, in_groups, lanes
-from jaxpop.gradients.variables import IndependentVariables
+from jaxpop.gradients.variables import IndependentVariables, sizes_of
 from jaxpop.integration.status import OK
 from jaxpop.systems.model import with_step_limit
 
 _FIRST_LIMIT = 50_000  # adaptive steps, until the usual number is known
+_NO_EFFECT = 1e-7  # an elasticity that is the solver's error, as is that to the time of a harvest in proportion
 _SPARE_STEPS = 2000  # beyond the allowance, for a model whose usual run is very short
 
 
@@ -73,7 +74,10 @@ class Prediction:
                 result[np.isnan(since[groups])[..., None] & totals] = np.nan
             return result
 
-        return per_column(read[0]), per_column(read[1])
+        values, changes = map(per_column, read)
+        sizes = np.maximum(np.abs(points), sizes_of(self.unknowns.guesses[0]))[:, None, None, : changes.shape[-1]]
+        is_noise = ~(np.abs(changes * sizes) > _NO_EFFECT * np.abs(values[..., None])).any(axis=(1, 2), keepdims=True)
+        return values, np.where(is_noise & np.isfinite(changes), 0, changes)
 
     def _read(
         self, points: np.ndarray, groups: np.ndarray, stops: np.ndarray, count: int, guard: bool = False

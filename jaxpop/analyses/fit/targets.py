@@ -139,5 +139,7 @@ def solve_for(
         provenance("solve_for", model, guesses or Ensemble(), runner, settings),
     )
     why = next((REASONS[v] for v in verdicts[best] if v != "ok"), "Try wider bounds or other guesses.")
-    doubts = [] if solved[best] else [f"No guess met the target, so the estimate is only the closest miss. {why}"]
+    miss = "No guess met the target, so the estimate is only the closest miss."
+    chance = "The target is met, but that may be by chance."
+    doubts = [] if solved[best] else [f"{chance if found.cost[best] <= _SOLVED**2 else miss} {why}"]
     return noted(result, doubts, also_as="warning")

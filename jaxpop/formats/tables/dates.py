@@ -54,10 +54,11 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _FILLERS = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:del?|of)\b")
 _PERIOD = re.compile(r"(\d{4})[- ]?([wqm])(\d\d?)(?:-([1-7]))?")
 _FIELDS = re.compile(r"(\d+|[a-z]+)[-/., 年]*(\d+|[a-z]+)(?:[-/., 月]*(\d+))?[.日月]?")
+_SEASON = re.compile(r"\d\d(\d\d)[-/–](\d\d)")
 _COMPACT = re.compile(r"(\d{4})(0[1-9]|1[0-2])([0-2]\d|3[01])")
 _ONLY_DATES = re.compile(r"date|datum|fecha", re.IGNORECASE)
 _DATE_HEADING = re.compile(rf"{_ONLY_DATES.pattern}|^data$|day|time|^t$", re.IGNORECASE)
-_WEEK_HEADING = re.compile(r"week|woche|sem[ae]", re.IGNORECASE)
+_WEEK_HEADING = re.compile(r"week|woche|sem[ae]|mmwr|(?<![a-z])(wk|kw|ew)(?![a-z])", re.IGNORECASE)
 
 
 class _Written(NamedTuple):
@@ -67,10 +68,26 @@ class _Written(NamedTuple):
     short_year: bool = False
     clock: float = 0.0  # seconds since midnight
     zone: float = 0.0  # seconds ahead of UTC
+    weeks: int = 0  # that it lasts
+    months: int = 0
+
+
+class Dates(NamedTuple):
+    """As datetime64, with NaT for what is missing. A day is taken as a moment, and so ends where it starts."""
+
+    starts: np.ndarray
+    ends: np.ndarray  # of a week, a month or a quarter
+
+    def take(self, rows: np.ndarray) -> "Dates":
+        return Dates(self.starts[rows], self.ends[rows])
 
 
 def _in_any_order(year: int, month: int, day: int, short_year: bool = False) -> _Written:
     return _Written(dict.fromkeys(get_args(DateOrder), (year, month, day)), short_year)
+
+
+def _month(year: int, month: int, months: int = 1, short_year: bool = False) -> _Written:
+    return _in_any_order(year, month, 1, short_year)._replace(months=months)
 
 
 def _written(cell: Cell, weekly: bool = False) -> _Written | None:
@@ -93,9 +110,10 @@ def _day(text: str, weekly: bool) -> _Written | None:
     if period := _PERIOD.fullmatch(re.sub(r"^(\d{4})[-/](\d\d?)$", r"\1w\2", text) if weekly else text):
         year, number = int(period[1]), int(period[3])
         if period[2] != "w":
-            return _in_any_order(year, 3 * number - 2 if period[2] == "q" else number, 1)
+            return _month(year, 3 * number - 2, 3) if period[2] == "q" else _month(year, number)
         with contextlib.suppress(ValueError):
-            return _in_any_order(*datetime.date.fromisocalendar(year, number, int(period[4] or 1)).timetuple()[:3])
+            day = datetime.date.fromisocalendar(year, number, int(period[4] or 1))
+            return _in_any_order(day.year, day.month, day.day)._replace(weeks=int(not period[4]))
         return _Written({})
     found = _FIELDS.fullmatch(" ".join(_FILLERS.sub("", text).split()))
     fields = [field for field in found.groups() if field] if found else []
@@ -114,7 +132,7 @@ def _in_digits(text: str, fields: Sequence[str]) -> _Written | None:
     if not rest:  # a month, unless it is a decimal number or a season such as 2019-20
         if re.search("[., ]", text) or sorted(widths) not in ([1, 4], [2, 4]) or not 1 <= min(first, second) <= 12:
             return None
-        return _in_any_order(max(first, second), min(first, second), 1)
+        return _month(max(first, second), min(first, second))
     (third,) = rest
     if "," in text or not re.search("[-/.年]", text) or widths[1] > 2:
         return None
@@ -130,7 +148,7 @@ def _with_month(month: int, fields: Sequence[str], digits_first: bool) -> _Writt
     widths = [len(field) for field in fields]
     numbers = [int(field) for field in fields]
     if widths == [4] or (widths == [2] and not digits_first):
-        return _in_any_order(numbers[0], month, 1, widths == [2])
+        return _month(numbers[0], month, short_year=widths == [2])
     if widths in ([4, 1], [4, 2]):
         return _in_any_order(numbers[0], month, numbers[1])
     if len(widths) == 2 and widths[0] <= 2 and widths[1] in (2, 4):
@@ -146,6 +164,9 @@ def holds_dates(cells: Sequence[Cell], heading: str) -> bool:
     """Whether at least half of what the column holds has the form of a date."""
     filled = list(itertools.islice(itertools.filterfalse(is_missing, _spelled_out(cells, heading)), _SAMPLE))
     weekly = bool(_WEEK_HEADING.search(heading))
+    seasons = [_SEASON.fullmatch(str(cell)) for cell in filled]
+    if len(set(filled)) > 1 and all(found and int(found[2]) == (int(found[1]) + 1) % 100 for found in seasons):
+        return False  # 2002/03 beside 2003/04
     return bool(filled) and 2 * sum(_written(cell, weekly) is not None for cell in filled) >= len(filled)
 
 
@@ -160,8 +181,7 @@ def _spelled_out(cells: Sequence[Cell], heading: str) -> Sequence[Cell]:
     return [_COMPACT.sub(r"\1-\2-\3", text) for text in texts]
 
 
-def read_dates(cells: Sequence[Cell], heading: str, order: DateOrder | None = None) -> np.ndarray:
-    """As datetime64, with NaT for what is missing. A month, a quarter or a week stands for its first day."""
+def read_dates(cells: Sequence[Cell], heading: str, order: DateOrder | None = None) -> Dates:
     cells = _spelled_out(cells, heading)
     weekly = bool(_WEEK_HEADING.search(heading))
     written = {cell: _written(cell, weekly) for cell in dict.fromkeys(cells) if not is_missing(cell)}
@@ -176,8 +196,11 @@ def read_dates(cells: Sequence[Cell], heading: str, order: DateOrder | None = No
     clocks = np.array([own.clock for own in known.values()])
     if len(set(clocks)) > 1:  # one count a day stays a day apart when the clocks change
         clocks -= [own.zone for own in known.values()]
-    moments = dict(zip(known, days + np.round(1e6 * clocks).astype("timedelta64[us]")))
-    return np.array([moments.get(cell) for cell in cells], MOMENT)
+    starts = days + np.round(1e6 * clocks).astype("timedelta64[us]")
+    weeks, months = np.array([(own.weeks, own.months) for own in known.values()], int).reshape(-1, 2).T
+    ends = np.where(months > 0, days.astype("datetime64[M]") + months, starts + 7 * weeks * DAY)
+    by_cell = (dict(zip(known, moments)) for moments in (starts, ends))
+    return Dates(*(np.array([own.get(cell) for cell in cells], MOMENT) for own in by_cell))
 
 
 class _Fault(InputError):

@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from jaxpop.errors import InputError
-from jaxpop.formats.tables.dates import DAY, MOMENT, days_since_first, holds_dates, read_dates
+from jaxpop.formats.tables.dates import DAY, MOMENT, Dates, days_since_first, holds_dates, read_dates
 from jaxpop.formats.tables.numerals import Cell, is_missing
 from jaxpop.formats.tables.table import Table, Where, as_label, chosen_rows
 
@@ -20,8 +20,9 @@ class Columns(Protocol):
 
 
 def as_table(data: Columns) -> Table:
-    """A column that is neither numbers nor dates becomes labels, as does a DataFrame's index unless it is a time."""
+    """A column that is neither numbers nor dates becomes labels, and so does a DataFrame's index."""
     table = Table()
+    data = data.to_frame() if hasattr(data, "to_frame") else data
     columns = {str(name): column for name, column in data.items()}
     index = _levels(data)
     for name, column in (index | columns).items():
@@ -29,16 +30,16 @@ def as_table(data: Columns) -> Table:
             _add(table, name, column)
         except InputError as error:
             table.passed_over[name] = f"The column {name!r}: {error}"
-    for name in index.keys() - columns.keys() - table.dates.keys() - {"time", "t"}:
-        if name in table:
-            table.labels[name] = labels_of(table.pop(name))
+    table.labels |= {name: labels_of(table[name]) for name in (index.keys() & table.keys()) - columns.keys()}
     if isinstance(data, Table):
         table.labels |= data.labels
         table.passed_over |= data.passed_over
         # By their values, since the caller may have renamed or rescaled a column.
-        for name, dates in itertools.product(table.keys() & {*data.dates, "time", "t"}, data.dates.values()):
-            if np.array_equal(days_since_first(dates), table[name], equal_nan=True):
-                table.dates[name] = data.dates.get(name, dates)
+        for name, source in itertools.product(table.keys() & {*data.dates, "time", "t"}, data.dates):
+            starts = data.dates[source]
+            is_own = name == source or name not in data.dates
+            if is_own and np.array_equal(days_since_first(starts), table[name], equal_nan=True):
+                table.add_dates(name, Dates(starts, data.ends.get(source, starts)))
     return table
 
 
@@ -63,13 +64,13 @@ def _add(table: Table, name: str, column: object) -> None:
     if values.dtype.kind in "biufm":
         values = values / DAY if values.dtype.kind == "m" else values.astype(float)
     if values.dtype.kind == "M":
-        table.dates[name] = values.astype(MOMENT)
-    elif holds_dates(cells := cells_of(values), name):
+        return table.add_dates(name, Dates(*[values.astype(MOMENT)] * 2))
+    if holds_dates(cells := cells_of(values), name):
         table.labels[name] = labels_of(values)
-        table.dates[name] = read_dates(cells, name)
-    if name in table.dates:
-        table[name] = days_since_first(table.dates[name])
-        return
+        dates = read_dates(cells, name)
+        # A pandas period knows its own end.
+        ends = np.array([getattr(value, "end_time", None) for value in values], "datetime64[D]") + DAY
+        return table.add_dates(name, dates._replace(ends=np.where(ends > dates.starts + DAY, ends, dates.ends)))
     try:
         if values.dtype.kind not in "fO":
             raise ValueError
@@ -98,6 +99,7 @@ def rows_of(table: Table, length: int, where: Where | None) -> Table:
         (table, kept),
         (table.labels, kept.labels),
         (table.dates, kept.dates),
+        (table.ends, kept.ends),
     )
     rows = np.arange(length)
     if where is not None:

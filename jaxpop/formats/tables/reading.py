@@ -10,7 +10,7 @@ import numpy as np
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.formats.tables.columns import chosen_columns, counts_rows, is_meant_as_numbers, named_columns
-from jaxpop.formats.tables.dates import DateOrder, days_since_first, holds_dates, read_dates
+from jaxpop.formats.tables.dates import DateOrder, holds_dates, read_dates
 from jaxpop.formats.tables.layout import Row, find_header, split_text
 from jaxpop.formats.tables.numerals import Cell, CellError, NumberReader, is_missing
 from jaxpop.formats.tables.table import Table, Where, as_label, chosen_rows
@@ -33,6 +33,11 @@ class _Sheet(NamedTuple):
     @property
     def headings(self) -> list[str]:
         return [str(cell) for cell in self.header.cells]
+
+    @property
+    def doubt(self) -> str:
+        fix = 'If that is wrong, give encoding=, such as "cp1253".'
+        return f"{self.title} is not Unicode, and was read as Windows-1252. {fix}"
 
     def column(self, place: int) -> list[Cell]:
         return [row.cells[place] if place < len(row.cells) else "" for row in self.body]
@@ -100,7 +105,10 @@ def read_table(
         found.body.pop()
     rows = np.arange(len(found.body))
     if where is not None:
-        rows = chosen_rows({name: found.column(place) for place, name in enumerate(found.headings) if name}, where)
+        try:
+            rows = chosen_rows({name: found.column(place) for place, name in enumerate(found.headings) if name}, where)
+        except InputError as error:
+            raise InputError(f"{found.title}: {error}{f' {found.doubt}' * found.guessed}") from None
     return _table(found, choice, rows, decimal, dates, gaps)
 
 
@@ -154,7 +162,7 @@ def _is_note(row: Row, first_needed: int) -> bool:
 
 def _choice(sheet: _Sheet, wanted: Mapping[str, str] | None, names: Collection[str], gaps: bool) -> _Choice:
     title = sheet.title
-    doubt = f'{title} is not Unicode, and was read as Windows-1252. If that is wrong, give encoding=, such as "cp1253".'
+    doubt = sheet.doubt
     try:
         if wanted is None:
             choice = _all_columns(sheet, names, gaps)
@@ -197,25 +205,25 @@ def _table(
     cells = (cell for place in choice.places.values() for cell in sheet.column(place))
     numbers = NumberReader(sheet.separator, decimal, gaps, cells)
 
-    def read(name: str, place: int) -> np.ndarray:
+    def read(name: str, place: int, table: Table) -> None:
         column = sheet.column(place)
         heading = sheet.headings[place]
         lines = [row.line for row in sheet.body]
         try:
-            dates = read_dates(column, heading, order)[rows] if holds_dates(column, heading) else None
+            dates = read_dates(column, heading, order).take(rows) if holds_dates(column, heading) else None
             lines = [lines[row] for row in rows]
             if dates is None:
-                return numbers.column([column[row] for row in rows])
-            numbers.column(["" if missing else 0.0 for missing in np.isnat(dates)])  # which refuses gaps
+                table[name] = numbers.column([column[row] for row in rows])
+            else:
+                numbers.column(["" if missing else 0.0 for missing in np.isnat(dates.starts)])  # which refuses gaps
+                table.add_dates(name, dates)
         except CellError as error:
             raise InputError(f"{sheet.title}, line {lines[error.row]}, column {heading!r}: {error}") from None
-        table.dates[name] = dates
-        return days_since_first(dates)
 
     unread = {name: place for place, name in enumerate(sheet.headings) if name and place not in choice.places.values()}
     for name, place in choice.places.items():
         try:
-            table[name] = read(name, place)
+            read(name, place, table)
         except InputError:
             if name in choice.needed:
                 raise
@@ -225,7 +233,7 @@ def _table(
         table.labels[name] = np.array([as_label(column[row]) for row in rows], object)
     for name, place in () if choice.is_listed else unread.items():
         try:
-            read(name, place)
+            read(name, place, Table())
         except InputError as error:
             table.passed_over[name] = str(error)
     for name in table.dates.keys() - choice.asked:

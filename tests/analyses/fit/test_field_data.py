@@ -122,6 +122,29 @@ def test_totals_per_interval_of_a_flow_and_of_a_map():
     assert result.time[0] == 10
 
 
+@pytest.mark.parametrize(
+    ("periods", "ends"),
+    [
+        (["2024-W01", "2024-W02", "2024-W04"], [(0, 7), (7, 14), (21, 28)]),
+        (["Jan 2024", "Feb 2024", "Mar 2024"], [(0, 31), (31, 60), (60, 91)]),
+        (pd.period_range("2024-01-01", periods=3, freq="W"), [(0, 7), (7, 14), (14, 21)]),
+    ],
+)
+def test_the_total_of_a_week_or_a_month_covers_that_period(periods, ends):
+    totals = [growth(1.1, t=np.arange(*own)).sum() for own in ends]
+    series = pd.Series(totals, pd.Index(periods, name="period"), name="N")
+    result = jp.fit(GROWTH, data=series, unknowns=["r", "K"], per_interval="N", time_unit="day")
+    np.testing.assert_allclose(result.estimate, [1.1, 100])
+
+
+def test_an_unknown_without_any_effect_spoils_no_other():
+    idle = jp.from_equations({"N": "r*N*exp(a)*exp(-a)*(a + 1)/(1 + a)"}, {"N": 2}, {"r": 1, "a": 0.3}, kind="map")
+    data = pd.DataFrame({"day": range(5), "N": [2, 3.1, 4.4, 6.8, 10.1]}).set_index("day")
+    with pytest.warns(jp.JaxpopWarning, match="do not determine a\\."):
+        result = jp.fit(idle, data=data, unknowns=["r", "a"])
+    np.testing.assert_allclose(result.error[0], jp.fit(idle, data=data, unknowns="r").error[0], rtol=1e-4)
+
+
 def count_law(errors, mean, k):
     return stats.poisson(mean) if errors == "poisson" else stats.nbinom(k, k / (k + mean))
 
@@ -220,6 +243,7 @@ def test_data_that_are_no_poisson_counts_raise_a_doubt(counts, message):
         ({"errors": "neg binomial"}, "Did you mean 'negative binomial'"),
         ({"errors": "poisson", "log": True}, "Keep one"),
         ({"errors": "poisson", "data": {"time": [0, 1, 2], "N": [2, -1, 3]}}, "counts of 0 or more"),
+        ({"data": {"week": [201951, 201952, 202001], "N": [1, 2, 3]}}, "such as 201951"),
         ({"origin": "2024-01-01"}, "times are numbers"),
         ({"data": {"date": ["1/2/2024", "2/2/2024", "3/2/2024"], "N": [1, 2, 3]}}, "ambiguous"),
         ({"data": {"date": ["2024-01-01", "2024-01-08", "2024-01-15"], "N": [1, 2, 3]}}, "time_unit="),

@@ -26,7 +26,7 @@ from jaxpop.execution.results import provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.execution.streaming import checkpoints, reduced
 from jaxpop.hints import StateFunction
-from jaxpop.integration.status import STATUS_NAMES
+from jaxpop.integration.status import OK, STATUS_NAMES
 from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
@@ -174,7 +174,10 @@ def monte_carlo(
         return xr.Dataset(variables, coords | summary.coords(), attrs | doubted)
 
     result = reduced(model, ensemble, runner, attrs, measures.identity, compute)
-    return noted(result, _doubts(result.attrs.get("imprecise", "")))
+    failed = int(result["status_count"].drop_sel(status=OK).sum()) if model.kind == "stochastic" else 0
+    # Which paths fail is no matter of chance alone: they are the ones that grow, or that empty a species.
+    biased = f"{failed:,} members failed, and the statistics are those of the rest. See status_count, and the rates."
+    return noted(result, [*_doubts(result.attrs.get("imprecise", "")), *[biased] * bool(failed)])
 
 
 def _doubts(missed: str) -> list[str]:
