@@ -174,7 +174,7 @@ def monte_carlo(
         return xr.Dataset(variables, coords | summary.coords(), attrs | doubted)
 
     result = reduced(model, ensemble, runner, attrs, measures.identity, compute)
-    failed = int(result["status_count"].drop_sel(status=OK).sum()) if model.kind == "stochastic" else 0
+    failed = int(result["status_count"].drop_sel(status="ok").sum()) if model.kind == "stochastic" else 0
     # Which paths fail is no matter of chance alone: they are the ones that grow, or that empty a species.
     biased = f"{failed:,} members failed, and the statistics are those of the rest. See status_count, and the rates."
     return noted(result, [*_doubts(result.attrs.get("imprecise", "")), *[biased] * bool(failed)])
