@@ -26,7 +26,7 @@ from jaxpop.execution.results import provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.execution.streaming import checkpoints, reduced
 from jaxpop.hints import StateFunction
-from jaxpop.integration.status import OK, STATUS_NAMES
+from jaxpop.integration.status import STATUS_NAMES
 from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
