@@ -202,3 +202,10 @@ def still(s, p, t):
 def test_misused_noise_is_refused_with_the_fix(build, message):
     with pytest.raises(jp.InputError, match=message):
         build()
+
+
+def test_outputs_between_the_steps_leave_a_flows_held_noise_as_it_is():
+    walk = jp.from_equations({"x": "w"}, {"x": 0}, kind="flow", noise="w", solver=jp.EulerMaruyama(0.05))
+    members = jp.sample(50)
+    looked_at = jp.simulate(walk, members, transient=0.33, time=3.88, every=0.07, keep=["trajectory", "final"])
+    np.testing.assert_allclose(looked_at.final, jp.simulate(walk, members, time=4.21).final, atol=1e-12)

@@ -18,6 +18,7 @@ from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.past import Past
 from jaxpop.integration.solvers import AdaptiveSolver, FixedStepSolver
+from jaxpop.integration.solvers.base import Spans
 from jaxpop.integration.solvers.gillespie import Gillespie
 from jaxpop.integration.status import OK, SOLVER_FAILED
 from jaxpop.integration.switched_steps import SwitchedSteps
@@ -174,26 +175,26 @@ class Integrator:
 
     def _advance_evenly(self, member: Member, begin: Array, stop: Array, budget: StepBudget) -> Progress:
         assert isinstance(self.solver, FixedStepSolver)
-        count, h = self.solver.plan(stop - begin)
+        count, spans = self.solver.steps(begin, stop, bool(self.dynamics.form.noise))
         first = jnp.minimum(budget.done, count)
         last = jnp.minimum(first + budget.steps, count)
         is_plain = not self.switched and member.past is None
         if self.dynamics.form.pace.block == 1 and self._step_cost <= _CHEAP_STEP and is_plain:
             member = lax.while_loop(
                 lambda counted: counted[0] < last,
-                lambda counted: self._block(*counted, jnp.minimum(counted[0] + _UNCHECKED_STEPS, last), begin, h),
+                lambda counted: self._block(*counted, jnp.minimum(counted[0] + _UNCHECKED_STEPS, last), spans),
                 (first, member),
             )[1]
         else:
-            member = self._checked_steps(first, member, last, begin, h)
+            member = self._checked_steps(first, member, last, spans)
         left = StepBudget(budget.done - first, budget.steps - (last - first))
         return Progress(member, left, (last == count) & (budget.done <= count) & (budget.steps > 0))
 
-    def _checked_steps(self, first: Array, member: Member, last: Array, begin: Array, h: Array) -> Member:
+    def _checked_steps(self, first: Array, member: Member, last: Array, spans: Spans) -> Member:
         pace = self._fixed_pace()
 
         def step(index: Array, member: Member) -> Member:
-            t = begin + index * h
+            t, h = spans(index)
             # An accelerator would launch a kernel for each function of a time that all members share.
             return self.fixed_step(member, t + 0 * member.t if pace.block > 1 else t, h)
 
@@ -202,16 +203,16 @@ class Integrator:
             counted = _repeat(lambda index, _, steps: index + steps <= last, step, counted, size)
         return counted[1]
 
-    def _block(self, first: Array, member: Member, last: Array, begin: Array, h: Array) -> Counted:
+    def _block(self, first: Array, member: Member, last: Array, spans: Spans) -> Counted:
         """Steps under a cheap alarm. A member that sets it off takes them again with checks, to find its failure."""
 
         def unchecked(offset: Array, carry: tuple[Member, Alarm]) -> tuple[Member, Alarm]:
-            moved = self._unchecked_step(carry[0], begin + (first + offset.astype(first.dtype)) * h, h, self.observer)
+            moved = self._unchecked_step(carry[0], *spans(first + offset.astype(first.dtype)), self.observer)
             return moved, carry[1].after(self.dynamics.form, self.dynamics.floored(carry[0].y))
 
         def checked(counted: Counted) -> Counted:
             index, member = counted
-            t = begin + index * h
+            t, h = spans(index)
             return index + 1, self._checked(self._unchecked_step(member, t, h, Observer()), t + h)
 
         steps = (last - first).astype(jnp.int32)
@@ -220,7 +221,8 @@ class Integrator:
         until = jnp.where(alarm.rings, last, first)
         _, replayed = lax.while_loop(lambda at: (at[0] < until) & (at[1].status == OK), checked, again)
         moved = moved._replace(t=replayed.t, status=replayed.status)
-        return last, self._checked(moved, begin + (last - 1) * h + h)
+        t, h = spans(last - 1)
+        return last, self._checked(moved, t + h)
 
     def _advance_adaptively(self, member: Member, stop: Array, budget: StepBudget) -> Progress:
         pace = self.dynamics.form.pace

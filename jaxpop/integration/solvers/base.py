@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import ClassVar, Self, TypeVar
 
 import jax
@@ -15,6 +15,8 @@ from jaxpop.errors import positive_number
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.solvers.steps import Step
+
+Spans = Callable[[Array], tuple[Array, Array]]  # from a step's number to its time and length
 
 _ROUND_OFF = 1e-4  # of a step: a duration that exceeds whole steps by less takes no further one
 
@@ -86,6 +88,11 @@ class FixedStepSolver(Solver):
     def plan(self, duration: Array) -> tuple[Array, Array]:
         """The number of steps that cover `duration`, and their length."""
 
+    def steps(self, begin: Array, stop: Array, holds_noise: bool) -> tuple[Array, Spans]:
+        """Their number, and where each lies."""
+        count, h = self.plan(stop - begin)
+        return count, lambda index: (begin + index * h, h)
+
     def tick(self, t: Array, h: Array) -> Array:
         """The number of the interval over which this step's noise is held."""
         return t
@@ -110,6 +117,19 @@ class EvenSteps(FixedStepSolver):
     def plan(self, duration: Array) -> tuple[Array, Array]:
         count = jnp.where(duration > 0, jnp.maximum(jnp.ceil(duration / self.dt - _ROUND_OFF), 1), 0)
         return count, duration / jnp.maximum(count, 1)
+
+    def steps(self, begin: Array, stop: Array, holds_noise: bool) -> tuple[Array, Spans]:
+        """Noise is held from one multiple of `dt` to the next. A step across one would weigh the two draws wrongly."""
+        if not holds_noise:
+            return super().steps(begin, stop, holds_noise)
+        first = jnp.floor(begin / self.dt + _ROUND_OFF)
+        count = jnp.where(stop > begin, jnp.maximum(jnp.ceil(stop / self.dt - _ROUND_OFF) - first, 1), 0)
+
+        def span(index: Array) -> tuple[Array, Array]:
+            t = jnp.where(index == 0, begin, (first + index) * self.dt)
+            return t, jnp.where(index == count - 1, stop, (first + index + 1) * self.dt) - t
+
+        return count, span
 
     def tick(self, t: Array, h: Array) -> Array:
         return jnp.floor((t + 0.5 * h) / self.dt)
