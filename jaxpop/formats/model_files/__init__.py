@@ -1,0 +1,1 @@
+"""Models from other tools' files, each transcribed into typed equations."""

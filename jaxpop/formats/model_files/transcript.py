@@ -1,0 +1,33 @@
+"""A model file in jaxpop's own words: the arguments of `from_equations` or `from_reactions`, as plain data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from jaxpop.formats.equations import from_equations
+from jaxpop.formats.equations.rule import TypedDeclarations
+from jaxpop.systems.model import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transcript:
+    """Every expression is typed text, so that a study file can hold the same model.
+
+    Attributes:
+        kind: "map", "flow" or "stochastic".
+        reactions: of a stochastic model, in place of `equations`: the change in each species, and the propensity.
+        remarks: what a reader of the written-out study should know, such as a name that had to be changed.
+    """
+
+    kind: str
+    state: Mapping[str, float]
+    params: Mapping[str, float]
+    equations: Mapping[str, str] = field(default_factory=dict)
+    reactions: Sequence[tuple[Mapping[str, float | str], str]] = ()
+    helpers: Mapping[str, str] = field(default_factory=dict)
+    declarations: TypedDeclarations = field(default_factory=TypedDeclarations)
+    remarks: Sequence[str] = ()
+
+    def model(self) -> Model:
+        return from_equations(
+            self.equations, self.state, self.params, kind=self.kind, helpers=self.helpers, **self.declarations
+        )
