@@ -54,6 +54,12 @@ def _special(name: str) -> Function:
     return Function(apply)
 
 
+def _factorial(xp: ModuleType, x: Array) -> Array:
+    """The gamma function is a few last digits off at whole numbers."""
+    value = _special("gamma").apply(xp, x + 1)
+    return xp.where(x == xp.floor(x), xp.round(value), value)
+
+
 def _random(name: str, count: int) -> Function:
     return Function(lambda xp, *arguments: getattr(jaxpop.noise, name)(*arguments), count, count)
 
@@ -86,18 +92,22 @@ def _interpolated(xp: ModuleType, x: Array, times: Array, values: Array) -> Arra
 
 _ELEMENTARY = (
     "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "abs", "sign", "floor", "ceil", "round",
-    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
+    "trunc", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
 )  # fmt: skip
 
 FUNCTIONS = {
     **{name: _same(name) for name in _ELEMENTARY},
-    **{name: _same(name, 2) for name in ("atan2", "hypot", "mod")},
+    **{name: _same(name, 2) for name in ("atan2", "hypot", "mod", "fmod")},
     **{name: _same(name, elementwise=False) for name in ("sum", "prod", "mean")},
     "dot": _same("dot", 2, elementwise=False),
     "clip": _same("clip", 3),
     "min": _extreme("min", "minimum"),
     "max": _extreme("max", "maximum"),
     "erf": _special("erf"),
+    "factorial": Function(_factorial),
+    # With brackets, so that a parameter `inf` that was forgotten is not taken for infinity.
+    "inf": Function(lambda xp: xp.asarray(np.inf), 0, 0),
+    "nan": Function(lambda xp: xp.asarray(np.nan), 0, 0),
     "sigmoid": _special("expit"),
     "heaviside": Function(lambda xp, x: x >= 0),
     # The last argument of these is one of the model's draws.

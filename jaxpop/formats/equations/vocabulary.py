@@ -119,8 +119,8 @@ class Vocabulary:
         if name not in FUNCTIONS:
             raise source.error(node.position, str(unknown_name(written, FUNCTIONS, "function")))
         function = FUNCTIONS[name]
-        if not function.least <= count <= (function.most or count):
-            wanted = f"{function.least} argument{'s' * (function.least > 1)}{' or more' * (function.most is None)}"
+        if not function.least <= count <= (count if function.most is None else function.most):
+            wanted = f"{function.least} argument{'s' * (function.least != 1)}{' or more' * (function.most is None)}"
             message = f"{written} takes {wanted}, not {count}. Commas separate arguments; decimals take a point."
             raise source.error(node.position, message)
         if function.most is None and count > 2:

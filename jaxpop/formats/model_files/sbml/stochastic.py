@@ -1,0 +1,41 @@
+"""Reactions as the events of a stochastic process."""
+
+from jaxpop.formats.model_files.sbml import terms
+from jaxpop.formats.model_files.sbml.mathematics import Mathematics
+from jaxpop.formats.model_files.sbml.network import Network
+from jaxpop.formats.model_files.sbml.terms import Term
+
+_AS_FLOW = "Read the model as a flow."
+
+
+def steps_of(network: Network, mathematics: Mathematics) -> dict[str, dict[str, Term]]:
+    """By reaction, what one occurrence does to each entry."""
+    document = network.document
+    for rule in network.inventory.rules.values():
+        if rule.isRate():
+            raise document.unsupported(rule, "a rateRule in a stochastic model", _AS_FLOW)
+    for rate in mathematics.rates.values():
+        raise document.unsupported(rate.user, "rateOf in a stochastic model", _AS_FLOW)
+    steps: dict[str, dict[str, Term]] = {reaction: {} for reaction in network.inventory.reactions}
+    for species, changes in network.changes.items():
+        for reaction in dict.fromkeys(change[0] for change in changes):
+            net = terms.signed_sum([(sign, count) for name, sign, count in changes if name == reaction])
+            steps[reaction][network.entry(species)] = network.per_extent(species, net)
+    steps = {reaction: step for reaction, step in steps.items() if step}
+    for reaction, step in steps.items():
+        _check(network, reaction, step)
+    if not steps:
+        raise document.unsupported(document.model, "a stochastic model in which nothing reacts", _AS_FLOW)
+    return steps
+
+
+def _check(network: Network, reaction: str, step: dict[str, Term]) -> None:
+    element = network.inventory.reactions[reaction]
+    if any(map(network.moves, step.values())):
+        what = f"the changing stoichiometry of {reaction!r} in a stochastic model"
+        raise network.document.unsupported(element, what, _AS_FLOW)
+    # Level 2 calls every reaction reversible unless it is told otherwise, so the law has to show it.
+    laws = [network.helpers[name] for name in network.reach([reaction]) if name in network.helpers]
+    if element.getReversible() and any(law.subtracts for law in laws):
+        what = f"the reversible reaction {reaction!r} in a stochastic model"
+        raise network.document.unsupported(element, what, "Its law is a net rate: split it into two reactions.")
