@@ -38,6 +38,7 @@ from .errors import InputError as InputError
 from .errors import JaxpopWarning as JaxpopWarning
 from .execution.store import load as load
 from .formats.equations import from_equations as from_equations
+from .formats.model_files.reading import read_model as read_model
 from .formats.reactions import from_reactions as from_reactions
 from .formats.tables.reading import read_table as read_table
 from .integration.solvers import RK4 as RK4

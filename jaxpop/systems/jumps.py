@@ -217,13 +217,17 @@ def after_step(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entrie
 
 
 def after_event(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entries, t: Array, later: Array) -> Entries:
-    """A stochastic model's state at a `later` time, from that at `t` and what a reaction has made of it."""
+    """The state at a `later` time, from that at `t` and what a reaction or a jump has made of it.
+
+    As in a flow, the jumps that are due together all happen, and then those that they have set off.
+    """
     levels = [jump.level(before, p, t) for jump in jumps]
-    for _ in range(max(sum(jump.condition is not None for jump in jumps), 1)):  # since one may set off any other
-        for number, jump in enumerate(jumps):
-            level = jump.level(after, p, later)
-            after = _if_due(level > levels[number], jump, after, p, later)
-            levels[number] = level
+    rounds = sum(jump.condition is not None for jump in jumps) + any(jump.times for jump in jumps)
+    for _ in range(rounds):  # since one may set off any other
+        earlier = levels
+        levels = [jump.level(after, p, later) for jump in jumps]
+        for jump, old, new in zip(jumps, earlier, levels):
+            after = _if_due(new > old, jump, after, p, later)
     return after
 
 
@@ -248,10 +252,8 @@ def at_opening(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> list[
             moments = jump.moments(p)
             after = _if_due((t == 0) & (moments == 0).any(), jump, after, p, t)
             moment = jnp.where((moments == 0).any(), jnp.where(moments == 0, moments, 0).sum(), moment)
-    for jump in jumps:
-        if jump.condition is not None:
-            after = _if_due(jump.level(after, p, t) > jump.level(s, p, t), jump, after, p, t)
-    return [*after, moment]
+    conditional = [jump for jump in jumps if jump.condition is not None]
+    return [*after_event(conditional, s, after, p, t, t), moment]
 
 
 def _if_due(due: Array, jump: Jump, s: Entries, p: Entries, t: Array) -> Entries:

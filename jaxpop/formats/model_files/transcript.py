@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from jaxpop.formats.equations import from_equations
 from jaxpop.formats.equations.rule import TypedDeclarations
+from jaxpop.formats.reactions import from_reactions
 from jaxpop.systems.model import Model
 
 
@@ -28,6 +29,10 @@ class Transcript:
     remarks: Sequence[str] = ()
 
     def model(self) -> Model:
+        if self.kind == "stochastic":
+            return from_reactions(
+                self.reactions, self.state, self.params, kind="stochastic", helpers=self.helpers, **self.declarations
+            )
         return from_equations(
             self.equations, self.state, self.params, kind=self.kind, helpers=self.helpers, **self.declarations
         )

@@ -111,7 +111,7 @@ _OPERATORS: dict[str, Callable[[Range, Range], Range]] = {
 }
 _RISING = (
     "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "sign", "floor", "ceil", "round", "asin", "atan",
-    "sinh", "tanh", "asinh", "acosh", "atanh", "erf", "sigmoid", "min", "max", "clip", "heaviside",
+    "trunc", "sinh", "tanh", "asinh", "acosh", "atanh", "erf", "sigmoid", "min", "max", "clip", "heaviside",
 )  # fmt: skip
 _FUNCTIONS: dict[str, Callable[..., Range]] = {
     **{name: _each_end(functools.partial(FUNCTIONS[name].apply, jnp)) for name in _RISING},

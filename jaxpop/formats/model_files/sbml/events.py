@@ -68,7 +68,9 @@ def combined(network: Network, events: Sequence[Event], opening: bool = False) -
                 conditions.append(still)
             for name, value in _effect(network, event, state).items():
                 otherwise = state.get(name, Term(name))
-                state[name] = terms.call("where", terms.joined("and", conditions), value, otherwise) if conditions else value
+                state[name] = (
+                    terms.call("where", terms.joined("and", conditions), value, otherwise) if conditions else value
+                )
     return state
 
 

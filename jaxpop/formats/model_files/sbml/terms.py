@@ -97,7 +97,9 @@ def difference(left: Term, right: Term) -> Term:
 
 def product(*terms: Term) -> Term:
     first, *rest = [term for term in terms if term != ONE] or [ONE]
-    return Term("*".join([first.within(_PRODUCT), *(term.within(_POWER) for term in rest)]), _PRODUCT) if rest else first
+    return (
+        Term("*".join([first.within(_PRODUCT), *(term.within(_POWER) for term in rest)]), _PRODUCT) if rest else first
+    )
 
 
 def quotient(above: Term, below: Term) -> Term:

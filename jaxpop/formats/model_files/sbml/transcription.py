@@ -71,7 +71,9 @@ def _state(start: Start) -> dict[str, float]:
     state = {name: start.value(Term(name)) for name in network.state}
     for name, value in state.items():
         if not math.isfinite(value):
-            raise network.document.unsupported(network.origins[name], f"a start of {value} for {name!r}", "Give a number.")
+            raise network.document.unsupported(
+                network.origins[name], f"a start of {value} for {name!r}", "Give a number."
+            )
     if not state:
         name = network.inventory.fresh("nothing")
         network.inventory.remarks.append(f"The file has no variable, so the state is the placeholder {name}.")

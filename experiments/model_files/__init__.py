@@ -1,0 +1,1 @@
+"""Validation of the readers of model files."""
