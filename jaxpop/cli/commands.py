@@ -58,7 +58,9 @@ def _start(
 
 @app.command()
 def basins(
-    model: Annotated[str, Argument(metavar="MODEL", help="A stock model, such as conflict-migration.")],
+    model: Annotated[
+        str, Argument(metavar="MODEL", help="A stock model, such as conflict-migration, or an XPP or SBML file.")
+    ],
     changes: Changes = None,
     x: Annotated[str | None, Option("--x", "-x", metavar="NAME[=LOW:HIGH]", help="The start that goes across.")] = None,
     y: Annotated[str | None, Option("--y", "-y", metavar="NAME[=LOW:HIGH]", help="The start that goes up.")] = None,
@@ -74,7 +76,7 @@ def basins(
     store: Store = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Map the basins of attraction of a stock model."""
+    """Map the basins of attraction of a stock model, or of an XPP or SBML file."""
     flags = RunFlags(changes, out, overwrite, formats, json, quiet, float32, threads, store, scheduler)
     with reporting_errors() as raised:
         from jaxpop.cli.running import basin_study, run_and_print
@@ -109,18 +111,22 @@ def run(
 @app.command()
 def new(
     path: Annotated[Path, Argument(metavar="FILE", help="Where to write it.")] = Path("study.toml"),
-    model: Annotated[str | None, Option(metavar="NAME", help="Start from a stock model, not from equations.")] = None,
+    model: Annotated[
+        str | None, Option(metavar="NAME", help="Start from a stock model, or write out an XPP or SBML file.")
+    ] = None,
+    stochastic: Annotated[bool, Option("--stochastic", help="Write SBML out as reactions, not as a flow.")] = False,
 ) -> None:
     """Write a commented study file to start from."""
     with reporting_errors():
         from jaxpop.cli.starter import write_starter
 
-        write_starter(path, model)
+        write_starter(path, model, stochastic)
 
 
 @app.command()
 def models(
-    model: Annotated[str | None, Argument(metavar="[MODEL]", help="Describe this one.")] = None, json: Json = False
+    model: Annotated[str | None, Argument(metavar="[MODEL]", help="Describe this one, or an XPP or SBML file.")] = None,
+    json: Json = False,
 ) -> None:
     """List the stock models, or describe one."""
     with reporting_errors():

@@ -1,4 +1,4 @@
-"""The commands that describe the stock models and the machine."""
+"""The commands that describe models and the machine."""
 
 import platform
 from importlib.metadata import version
@@ -7,12 +7,15 @@ from typing import Any
 import jax
 
 from jaxpop.analyses.simulate import simulate
+from jaxpop.cli.axes import basin_ranges
 from jaxpop.cli.terminal import say
 from jaxpop.compiler.emitter import cache
 from jaxpop.execution.memory import format_bytes, total_memory
 from jaxpop.execution.runner import Runner
+from jaxpop.formats.model_files.reading import is_model_file, model_of, transcribe
 from jaxpop.models import CATALOG
 from jaxpop.report.words import aligned, as_json, counted, shown
+from jaxpop.study.definition import transcribed
 from jaxpop.study.models import own_arguments, stock_description, stock_factory
 
 
@@ -25,18 +28,25 @@ def list_models(json: bool) -> None:
 
 
 def describe_model(name: str, json: bool) -> None:
-    factory = stock_factory(name)
-    model = factory()
-    about = stock_description(factory)
-    facts = {**model.describe(), "ranges": dict(model.ranges), "arguments": own_arguments(factory)}
+    if is_model_file(name):
+        transcript = transcribe(name)
+        model = model_of(transcript, name)
+        about = transcribed(transcript, model)
+        facts = {**model.describe(), "ranges": basin_ranges(model), "arguments": {}}
+    else:
+        factory = stock_factory(name)
+        model = factory()
+        about = stock_description(factory)
+        facts = {**model.describe(), "ranges": dict(model.ranges), "arguments": own_arguments(factory)}
     if json:
         print(as_json({**facts, "description": about}))
         return
+    axes = list(facts["ranges"].items())[:2]
     rows = [
         ("Kind", model.kind),
         *((title, _values(facts[key])) for title, key in (("Start", "state"), ("Parameters", "params"))),
         ("Also settable", ", ".join(key for key in facts["arguments"] if key not in model.params)),
-        ("Basin axes", ", ".join(f"{key} = {low:g}:{high:g}" for key, (low, high) in list(model.ranges.items())[:2])),
+        ("Basin axes", ", ".join(f"{key} = {low:g}:{high:g}" for key, (low, high) in axes)),
     ]
     say(f"{about}\n\n{aligned([row for row in rows if row[1]])}")
 

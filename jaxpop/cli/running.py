@@ -4,16 +4,18 @@ import contextlib
 import json
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from jaxpop.cli.axes import basin_ranges
 from jaxpop.cli.flags import RunFlags
 from jaxpop.cli.terminal import complain, in_study_words, say
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.store import load
 from jaxpop.formats.equations.formula import Numbers, constant
+from jaxpop.formats.model_files.reading import is_model_file, read_model
 from jaxpop.report.findings import Described
-from jaxpop.report.words import aligned, as_json
+from jaxpop.report.words import aligned, as_json, shown
 from jaxpop.study import values
 from jaxpop.study.document import Document
 from jaxpop.study.folder import data_in
@@ -103,16 +105,22 @@ def basin_study(
         )
     if name.lower().endswith((".toml", ".py")):
         raise InputError(
-            "`jaxpop basins` takes a stock model. For your own, write a study with `jaxpop new`, and `jaxpop run` it."
+            "`jaxpop basins` takes a stock model, or an XPP or SBML file. For any other, write a study with "
+            "`jaxpop new`, and `jaxpop run` it."
         )
-    document = Document({"analysis": "basins", "model": {"name": name}})
-    model = build_model(document.top.section("model"), _changes(changes)).model
-    chosen = [None if axis is None else _axis(model, axis) for axis in axes]
+    is_file = is_model_file(name)
+    document = Document({"analysis": "basins", "model": {"file" if is_file else "name": name}})
+    model = read_model(name) if is_file else build_model(document.top.section("model"), _changes(changes)).model
+    known = basin_ranges(model) if is_file else model.ranges
+    chosen = [None if axis is None else _axis(model, known, axis) for axis in axes]
     taken = [axis[0] for axis in chosen if axis]
     if len(set(taken)) < len(taken):
         raise InputError(f"--x and --y are both {taken[0]!r}. Choose two different starts.")
-    spare = iter(item for item in model.ranges.items() if item[0] not in taken)
-    ranges = filter(None, [axis or next(spare, None) for axis in chosen])
+    spare = iter(item for item in known.items() if item[0] not in taken)
+    ranges = list(filter(None, [axis or next(spare, None) for axis in chosen]))
+    if is_file and not all(axis and "=" in axis for axis in axes[: len(ranges)]):
+        spans = " and ".join(f"{key} = {shown(low)}:{shown(high)}" for key, (low, high) in ranges)
+        complain("Axes", f"{spans}. Choose others with --x and --y.")
     counts = int(sizes[1]), int(sizes[2] or sizes[1])
     document.top.data["grid"] = {
         key: {"from": low, "to": high, "n": n} for (key, (low, high)), n in zip(ranges, counts)
@@ -122,13 +130,13 @@ def basin_study(
     return document
 
 
-def _axis(model: Model, flag: str) -> tuple[str, tuple[Numbers, Numbers]]:
+def _axis(model: Model, ranges: Mapping[str, tuple[float, float]], flag: str) -> tuple[str, tuple[Numbers, Numbers]]:
     written, equals, ends = flag.partition("=")
     name = values.spelled(model, written.strip())
     if name not in values.names_of(model):
         raise unknown_name(name, model.layout.variables, "start")
-    if not equals and name in model.ranges:
-        return name, model.ranges[name]
+    if not equals and name in ranges:
+        return name, ranges[name]
     if ends.count(":") != 1:
         raise InputError(f"Give the axis its range, as in {name}=0.5:40, not {flag!r}.")
     low, high = (constant(end, f"The range of {name!r}") for end in ends.split(":"))

@@ -1,10 +1,12 @@
 """A commented study to start from."""
 
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
 
 from jaxpop.cli.terminal import say
 from jaxpop.errors import InputError
+from jaxpop.report.words import printable
 
 _HEAD = """\
 # Run this with: jaxpop run FILE
@@ -45,15 +47,64 @@ _TAIL = """
 format = ["png"]  # also "svg" and "pdf"
 """
 
+_SIMULATION = """\
+# Run this with: jaxpop run FILE
+version = 1
+analysis = "simulate"  # or basins, lyapunov, orbit_diagram, equilibria, monte_carlo, sensitivity, ...
 
-def write_starter(path: Path, stock: str | None) -> None:
-    text = _HEAD + (_TYPED if stock is None else _stock_sections(stock)) + _TAIL
+{remarks}{model}
+# The settings of the analysis. Choose a time that suits the model. A basin map needs neither line.
+[options]
+time = 100
+keep = ["final", "trajectory"]
+
+# Without these lines the model runs from its own start. With them, from every combination.
+{grid}"""
+
+
+def write_starter(path: Path, model: str | None, stochastic: bool) -> None:
+    text = _starter(model, stochastic)
     if path.exists():
         raise InputError(f"{path} exists, and is left as it is. Give another name, as in `jaxpop new other.toml`.")
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("x", encoding="utf-8") as file:
         file.write(text)
     say(f"Wrote {path}. Edit it, then: jaxpop run {shlex.quote(str(path))}")
+
+
+def _starter(model: str | None, stochastic: bool) -> str:
+    if model is not None:
+        from jaxpop.formats.model_files.reading import is_model_file
+
+        if is_model_file(model):
+            return _written_out(model, "stochastic" if stochastic else None)
+    if stochastic:
+        raise InputError("--stochastic is for an SBML file. Give one with --model, or leave it out.")
+    return _HEAD + (_TYPED if model is None else _stock_sections(model)) + _TAIL
+
+
+def _written_out(file: str, kind: str | None) -> str:
+    from jaxpop.cli.axes import basin_ranges
+    from jaxpop.formats.model_files.reading import model_of, transcribe
+    from jaxpop.study.syntax import dumps
+    from jaxpop.study.transcripts import as_section
+
+    transcript = transcribe(file, kind)
+    ranges = basin_ranges(model_of(transcript, file))
+    return _SIMULATION.format(
+        remarks=_commented("\n".join([f"Written out from {Path(file).name}.", *transcript.remarks])),
+        model=dumps({"model": as_section(transcript)}),
+        grid=_commented(dumps({"grid": _axes(ranges)}).strip()),
+    )
+
+
+def _commented(text: str) -> str:
+    """Whatever a file has put into the text stays inside the comment."""
+    return "".join(f"# {line}\n" for line in printable(text).split("\n"))
+
+
+def _axes(ranges: Mapping[str, tuple[float, float]]) -> dict[str, dict[str, float]]:
+    return {key: {"from": low, "to": high, "n": 128} for key, (low, high) in list(ranges.items())[:2]}
 
 
 def _stock_sections(name: str) -> str:
@@ -63,9 +114,8 @@ def _stock_sections(name: str) -> str:
     model = stock_factory(name)()
     described = model.describe()
     name = model.name.replace("_", "-")
-    axes = {key: {"from": low, "to": high, "n": 128} for key, (low, high) in list(model.ranges.items())[:2]}
     sections = dumps({"model": {"name": name, "state": described["state"], "params": described["params"]}})
     return (
         f"\n# `jaxpop models {name}` gives the equations. These values are the defaults.{sections}"
-        f"\n# The starts: every combination of these.{dumps({'grid': axes})}"
+        f"\n# The starts: every combination of these.{dumps({'grid': _axes(model.ranges)})}"
     )

@@ -1,4 +1,4 @@
-"""The [model] section: a stock model, a model in a Python file, or typed equations."""
+"""The [model] section: a stock model, a model in a Python, XPP or SBML file, or typed equations."""
 
 import contextlib
 import dataclasses
@@ -8,41 +8,32 @@ import sys
 import traceback
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.equations import from_equations
-from jaxpop.formats.equations.rule import Equations
+from jaxpop.formats.equations.formula import Numbers
+from jaxpop.formats.model_files.reading import is_model_file, model_of, transcribe
 from jaxpop.formats.reactions import from_reactions
 from jaxpop.formats.text import decode, match_name, read_bytes
 from jaxpop.integration.solvers import RK4, EulerMaruyama, Solver, Tsit5
 from jaxpop.models import CATALOG
 from jaxpop.study import values
+from jaxpop.study.definition import transcribed, written_out
 from jaxpop.study.document import Section, choose
 from jaxpop.study.syntax import Value
-from jaxpop.systems.jumps import TRIGGERS, described
+from jaxpop.systems.jumps import TRIGGERS
 from jaxpop.systems.model import Flow, Model
 
-_SOLVERS: dict[str, type[Tsit5 | RK4 | EulerMaruyama]] = {"tsit5": Tsit5, "rk4": RK4, "euler_maruyama": EulerMaruyama}
+SOLVERS: dict[str, type[Tsit5 | RK4 | EulerMaruyama]] = {"tsit5": Tsit5, "rk4": RK4, "euler_maruyama": EulerMaruyama}
 _COMMON_KEYS = ("name", "file", "state", "params", "solver")
 _TYPED_KEYS = (
-    *(
-        "kind",
-        "equations",
-        "reactions",
-        "helpers",
-        "positive",
-        "angles",
-        "discrete",
-        "forcing_period",
-        "noise",
-        "diffusion",
-    ),
-    *("jumps", "history", "drivers"),
-)
+    "kind", "equations", "reactions", "helpers", "positive", "angles", "discrete", "forcing_period", "ranges", "noise",
+    "diffusion", "jumps", "history", "drivers",
+)  # fmt: skip
 _LARGEST_SOURCE = 2**22
 
 
@@ -58,15 +49,17 @@ def build_model(section: Section, changes: Mapping[str, Value]) -> Built:
         return _typed(section, changes)
     if "name" not in section and "file" not in section:
         raise section.error('the model needs [model.equations], a stock model\'s name = "...", or file = "model.py".')
+    is_transcribed = is_model_file(section.text("file"))
     for key in _TYPED_KEYS:
-        if key in section:
+        if key in section and not (is_transcribed and key == "kind"):
             fix = "Remove one of the two" if "file" in section else "Add [model.equations], or remove it"
             raise section.error(f"{key} is for typed equations, not for a stock model or a file. {fix}.", key)
-    factory, definition = _from_file(section) if "file" in section else _stock(section)
+    source = _from_model_file if is_transcribed else _from_file if "file" in section else _stock
+    factory, definition = source(section)
     model = _configured(section, factory, changes)
     if "solver" in section:
         if not isinstance(model, Flow):
-            raise section.error(f"{model.name} is a map, and takes no solver. Remove it.", "solver")
+            raise section.error(f"{model.name} is not a flow, and takes no solver. Remove it.", "solver")
         with section.at("solver"):
             model = model.with_solver(_solver(section.section("solver")))
     return Built(model, definition)
@@ -138,6 +131,7 @@ def _typed(section: Section, changes: Mapping[str, Value]) -> Built:
     declarations |= {key: section.data[key] for key in ("forcing_period", "noise") if key in section}
     declarations |= {k: section.section(k).rename(state.data).data for k in ("diffusion", "history") if k in section}
     declarations["jumps"] = [_jump(jump, state) for jump in section.sections("jumps")]
+    declarations["ranges"] = _ranges(section.section("ranges").rename(state.data))
     if "solver" in section:
         declarations["solver"] = _solver(section.section("solver"))
     name = section.text("name", section.document.path.stem if section.document.path else "")
@@ -147,12 +141,20 @@ def _typed(section: Section, changes: Mapping[str, Value]) -> Built:
         # A file may hold anything in these places. The model checks it, and words the errors.
         build: Callable[..., Model] = from_reactions if reacts else from_equations
         model = build(rule, starts, rates, kind=kind, helpers=helpers, name=name, **declarations)
-    return Built(model, _written_out(model, helpers, rule if reacts else []))
+    return Built(model, written_out(model, helpers, rule if reacts else []))
 
 
 def _jump(section: Section, state: Section) -> dict[str, Value]:
     section.only((*TRIGGERS, "set")).section("set").rename(state.data)
     return section.data
+
+
+def _ranges(section: Section) -> dict[str, tuple[Numbers, Numbers]]:
+    ranges = {name: values.ends(section, name) for name in section.data}
+    for name, ends in ranges.items():
+        if any(isinstance(end, list) for end in ends):
+            raise section.error(f"the range of {name!r} needs two numbers, as in [0, 1].", name)
+    return ranges
 
 
 def _drivers(section: Section, taken: Collection[str]) -> dict[str, np.ndarray]:
@@ -167,37 +169,9 @@ def _drivers(section: Section, taken: Collection[str]) -> dict[str, np.ndarray]:
     return series
 
 
-def _written_out(model: Model, helpers: Mapping[str, object], reactions: Any) -> str:
-    assert isinstance(model.rule, Equations)
-    lines = [f"{_listed(change)}   at the rate {rate}" for change, rate in reactions]
-    for name, equation in () if reactions else model.rule.equations.items():
-        amplitude = model.diffusion.equations[name].source.text if isinstance(model.diffusion, Equations) else None
-        left = f"{name}(t + 1)" if model.kind == "map" else f"d{name}/dt"
-        noise = f" + ({amplitude}) dW/dt" if amplitude not in (None, "0") else ""
-        lines.append(f"{left} = {equation.source.text.strip()}{noise}")
-    for jump in model.jumps:
-        text = jump.describe()
-        lines.append(f"{jump.trigger} {_listed(text[jump.trigger])}: {_listed(text['set'])}")
-    if model.history:
-        lines.append(f"before t = 0: {_listed(described(model.history))}")
-    return "\n".join([*lines, *(["", "where"] if helpers else []), *(f"{k} = {v}" for k, v in helpers.items())])
-
-
-def _listed(items: object) -> str:
-    if isinstance(items, dict):
-        return ", ".join(f"{name} = {_listed(value)}" for name, value in items.items())
-    return (
-        ", ".join(map(_listed, items))
-        if isinstance(items, list)
-        else f"{items:g}"
-        if isinstance(items, float)
-        else str(items)
-    )
-
-
 def _solver(section: Section) -> Solver:
-    settings = {field.name for solver in _SOLVERS.values() for field in dataclasses.fields(solver)}
-    solver = _SOLVERS[section.rename(("method", *settings)).choice("method", _SOLVERS, "solver", "tsit5")]
+    settings = {field.name for solver in SOLVERS.values() for field in dataclasses.fields(solver)}
+    solver = SOLVERS[section.rename(("method", *settings)).choice("method", SOLVERS, "solver", "tsit5")]
     fields = dataclasses.fields(solver)
     section.only(("method", *(field.name for field in fields)), 'For fixed steps, give method = "rk4".')
     for field in fields:
@@ -205,6 +179,17 @@ def _solver(section: Section) -> Solver:
             section.require(field.name, f"{field.name} = 0.01")
     with section.at():  # the solver checks its own settings
         return solver(**{key: values.number(section, key) for key in section.data if key != "method"})  # type: ignore[arg-type]
+
+
+def _from_model_file(section: Section) -> tuple[Callable[..., Model], str]:
+    kind = section.choice("kind", ("flow", "map", "stochastic"), "kind of model") if "kind" in section else None
+    path = section.file("file")
+    with section.at("file"):
+        transcript = transcribe(path, kind)
+        if name := section.text("name"):
+            transcript = dataclasses.replace(transcript, declarations={**transcript.declarations, "name": name})
+        model = model_of(transcript, path)
+    return (lambda **overrides: model.replace(overrides)), transcribed(transcript, model)
 
 
 def _from_file(section: Section) -> tuple[Callable[..., Model], str]:

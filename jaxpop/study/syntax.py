@@ -121,8 +121,14 @@ def dumps(data: Mapping[str, object], path: tuple[str, ...] = ()) -> str:
     """`data` as TOML, laid out as the manual's studies are."""
     sections = {k: v for k, v in data.items() if isinstance(v, dict) and (not path or path == ("model",))}
     lines = [f"\n[{'.'.join(map(_key, path))}]\n"] if path else []
-    lines += [f"{_key(key)} = {_value(value)}\n" for key, value in data.items() if key not in sections]
+    lines += [f"{_key(key)} = {_laid_out(key, value)}\n" for key, value in data.items() if key not in sections]
     return "".join(lines + [dumps(section, (*path, key)) for key, section in sections.items() if section])
+
+
+def _laid_out(key: str, value: object) -> str:
+    if key in ("jumps", "reactions") and isinstance(value, list):
+        return "".join(["[\n", *(f"    {_value(item)},\n" for item in value), "]"])
+    return _value(value)
 
 
 def _key(key: str) -> str:

@@ -16,15 +16,18 @@ def is_model_file(path: str | os.PathLike[str]) -> bool:
     return Path(path).suffix.lower() in _READERS
 
 
-def read_file(path: str | os.PathLike[str], kind: str | None = None) -> tuple[Transcript, Model]:
-    """The file as typed equations, and the model that they give."""
+def transcribe(path: str | os.PathLike[str], kind: str | None = None) -> Transcript:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f'The path must be text, such as "model.xml", not {path!r:.60}.')
     if not is_model_file(path):
         raise InputError(f"{path} is not named as a model file. End it in .ode for XPP, or in .xml or .sbml for SBML.")
-    transcript = _READERS[Path(path).suffix.lower()](path, kind)
+    return _READERS[Path(path).suffix.lower()](path, kind)
+
+
+def model_of(transcript: Transcript, path: str | os.PathLike[str]) -> Model:
+    """With errors that name the file."""
     try:
-        return transcript, transcript.model()
+        return transcript.model()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -43,4 +46,4 @@ def read_model(path: str | os.PathLike[str], kind: Literal["flow", "map", "stoch
         A model like those of `jp.from_equations` and `jp.from_reactions`. What the file computes from its variables
         and parameters becomes helpers, which `jp.simulate(model, of=[...])` reads.
     """
-    return read_file(path, kind)[1]
+    return model_of(transcribe(path, kind), path)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import libsbml
 
+from jaxpop.doubts import warn
 from jaxpop.errors import unknown_name
 from jaxpop.formats.equations.tokens import KEYWORDS
 from jaxpop.formats.model_files.sbml.document import Document, has_math
@@ -100,6 +101,8 @@ class Inventory:
             return identifier
         name = self.fresh(identifier)
         self.remarks.append(f"The file's {identifier} is called {name}, since equations use that word themselves.")
+        if identifier == "t":  # the others give an error when they are asked for
+            warn(f"{self.document.title} has an identifier t, which is called {name} here. t itself is the time.")
         return name
 
     def _local_names(self) -> dict[str, dict[str, str]]:
