@@ -98,6 +98,8 @@ FUNCTIONS = {
     "min": _extreme("min", "minimum"),
     "max": _extreme("max", "maximum"),
     "erf": _special("erf"),
+    "erfc": _special("erfc"),
+    "lgamma": _special("gammaln"),
     "sigmoid": _special("expit"),
     "heaviside": Function(lambda xp, x: x >= 0),
     # The last argument of these is one of the model's draws.
