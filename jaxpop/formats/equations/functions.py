@@ -108,6 +108,8 @@ FUNCTIONS = {
     # With brackets, so that a parameter `inf` that was forgotten is not taken for infinity.
     "inf": Function(lambda xp: xp.asarray(np.inf), 0, 0),
     "nan": Function(lambda xp: xp.asarray(np.nan), 0, 0),
+    "erfc": _special("erfc"),
+    "lgamma": _special("gammaln"),
     "sigmoid": _special("expit"),
     "heaviside": Function(lambda xp, x: x >= 0),
     # The last argument of these is one of the model's draws.
