@@ -132,7 +132,7 @@ class Scope:
             shapes = " and ".join(str(np.shape(value)) for value in values)
             raise source.error(position, f"arrays of shapes {shapes} do not fit here. Match their sizes.") from None
         if folded and np.ndim(result) == 0:
-            is_meant = not values or not np.isfinite(values).all()  # it comes from inf() or nan()
+            is_meant = not values or not all(map(math.isfinite, values))  # it comes from inf() or nan()
             if not math.isfinite(result) and not is_meant:
                 raise source.error(position, f"this is {result}, not a finite number. Check the numbers in it.")
             return result.item()

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Literal
 
 from jaxpop.errors import InputError
-from jaxpop.formats.model_files import sbml
+from jaxpop.formats.model_files import sbml, xpp
 from jaxpop.formats.model_files.transcript import Transcript
 from jaxpop.systems.model import Model
 
-_READERS = {".xml": sbml.transcribe, ".sbml": sbml.transcribe}
+_READERS = {".ode": xpp.transcribe, ".xml": sbml.transcribe, ".sbml": sbml.transcribe}
 
 
 def is_model_file(path: str | os.PathLike[str]) -> bool:

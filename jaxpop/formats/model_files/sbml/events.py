@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import libsbml
 
+from jaxpop.errors import InputError
 from jaxpop.formats.model_files.sbml import terms
 from jaxpop.formats.model_files.sbml.document import has_math
 from jaxpop.formats.model_files.sbml.logic import Comparison, TriggerLogic
@@ -74,7 +75,7 @@ def combined(network: Network, events: Sequence[Event], opening: bool = False) -
     return state
 
 
-def entangled(network: Network, event: Event) -> Exception:
+def entangled(network: Network, event: Event) -> InputError:
     what = "an event that can fire together with another, while that changes its trigger or its values,"
     return network.document.unsupported(event.element, what, "Join the two into one event.")
 

@@ -8,6 +8,7 @@ import libsbml
 from jaxpop.doubts import warn
 from jaxpop.errors import unknown_name
 from jaxpop.formats.equations.tokens import KEYWORDS
+from jaxpop.formats.equations.vocabulary import MOST_HELPERS
 from jaxpop.formats.model_files.sbml.document import Document, has_math
 
 MOST_IDENTIFIERS = 5_000  # more than a model within the limits of typed equations can use
@@ -83,6 +84,9 @@ class Inventory:
             elements += [part for reaction in reactions for _, part in participants(reaction) if part.isSetId()]
         if len(elements) + sum(len(_parameters_of(reaction)) for reaction in reactions) > MOST_IDENTIFIERS:
             raise self.document.error(model, f"it passes the limit of {MOST_IDENTIFIERS:,} identifiers. Use fewer.")
+        if len(reactions) + sum(rule.isAssignment() for rule in model.getListOfRules()) > MOST_HELPERS:
+            message = f"it passes the limit of {MOST_HELPERS} reactions and assignment rules. Use a smaller model."
+            raise self.document.error(model, message)
         return self.by_identifier(elements)
 
     def by_identifier(self, elements: list[libsbml.SBase]) -> dict[str, libsbml.SBase]:

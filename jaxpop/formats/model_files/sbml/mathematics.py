@@ -1,6 +1,7 @@
 """Translate MathML into typed expressions, with the file's functions written out."""
 
 import decimal
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -17,8 +18,10 @@ from jaxpop.formats.model_files.sbml.logic import Logic
 from jaxpop.formats.model_files.sbml.operators import OPERATORS
 from jaxpop.formats.model_files.sbml.terms import Term
 
-MOST_EXPANSION = 100_000  # elements of MathML, with those of a function counted at each call
+MOST_EXPANSION = 50_000  # elements of MathML, with those of a function counted at each call
 
+# Some tools give a function its meaning in such an annotation, and leave a mean or NaN as its formula.
+_STAND_INS = ("sbml.org/annotations/distribution", "sbml.org/annotations/symbols")
 _AVOGADRO = 6.02214179e23  # as SBML Level 3 fixes it
 _CONSTANTS = {
     libsbml.AST_NAME_TIME: terms.TIME,
@@ -50,6 +53,7 @@ class Mathematics:
         self.document = inventory.document
         self.functions = inventory.by_identifier(list(self.document.model.getListOfFunctionDefinitions()))
         self.rates: dict[str, Rate] = {}  # by the name of what changes
+        self._function = functools.cache(self._read_function)
         self._logic = Logic()
         self._visited = 0
         self._characters = 0
@@ -95,24 +99,27 @@ class Mathematics:
         return Term(self.inventory.name_of(identifier, context.element))
 
     def _called(self, name: str, arguments: list[Term], context: _Context, depth: int) -> Term:
-        if name not in self.functions:
-            raise unknown_name(name, self.functions, "function")
-        function = self.functions[name]
+        variables, body = self._function(name)
         if name in context.calls:
-            raise self.document.error(function, f"the function {name!r} calls itself. Write it without that.")
-        if function.getBody() is None:
-            raise self.document.error(function, f"the function {name!r} has no formula. Give it one.")
-        self._refuse_random(function)
-        variables = [function.getArgument(place).getName() for place in range(function.getNumArguments())]
+            raise self.document.error(self.functions[name], f"the function {name!r} calls itself. Write it without.")
         if len(variables) != len(arguments):
             raise InputError(f"{name!r} is given {len(arguments)} arguments, but takes {len(variables)}. Match them.")
         inner = context._replace(bound=dict(zip(variables, arguments)), calls=(*context.calls, name))
-        return self._translated(function.getBody(), inner, depth + 1)
+        return self._translated(body, inner, depth + 1)
 
-    def _refuse_random(self, function: libsbml.FunctionDefinition) -> None:
-        """Some tools mark a function as a random draw, and leave its mean or NaN as the formula."""
-        if function.isSetAnnotation() and "sbml.org/annotations/distribution" in function.getAnnotationString():
-            raise self.document.unsupported(function, f"the random function {function.getId()!r}", "Use a parameter.")
+    def _read_function(self, name: str) -> tuple[list[str], libsbml.ASTNode]:
+        """The names of its arguments, and its formula."""
+        if name not in self.functions:
+            raise unknown_name(name, self.functions, "function")
+        function = self.functions[name]
+        if function.getBody() is None:
+            raise self.document.error(function, f"the function {name!r} has no formula. Give it one.")
+        if any(mark in function.getAnnotationString() for mark in _STAND_INS):
+            what = f"the function {name!r}, whose annotation makes it a random draw or a derivative,"
+            raise self.document.unsupported(function, what, "Use a parameter, or the csymbol rateOf.")
+        return [
+            function.getArgument(place).getName() for place in range(function.getNumArguments())
+        ], function.getBody()
 
     def _rate_of(self, arguments: list[Term], context: _Context) -> Term:
         if len(arguments) != 1 or arguments[0].text not in self.inventory.elements:

@@ -115,9 +115,15 @@ class Network:
                 self.amounts[name] = amount = inventory.fresh(f"{name}_amount")
                 self.origins[amount] = self.origins[name]
                 self.helpers[name] = terms.quotient(Term(amount), self.size_of(name))
-                self.starts[amount] = terms.product(Term(name), self.size_of(name))
-                if name not in self.starts:
-                    raise self.undefined(name)
+                self.starts[amount] = self._initial_amount(name)
+
+    def _initial_amount(self, name: str) -> Term:
+        species = self.inventory.species[name]
+        if name not in self.starts:
+            raise self.undefined(name)
+        if species.isSetInitialAmount() and name not in self.inventory.initial_assignments:
+            return terms.number(species.getInitialAmount())
+        return terms.product(Term(name), self.size_of(name))
 
     def undefined(self, name: str) -> InputError:
         lacks = "kinetic law" if name in self.inventory.reactions else "value"

@@ -34,6 +34,11 @@ def _minus(left: Term, right: Term | None = None) -> Term:
     return terms.negative(left) if right is None else terms.difference(left, right)
 
 
+def _divide(above: Term, below: Term) -> Term:
+    """Typed equations take 1/0 for a slip, and SBML for infinity."""
+    return terms.product(above, terms.number(math.inf)) if below == terms.ZERO else quotient(above, below)
+
+
 def _root(degree: Term, x: Term) -> Term:
     return call("sqrt", x) if degree.text == "2" else terms.power(x, quotient(ONE, degree))
 
@@ -57,7 +62,7 @@ OPERATORS = {
     "plus": Operator(terms.total, 0, math.inf),
     "times": Operator(terms.product, 0, math.inf),
     "minus": Operator(_minus, 1, 2),
-    "divide": Operator(quotient, 2, 2),
+    "divide": Operator(_divide, 2, 2),
     "power": Operator(terms.power, 2, 2),
     # libsbml puts the degree or the base first, and fills in its default.
     "root": Operator(_root, 2, 2),

@@ -1,15 +1,20 @@
 """Reactions as the events of a stochastic process."""
 
+import math
+
 from jaxpop.formats.model_files.sbml import terms
 from jaxpop.formats.model_files.sbml.mathematics import Mathematics
 from jaxpop.formats.model_files.sbml.network import Network
+from jaxpop.formats.model_files.sbml.start import Start
 from jaxpop.formats.model_files.sbml.terms import Term
 
+_ROUND_OFF = 1e-12  # of an amount that has been through a concentration
 _AS_FLOW = "Read the model as a flow."
 
 
-def steps_of(network: Network, mathematics: Mathematics) -> dict[str, dict[str, Term]]:
+def steps_of(start: Start, mathematics: Mathematics) -> dict[str, dict[str, Term]]:
     """By reaction, what one occurrence does to each entry."""
+    network = start.network
     document = network.document
     for rule in network.inventory.rules.values():
         if rule.isRate():
@@ -18,6 +23,7 @@ def steps_of(network: Network, mathematics: Mathematics) -> dict[str, dict[str, 
         raise document.unsupported(rate.user, "rateOf in a stochastic model", _AS_FLOW)
     steps: dict[str, dict[str, Term]] = {reaction: {} for reaction in network.inventory.reactions}
     for species, changes in network.changes.items():
+        _check_count(start, species)
         for reaction in dict.fromkeys(change[0] for change in changes):
             net = terms.signed_sum([(sign, count) for name, sign, count in changes if name == reaction])
             steps[reaction][network.entry(species)] = network.per_extent(species, net)
@@ -27,6 +33,15 @@ def steps_of(network: Network, mathematics: Mathematics) -> dict[str, dict[str, 
     if not steps:
         raise document.unsupported(document.model, "a stochastic model in which nothing reacts", _AS_FLOW)
     return steps
+
+
+def _check_count(start: Start, species: str) -> None:
+    network = start.network
+    size = network.size_of(species) if network.inventory.is_concentration(species) else terms.ONE
+    amount = start.value(terms.product(Term(species), size))
+    if not math.isfinite(amount) or not math.isclose(amount, round(amount), rel_tol=_ROUND_OFF):
+        message = f"the amount of {species!r} is {amount:g}, but a stochastic model counts individuals."
+        raise network.document.error(network.origins[species], f"{message} Give a whole number, or read it as a flow.")
 
 
 def _check(network: Network, reaction: str, step: dict[str, Term]) -> None:

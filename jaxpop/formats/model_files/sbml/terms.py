@@ -66,7 +66,7 @@ TIME = Term("t")
 def number(value: float) -> Term:
     if value < 0:
         return negative(number(-value))
-    return Term(repr(float(value)).removesuffix(".0") if math.isfinite(value) else f"{value}()")
+    return Term(repr(abs(float(value))).removesuffix(".0") if math.isfinite(value) else f"{value}()")
 
 
 def call(function: str, *arguments: Term) -> Term:

@@ -4,8 +4,10 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 from jaxpop.compiler.layout import field_name
+from jaxpop.formats.equations.formula import constant
 from jaxpop.formats.equations.rule import TypedDeclarations
 from jaxpop.formats.model_files.sbml import terms
 from jaxpop.formats.model_files.sbml.document import Document
@@ -23,12 +25,17 @@ from jaxpop.systems.jumps import JumpSpec
 
 
 def transcript_of(path: str | os.PathLike[str], stochastic: bool) -> Transcript:
-    inventory = Inventory(Document(path))
+    document = Document(path)
+    with document.at(document.model):
+        return _transcript(Inventory(document), Path(path).stem, stochastic)
+
+
+def _transcript(inventory: Inventory, title: str, stochastic: bool) -> Transcript:
     mathematics = Mathematics(inventory)
     events = read_events(mathematics)
     network = Network(mathematics, {name for event in events for name in event.values})
     start = Start(network)
-    steps = steps_of(network, mathematics) if stochastic else {}
+    steps = steps_of(start, mathematics) if stochastic else {}
     jumps = jumps_of(events, start, stochastic)
     unset = _unset(network, jumps)
     state = _state(start)
@@ -39,7 +46,7 @@ def transcript_of(path: str | os.PathLike[str], stochastic: bool) -> Transcript:
     _remark_on_starts(network)
     writer = _Writer(inventory, [*state, *params])
     equations = {name: network.derivatives.get(name, terms.ZERO) for name in state}
-    declarations = TypedDeclarations(name=Path(path).stem)
+    declarations = TypedDeclarations(name=title)
     if jumps:
         declarations["jumps"] = [writer.jump(jump) for jump in jumps]
     return Transcript(
@@ -47,7 +54,7 @@ def transcript_of(path: str | os.PathLike[str], stochastic: bool) -> Transcript:
         state=writer.numbers(state),
         params=writer.numbers(params),
         equations={} if stochastic else writer.by_entry(equations),
-        reactions=[(writer.by_entry(step), reaction) for reaction, step in steps.items()],
+        reactions=[(writer.changes(step), reaction) for reaction, step in steps.items()],
         helpers={name: writer.text(term) for name, term in {**network.helpers, **others}.items()} | writer.entries,
         declarations=declarations,
         remarks=list(dict.fromkeys(inventory.remarks)),
@@ -71,9 +78,8 @@ def _state(start: Start) -> dict[str, float]:
     state = {name: start.value(Term(name)) for name in network.state}
     for name, value in state.items():
         if not math.isfinite(value):
-            raise network.document.unsupported(
-                network.origins[name], f"a start of {value} for {name!r}", "Give a number."
-            )
+            what = f"a start of {value} for {name!r}"
+            raise network.document.unsupported(network.origins[name], what, "Give it a finite number.")
     if not state:
         name = network.inventory.fresh("nothing")
         network.inventory.remarks.append(f"The file has no variable, so the state is the placeholder {name}.")
@@ -110,6 +116,11 @@ class _Writer:
 
     def by_entry(self, formulas: Mapping[str, Term]) -> dict[str, str]:
         return {self.entries.get(name, name): self.text(term) for name, term in formulas.items()}
+
+    def changes(self, step: Mapping[str, Term]) -> dict[str, float | str]:
+        """As numbers wherever they are, by which a stochastic model knows the species that it counts."""
+        written = zip(self.by_entry(step).items(), step.values())
+        return {name: text if term.reads else cast(float, constant(text, name)) for (name, text), term in written}
 
     def jump(self, jump: Jump) -> JumpSpec:
         text = self.text(jump.term)

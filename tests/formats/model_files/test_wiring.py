@@ -1,0 +1,80 @@
+"""Model files in studies and on the command line."""
+
+import math
+from pathlib import Path
+
+import pytest
+
+import jaxpop as jp
+from jaxpop.cli.running import basin_study
+from jaxpop.study.document import Document
+from jaxpop.study.models import build_model
+from tests.command import jaxpop, run_study
+from tests.formats.model_files.sbml_files import DECAY, event, initial, write
+
+WELLS = "x(t+1)=x+a*(x-x^3)\ny(t+1)=y/2-x/4\npar a=0.2\ninit x=0.5\ndone\n"
+SEASONS = "x'=sin(t)-delay(x,1)+w\nwiener w\ninit x=1\n@ delay=2,meth=euler,xp=x,xlo=-1,xhi=4\ndone\n"
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def ode(text, name="model.ode"):
+    Path(name).write_text(text)
+    return name
+
+
+def model_in(study):
+    return build_model(Document.read(study).top.section("model"), {}).model
+
+
+def facts(model):
+    helpers = {name: helper.source.text for name, helper in model.rule.vocabulary.helpers.items()}
+    equations = {name: equation.source.text for name, equation in model.rule.equations.items()}
+    return model.describe(), dict(model.ranges), helpers, equations
+
+
+@pytest.mark.parametrize("kind", ["flow", "stochastic", "xpp"])
+def test_a_written_out_study_holds_the_same_model(kind):
+    path = ode(SEASONS) if kind == "xpp" else write(*DECAY, initial("A", "6*k"), event("A < 1", {"A": "3"}))
+    flags = ["--stochastic"] * (kind == "stochastic")
+    assert jaxpop("new", "--model", path, *flags).code == 0
+    assert facts(model_in("study.toml")) == facts(jp.read_model(path, kind if flags else None))
+    assert kind == "xpp" or "# The start of A was computed once" in Path("study.toml").read_text()
+
+
+def test_a_written_out_study_runs_and_the_name_of_its_file_stays_text():
+    path = write(*DECAY, name='<b>\n[grid]\x1b".xml')
+    jaxpop("new", "--model", path)
+    outcome = jaxpop("run", "study.toml", "--out", "run", "--set", "k=0.01")
+    assert outcome.code == 0 and "\x1b" not in outcome.out + outcome.err
+    assert jp.load("run/data.zarr").final.item() == pytest.approx(3 / math.e)
+    assert "<b>" not in Path("run/report.html").read_text("utf-8")
+
+
+def test_a_study_names_a_file_and_changes_its_values():
+    Path("study.toml").write_text(
+        f'analysis = "simulate"\n[model]\nfile = "{write(*DECAY)}"\nkind = "stochastic"\nparams = {{ k = 2 }}'
+    )
+    model = model_in("study.toml")
+    assert (model.kind, model.params["k"]) == ("stochastic", 2)
+
+
+def test_a_fault_in_the_file_gives_both_lines():
+    outcome = run_study(f'analysis = "simulate"\n[model]\nfile = "{write(*DECAY, initial("A", "z"))}"')
+    assert outcome.code == 2 and "study.toml, line 3: model.xml, line 6: Unknown identifier 'z'" in outcome.err
+
+
+def test_basins_of_a_file_take_one_command():
+    outcome = jaxpop("basins", ode(WELLS), "--resolution", 8, "--json")
+    assert "x = -1.5:1.5 and y = -1.5:1.5" in outcome.err
+    assert [attractor["fraction"] for attractor in outcome.json["attractors"]] == [0.5, 0.5]
+
+
+def test_the_axes_of_a_population_start_at_zero():
+    assert basin_study(write(*DECAY), [], [None, None], "4", None).top.data["grid"] == {
+        "A": {"from": 0, "to": 9, "n": 4}
+    }
+    assert "dA/dt = " in jaxpop("models", "model.xml").out
