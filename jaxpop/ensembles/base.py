@@ -234,4 +234,5 @@ def checked_ensemble(model: Model, ensemble: Ensemble | None) -> Ensemble:
     if not isinstance(ensemble, Ensemble):
         raise InputError(f"The ensemble must come from jp.grid, jp.sample or jp.table, not be {ensemble!r:.60}.")
     ensemble.check(model)
+    model.warn_of_stale_starts(ensemble.names, ensemble.names)
     return ensemble

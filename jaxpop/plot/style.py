@@ -1,6 +1,7 @@
 """What all figures share: colours, axes and checks. Nothing here changes Matplotlib's settings."""
 
 import json
+import re
 from collections.abc import Sequence
 from typing import TypedDict, Unpack
 
@@ -40,8 +41,11 @@ def colour(label: int) -> str:
 
 
 def literal(text: object) -> str:
-    """A user's text, escaped so that Matplotlib does not read it as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's text, escaped so that Matplotlib does not read it as mathematics.
+
+    Control characters go, since its warning of a missing glyph would send them to the terminal.
+    """
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", str(text)).replace("$", r"\$")
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:

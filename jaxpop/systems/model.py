@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self, TypedDict, Unpack
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import Layout, field_name
 from jaxpop.compiler.program import Program
+from jaxpop.doubts import warn
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.hints import Entries, Rule, Swept, Times
 from jaxpop.integration.solvers import Iterate, Solver, Tsit5
@@ -64,6 +65,7 @@ class Model(TracedRule):
     solver: Solver
     counted: tuple[str, ...] = ()  # the species of a stochastic process that are whole numbers
     vanishing: tuple[bool, ...] = ()  # the leaves that stay 0 once they are, though their rule is singular there
+    computed: Mapping[str, Sequence[str]] = MappingProxyType({})  # entries that a file computed once, and from what
 
     def __init__(
         self,
@@ -179,11 +181,28 @@ class Model(TracedRule):
             updated = entries[name].copy()
             updated[index] = value
             entries[name] = as_numbers(name, updated)
+        given_names = {self.locate(key)[0] for key in (*(values or ()), *more)}
+        self.warn_of_stale_starts(given_names, [k for k in self.params if (entries[k] != self.params[k]).any()])
         twin = copy.copy(self)
         twin._set(state={k: entries[k] for k in self.state}, params={k: entries[k] for k in self.params})
         twin.check_parameters()
         twin.period()
         return twin
+
+    def with_computed(self, computed: Mapping[str, Sequence[str]]) -> Self:
+        twin = copy.copy(self)
+        twin._set(computed=dict(computed))
+        return twin
+
+    def warn_of_stale_starts(self, given: Collection[str], changed: Collection[str]) -> None:
+        """Of entries that were computed from a parameter which has now `changed`, unless they are `given` anew."""
+        stale = [name for name, sources in self.computed.items() if name not in given and set(sources) & set(changed)]
+        if stale:
+            causes = [source for source in changed if any(source in self.computed[name] for name in stale)]
+            warn(
+                f"The start of {', '.join(stale)} was computed once from the model's file, and does not follow this "
+                f"change of {', '.join(causes)}. Give the start too."
+            )
 
     def check_values(self, name: str, values: np.ndarray) -> None:
         """Refuse values that the entry cannot take."""

@@ -17,6 +17,8 @@ class Transcript:
         kind: "map", "flow" or "stochastic".
         reactions: of a stochastic model, in place of `equations`: the change in each species, and the propensity.
         remarks: what a reader of the written-out study should know, such as a name that had to be changed.
+        computed: for an entry whose value was worked out once, the parameters that went into it. The model warns if
+            they are changed without it.
     """
 
     kind: str
@@ -27,8 +29,12 @@ class Transcript:
     helpers: Mapping[str, str] = field(default_factory=dict)
     declarations: TypedDeclarations = field(default_factory=TypedDeclarations)
     remarks: Sequence[str] = ()
+    computed: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def model(self) -> Model:
+        return self._built().with_computed(self.computed)
+
+    def _built(self) -> Model:
         if self.kind == "stochastic":
             return from_reactions(
                 self.reactions, self.state, self.params, kind="stochastic", helpers=self.helpers, **self.declarations

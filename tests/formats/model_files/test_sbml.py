@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
+from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.formats.model_files.sbml import transcribe
 from tests.formats.model_files import sbml_files as sbml
 from tests.formats.model_files.sbml_files import (
@@ -124,6 +125,15 @@ def test_constants_follow_their_parameters_and_starts_say_that_they_do_not():
     assert value(found, "double", k=4) == 8
     assert value(found, "total", A=9) == 22
     assert "The start of A was computed once, and does not follow double." in found.remarks
+
+
+def test_changing_what_a_start_was_computed_from_gives_a_warning():
+    model = jp.read_model(sbml.write(*DECAY, initial("A", "6*k")))
+    with pytest.warns(jp.JaxpopWarning, match="start of A .* change of k"):
+        model.replace(k=1)
+    with pytest.warns(jp.JaxpopWarning, match="start of A .* change of k"):
+        checked_ensemble(model, jp.grid(k=[1, 2]))
+    assert checked_ensemble(model.replace(k=0.5, cell=1), jp.grid(k=[1, 2]).derive(A=lambda v: 6 * v.k)).size == 2
 
 
 def test_awkward_identifiers_change_nothing_and_stay_readable():

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import cast
 
@@ -58,6 +58,7 @@ def _transcript(inventory: Inventory, title: str, stochastic: bool) -> Transcrip
         helpers={name: writer.text(term) for name, term in {**network.helpers, **others}.items()} | writer.entries,
         declarations=declarations,
         remarks=list(dict.fromkeys(inventory.remarks)),
+        computed=writer.sources(_computed(start, [*state, *params], params)),
     )
 
 
@@ -87,6 +88,12 @@ def _state(start: Start) -> dict[str, float]:
     return state
 
 
+def _computed(start: Start, entries: Iterable[str], params: Collection[str]) -> dict[str, list[str]]:
+    """The parameters that went into the value of each entry, if any did."""
+    sources = {name: start.reach(start.formulas.get(name, terms.ZERO)).intersection(params) for name in entries}
+    return {name: sorted(found) for name, found in sources.items() if found}
+
+
 def _remark_on_starts(network: Network) -> None:
     remarks = network.inventory.remarks
     for name, amount in network.amounts.items():
@@ -111,11 +118,17 @@ class _Writer:
     def text(self, term: Term) -> str:
         return term.spelled(self.taken)
 
+    def entry(self, name: str) -> str:
+        return self.entries.get(name, name)
+
+    def sources(self, computed: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+        return {self.entry(name): list(map(self.entry, sources)) for name, sources in computed.items()}
+
     def numbers(self, values: Mapping[str, float]) -> dict[str, float]:
-        return {self.entries.get(name, name): value for name, value in values.items()}
+        return {self.entry(name): value for name, value in values.items()}
 
     def by_entry(self, formulas: Mapping[str, Term]) -> dict[str, str]:
-        return {self.entries.get(name, name): self.text(term) for name, term in formulas.items()}
+        return {self.entry(name): self.text(term) for name, term in formulas.items()}
 
     def changes(self, step: Mapping[str, Term]) -> dict[str, float | str]:
         """As numbers wherever they are, by which a stochastic model knows the species that it counts."""
