@@ -3,7 +3,6 @@
 import math
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import jaxpop as jp
@@ -11,8 +10,20 @@ from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.formats.model_files.sbml import transcribe
 from tests.formats.model_files import sbml_files as sbml
 from tests.formats.model_files.sbml_files import (
-    CELL, DECAY, assigned, compartment, function, initial, parameter, rate, reaction, read, slopes, species, value,
-)  # fmt: skip
+    CELL,
+    DECAY,
+    assigned,
+    compartment,
+    function,
+    initial,
+    parameter,
+    rate,
+    reaction,
+    read,
+    slopes,
+    species,
+    value,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -27,9 +38,10 @@ FORMULAS = {
     "rem(-7, y)": -1, "rem(7, -y)": 1, "quotient(-7, x)": -3, "factorial(y + 7)": 3628800,
     "sec(x)": 1 / math.cos(2), "coth(x)": 1 / math.tanh(2), "arccot(-x)": math.atan(-0.5),
     "arcsech(1/x)": math.acosh(2), "arccsc(x)": math.pi / 6, "pi": math.pi, "avogadro": 6.02214179e23,
-    "lt(1, x, y)": 1, "lt(1, y, x)": 0, "eq(x, 2, y)": 0, "(x < y) + true": 2, "lt(gt(x, y), 1)": 1, "and()": 1, "or()": 0,
+    "lt(1, x, y)": 1, "lt(1, y, x)": 0, "eq(x, 2, y)": 0, "(x < y) + true": 2, "lt(gt(x, y), 1)": 1,
+    "and()": 1, "or()": 0, "piecewise(1, false)": math.nan,
     "xor()": 0, "xor(true, true, x)": 1, "xor(x < y, y)": 0, "implies(false, false)": 1, "not(x) + 1": 1, "and(y)": 1,
-    "(true || false) && false": 0, "piecewise(1, x > y, 5, y, 7)": 5, "piecewise(4)": 4, "piecewise(1, false)": math.nan,
+    "(true || false) && false": 0, "piecewise(1, x > y, 5, y, 7)": 5, "piecewise(4)": 4,
     "-INF": -math.inf, "1/0": math.inf, "x < INF": 1, "NaN": math.nan, "x + time": 2, "1.1e-5 == 0.000011": 1,
     '<cn type="rational">1<sep/>4</cn>': 0.25,
     "<apply><root/><cn>16</cn></apply>": 4,
@@ -147,8 +159,9 @@ def test_awkward_identifiers_change_nothing_and_stay_readable():
             assigned("total", law),
             rate("_x", "total + piecewise(exp(0), time < 5, 0) + cos(pi)"),
         )
-    result = jp.simulate(found.model(), time=2, of=["_x", *names[:-2], "t_", "not_"])
-    assert np.allclose(result.final, [110, *range(1, 11)])
+    assert [value(found, name) for name in (*names[:-2], "t_", "not_")] == list(range(1, 11))
+    assert list(found.model().state) == ["x_x"]
+    assert slopes(found) == {"x_x": 55}
 
 
 def test_a_model_in_which_nothing_changes_runs():

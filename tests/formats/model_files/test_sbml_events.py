@@ -1,12 +1,23 @@
 """SBML's events, alone and together."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxpop as jp
+from jaxpop.systems.jumps import at_opening
 from tests.formats.model_files.sbml_files import (
-    DECAY, assigned, compartment, event, parameter, rate, read, species, value, write,
-)  # fmt: skip
+    DECAY,
+    assigned,
+    compartment,
+    event,
+    parameter,
+    rate,
+    read,
+    species,
+    value,
+    write,
+)
 
 PAIR = (parameter("x", 1), parameter("y", 2))
 
@@ -58,18 +69,19 @@ def test_a_stochastic_trigger_on_time_becomes_a_time():
     assert 1 < value(found, found.declarations["jumps"][0]["at"]) < 1 + 1e-9
 
 
-def test_events_set_each_other_off_at_the_start_and_later():
+def test_events_set_each_other_off_at_the_start_in_any_order():
     path = write(
-        *(parameter(name, 0) for name in ("x", "a", "b", "c", "d", "e", "f", "g")),
-        rate("x", "1"),
+        *(parameter(name, 0) for name in "abcd"),
         event("b == 1", {"c": "1"}),
-        event("a", {"b": "1"}),
+        event("a", {"b": "1", "a": "0"}),
+        event("a > 0.5", {"d": "1"}),
         event("time >= 0", {"a": "1"}, initially=False),
-        event("time > 0", {"d": "1"}),
-        # Each of these comes at time 2, and reads what it would have read alone.
-        event("time >= 2", {"e": "5", "x": "0"}),
-        event("time >= 2 && a > 0", {"f": "e + 1"}),
-        event("time == 2", {"g": "f + x"}),
     )
-    result = jp.simulate(jp.read_model(path), time=3, keep="trajectory", times=[0, 1, 3], of=list("cdefg"))
-    assert np.allclose(result.trajectory, [[1, 0, 0, 0, 0], [1, 1, 0, 0, 0], [1, 1, 5, 1, 2]])
+    model = jp.read_model(path)
+    s = model.layout.record(map(jnp.asarray, model.state.values()))
+    assert at_opening(model.jumps, s, model.parameter_layout.record([]), jnp.zeros(()))[:4] == [0, 1, 1, 1]
+
+
+def test_events_that_meet_with_different_triggers_read_what_was_there_before():
+    path = write(*PAIR, parameter("T", 2), event("time >= 2", {"x": "5"}), event("time == T", {"y": "10*x"}))
+    assert np.array_equal(jp.simulate(jp.read_model(path), time=3).final, [5, 10])

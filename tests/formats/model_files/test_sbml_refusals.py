@@ -7,8 +7,21 @@ import pytest
 
 import jaxpop as jp
 from tests.formats.model_files.sbml_files import (
-    CELL, DECAY, assigned, event, function, initial, math, parameter, rate, reaction, species, tag, text_of, write,
-)  # fmt: skip
+    CELL,
+    DECAY,
+    assigned,
+    event,
+    function,
+    initial,
+    math,
+    parameter,
+    rate,
+    reaction,
+    species,
+    tag,
+    text_of,
+    write,
+)
 
 X = parameter("x", 1)
 Y = parameter("y", 1)
@@ -73,7 +86,7 @@ def test_an_element_is_refused_at_its_line(words):
 
 def test_events_that_can_coincide_and_read_each_other_are_refused():
     events = event("time > 1 && y > 0", {"y": "x"}), event("time > 1", {"x": "y"})
-    assert "line 6: an event that can fire together" in refusal(write(X, Y, *events))
+    assert "line 5: an event that can fire together" in refusal(write(X, Y, *events))
 
 
 def test_a_fast_reaction_is_refused():

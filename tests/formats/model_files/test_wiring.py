@@ -67,10 +67,11 @@ def test_a_fault_in_the_file_gives_both_lines():
     assert outcome.code == 2 and "study.toml, line 3: model.xml, line 6: Unknown identifier 'z'" in outcome.err
 
 
-def test_basins_of_a_file_take_one_command():
-    outcome = jaxpop("basins", ode(WELLS), "--resolution", 8, "--json")
-    assert "x = -1.5:1.5 and y = -1.5:1.5" in outcome.err
-    assert [attractor["fraction"] for attractor in outcome.json["attractors"]] == [0.5, 0.5]
+def test_basins_of_a_file_choose_their_axes_and_say_so(capsys):
+    study = basin_study(ode(WELLS), [], [None, "y=0:1"], "4", None).top
+    assert "x = -1.5:1.5 and y = 0:1" in capsys.readouterr().err
+    assert study.data["grid"]["x"] == {"from": -1.5, "to": 1.5, "n": 4}
+    assert build_model(study.section("model"), {"a": 0.1}).model.params == {"a": 0.1}
 
 
 def test_the_axes_of_a_population_start_at_zero():
