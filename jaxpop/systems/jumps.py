@@ -25,6 +25,7 @@ TRIGGERS = ("at", "every", "when")
 
 # Last digits by which a jump comes early, so that an output at 3 * 0.1 is after the jump at 0.3. Times are double.
 _EARLY = {"float64": 16, "float32": 2}
+_MOST_UNROLLED = 4  # rounds of jumps. Written out, the code grows as the square of their number.
 
 
 class Names(Protocol):
@@ -221,14 +222,22 @@ def after_event(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entri
 
     As in a flow, the jumps that are due together all happen, and then those that they have set off.
     """
-    levels = [jump.level(before, p, t) for jump in jumps]
-    rounds = sum(jump.condition is not None for jump in jumps) + any(jump.times for jump in jumps)
-    for _ in range(rounds):  # since one may set off any other
-        earlier = levels
-        levels = [jump.level(after, p, later) for jump in jumps]
+
+    def once(_: int, carry: tuple[Entries, list[Array]]) -> tuple[Entries, list[Array]]:
+        s, earlier = carry
+        levels = [jump.level(s, p, later) for jump in jumps]
         for jump, old, new in zip(jumps, earlier, levels):
-            after = _if_due(new > old, jump, after, p, later)
-    return after
+            s = _if_due(new > old, jump, s, p, later)
+        return s, levels
+
+    # Any may set off any other.
+    rounds = sum(jump.condition is not None for jump in jumps) + any(jump.times for jump in jumps)
+    carry = after, [jump.level(before, p, t) for jump in jumps]
+    if rounds > _MOST_UNROLLED:
+        return jax.lax.fori_loop(0, rounds, once, carry)[0]
+    for number in range(rounds):
+        carry = once(number, carry)
+    return carry[0]
 
 
 def next_time_of(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> Array:

@@ -75,6 +75,7 @@ def test_events_set_each_other_off_at_the_start_in_any_order():
         event("b == 1", {"c": "1"}),
         event("a", {"b": "1", "a": "0"}),
         event("a > 0.5", {"d": "1"}),
+        *(event(f"c > {never}", {"d": "-1"}) for never in (2, 3)),
         event("time >= 0", {"a": "1"}, initially=False),
     )
     model = jp.read_model(path)
