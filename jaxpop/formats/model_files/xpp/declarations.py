@@ -1,7 +1,7 @@
 """What a file says beside its equations: the solver of its noise, its angles, its window and its forcing period."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from jaxpop.errors import unknown_name
 from jaxpop.formats.equations.rule import TypedDeclarations
@@ -10,12 +10,12 @@ from jaxpop.formats.model_files.xpp.lines import Fault
 from jaxpop.formats.model_files.xpp.periods import forcing_period, is_angle
 from jaxpop.formats.model_files.xpp.symbols import Symbols
 from jaxpop.formats.model_files.xpp.terms import Term
-from jaxpop.integration.solvers import RK4, EulerMaruyama
+from jaxpop.integration.solvers import RK4, EulerMaruyama, Solver
 
 _TYPED_TWO_PI = 1e-5  # how far 6.28319 may be from 2π
 
 # XPP holds a draw over each step. Euler's method then gives Itô's equation, and the other two Stratonovich's.
-_NOISY_SOLVERS = {"euler": EulerMaruyama, "modeuler": RK4, "rungekutta": RK4}
+_NOISY_SOLVERS: dict[str, Callable[[float], Solver]] = {"euler": EulerMaruyama, "modeuler": RK4, "rungekutta": RK4}
 
 
 def declarations_of(equations: Mapping[str, Term], events: Sequence[Event], symbols: Symbols) -> TypedDeclarations:
@@ -52,7 +52,7 @@ def _noise(symbols: Symbols) -> TypedDeclarations:
     if method not in _NOISY_SOLVERS:
         raise wieners[0].line.error(f"wiener with meth={method} is not supported. Use meth=euler, or rungekutta.")
     step = symbols.options.number("dt")
-    symbols.remarks.add(f"The noise is scaled for steps of {step:g}. To change the step, change dt in the .ode file.")
+    symbols.remarks.add(f"The noise is scaled for steps of {step:g}, the file's dt. Record at multiples of that.")
     declarations["solver"] = _NOISY_SOLVERS[method](step)
     return declarations
 

@@ -1,6 +1,7 @@
 """A file's lines: joined where they continue, with its includes put in and its arrays written out."""
 
 import contextlib
+import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -10,7 +11,7 @@ from pathlib import Path
 from jaxpop.errors import InputError
 from jaxpop.formats.text import decode, read_bytes
 
-LARGEST_FILE = 2**20  # bytes
+LARGEST_FILE = 2**20  # bytes, with its includes
 MOST_INCLUDES = 10  # which also ends a circle of them
 LONGEST_LINE = 4096  # four times what XPP reads
 MOST_LINES = 5000  # with the arrays written out; XPP has room for as many variables
@@ -21,7 +22,7 @@ _RANGE = re.compile(r"\[\s*(-?\d{1,9})\s*\.\.\s*(-?\d{1,9})\s*\]")
 _SUBSCRIPT = re.compile(r"\[([^\[\]]*)\]")
 _INDEX = re.compile(r"j\s*(?:([-+*])\s*(\d{1,9})\s*)?|\s*(-?\d{1,9})\s*")
 _INTEGRAL = re.compile(r"\bint\s*[\[{]", re.IGNORECASE)
-_DONE = re.compile(r"\s*d\w*(\s+[^=\s].*)?", re.IGNORECASE)
+_DONE = re.compile(r"\s*d[^\s=/'(]*(\s+[^=\s].*)?", re.IGNORECASE)
 
 
 class Fault(Exception):
@@ -53,12 +54,11 @@ class Remarks:
     """What a reader of the model should know. Its doubts are where XPP reads other than what seems to be written."""
 
     def __init__(self) -> None:
-        self.facts: list[str] = []
+        self.facts: dict[str, None] = {}  # in order, and each once
         self.doubts: dict[tuple[Path, int], str] = {}  # one for a line, however long its array
 
     def add(self, text: str) -> None:
-        if text and text not in self.facts:
-            self.facts.append(text)
+        self.facts[text] = None
 
     def doubt(self, line: Line, text: str) -> None:
         self.doubts.setdefault((line.file, line.number), replace(line, file=Path(line.file.name)).about(text))
@@ -82,9 +82,15 @@ class _Files:
         self.folder = folder
         self.remarks = remarks
         self.includes = 0
+        self.size = 0
 
     def lines(self, path: Path, is_included: bool = False) -> Iterator[Line]:
         data = read_bytes(path, LARGEST_FILE, "An .ode file is far smaller: check that this is one.")
+        self.size += len(data)
+        if self.size > LARGEST_FILE:
+            raise InputError(
+                f"With {path}, the included files pass the limit of {LARGEST_FILE / 2**20:g} MiB. Use fewer."
+            )
         for line in self._joined(path, decode(data, str(path)).content):
             if line.text.startswith("#done") and is_included:
                 return
@@ -137,7 +143,7 @@ def _written_out(lines: Iterator[Line]) -> Iterator[Line]:
     for line in lines:
         if re.match(r"%\s*\[", line.text) and ".." in line.text:
             block = _block(line, lines)
-            yield from (_element(inner, j) for j in (_indices(line) if block else ()) for inner in block)
+            yield from (_element(inner, j) for j, inner in itertools.product(_indices(line) if block else (), block))
         elif line.text.lstrip().startswith("%"):  # XPP has no such comment, but skips it, and many files rely on that
             continue
         elif _INTEGRAL.search(_code(line)):
@@ -154,7 +160,7 @@ def _code(line: Line) -> str:
 
 
 def _block(opening: Line, lines: Iterable[Line]) -> list[Line]:
-    block = []
+    block: list[Line] = []
     for line in lines:
         if line.text.startswith("%"):
             return block

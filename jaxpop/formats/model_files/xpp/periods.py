@@ -117,6 +117,8 @@ def is_angle(key: str, formulas: Iterable[tuple[Term, bool]], symbols: Symbols) 
     """Whether a turn of this variable changes nothing. With each formula comes whether it gives an angle itself."""
     dependences = Dependences(key, symbols)
     for formula, gives_angle in formulas:
+        if key not in formula.reads:
+            continue
         dependence = dependences.of(formula)
         if dependence is None or (dependence.slope.number and not gives_angle):
             return False

@@ -1,7 +1,7 @@
 """From an .ode file to a transcript."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxpop.doubts import warn
@@ -17,7 +17,7 @@ from jaxpop.formats.model_files.xpp.declarations import declarations_of
 from jaxpop.formats.model_files.xpp.flags import event_of, read_flag
 from jaxpop.formats.model_files.xpp.lines import Line, Remarks, read_lines
 from jaxpop.formats.model_files.xpp.options import Options
-from jaxpop.formats.model_files.xpp.statements import Statements
+from jaxpop.formats.model_files.xpp.statements import Definition, Statements
 from jaxpop.formats.model_files.xpp.symbols import Symbols
 from jaxpop.formats.model_files.xpp.terms import Term
 from jaxpop.formats.model_files.xpp.translation import Translator
@@ -62,6 +62,7 @@ def _kind(statements: Statements, options: Options) -> str:
 
 def _transcript(statements: Statements, options: Options, kind: str, name: str) -> Transcript:
     remarks = statements.remarks
+    _check_count(statements.auxiliaries)
     flags = [read_flag(line, text) for line, text in statements.flags]
     assigned = {key for flag in flags for key, _ in flag.assignments}
     parameters = statements.with_role("parameter")
@@ -88,11 +89,7 @@ def _transcript(statements: Statements, options: Options, kind: str, name: str) 
     formulas = {item.key: terms.number(item.value) for item in constants} | formulas
     helpers = [(statements.definitions[key]._replace(name=spelled[key]), term) for key, term in formulas.items()]
     helpers += auxiliaries
-    if len(helpers) > MOST_HELPERS:
-        raise helpers[MOST_HELPERS][0].line.error(
-            f"the file passes the limit of {MOST_HELPERS} numbers and derived, fixed and auxiliary quantities. "
-            "Write some as functions."
-        )
+    _check_count([item for item, _ in helpers])
     _check_sizes(
         [(item.line, term) for item, term in helpers]
         + [(statements.definitions[key].line, term) for key, term in equations.items()]
@@ -104,15 +101,24 @@ def _transcript(statements: Statements, options: Options, kind: str, name: str) 
         remarks.add(f"The parameter {spelled[key]!r} is a state entry here, since a global flag sets it.")
     if start := options.number("t0"):
         remarks.add(f"Time 0 here is the file's t0, {start:g}.")
+    taken = {*switched, *symbols.frozen}
     return Transcript(
         kind=kind,
         state={spelled[key]: symbols.known[key].value for key in equations},
-        params={spelled[item.key]: item.value for item in parameters if item.key not in {*equations, *symbols.frozen}},
+        params={spelled[item.key]: item.value for item in parameters if item.key not in taken},
         equations={spelled[key]: term.text for key, term in equations.items()},
         helpers={item.name: term.text for item, term in helpers},
         declarations=declarations,
         remarks=[*remarks.facts, *remarks.doubts.values()],
     )
+
+
+def _check_count(helpers: Sequence[Definition]) -> None:
+    if len(helpers) > MOST_HELPERS:
+        raise helpers[MOST_HELPERS].line.error(
+            f"the file passes the limit of {MOST_HELPERS} numbers and derived, fixed and auxiliary quantities. "
+            "Write some as functions."
+        )
 
 
 def _check_sizes(formulas: Iterable[tuple[Line, Term]]) -> None:

@@ -8,6 +8,8 @@ from jaxpop.formats.model_files.xpp.lines import Fault, Line, Remarks
 from jaxpop.formats.model_files.xpp.syntax import NAME, NUMBER, finite
 from jaxpop.formats.model_files.xpp.vocabulary import RESERVED
 
+MOST_NAMES = 5000  # XPP has room for as many variables
+
 _EQUATION = re.compile(rf"d({NAME})/dt\s*=(.*)|({NAME})'\s*=(.*)", re.IGNORECASE)
 _CALL = re.compile(rf"({NAME})\(([^()]*)\)\s*=(.*)")
 _QUANTITY = re.compile(rf"(!?)({NAME})\s*=(.*)")
@@ -27,7 +29,7 @@ _UNSUPPORTED = {
 _UNUSED = {
     "b": "Boundary conditions are left out: the model is the initial value problem.",
     "se": "Named sets are left out: the model has the file's default values.",
-    "on": "",
+    "on": "`only` is left out: every variable is recorded.",
 }
 _VALUES = {"p": "parameter", "n": "number", "w": "wiener"}
 
@@ -84,6 +86,8 @@ class Statements:
                 f"{definition.name!r} is already declared on line {earlier.line.number}, and names ignore case. "
                 "Rename one."
             )
+        if len(self.definitions) >= MOST_NAMES:
+            raise Fault(f"the file passes the limit of {MOST_NAMES:,} names. Make the model smaller.")
         self.definitions[definition.key] = definition
 
     def _read(self, line: Line) -> None:

@@ -1,10 +1,11 @@
 """Pieces of typed equations. Each has its text, its value at the start, and the names that it depends on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS
 from jaxpop.formats.equations.tokens import LONGEST_EXPRESSION
@@ -13,7 +14,12 @@ from jaxpop.formats.model_files.xpp.lines import Fault
 DEEPEST_TERM = 60  # well inside Python's stack
 
 _LOGIC, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
-_OPERATORS = {**OPERATORS, "^": np.power, "and": np.logical_and, "or": np.logical_or}
+_OPERATORS: dict[str, Callable[..., ArrayLike]] = {
+    **OPERATORS,
+    "^": np.power,
+    "and": np.logical_and,
+    "or": np.logical_or,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +48,6 @@ class Term:
     def within(self, level: int) -> str:
         """Its text as an operand of an operator of this level."""
         return self.text if self.level > level else f"({self.text})"
-
-    @property
-    def factor(self) -> str:
-        return self.within(_PRODUCT)
 
 
 def number(value: float) -> Term:
@@ -82,7 +84,7 @@ def _made(head: str, pieces: Sequence[str], value: float, operands: Sequence[Ter
 
 def _operated(sign: str, left: float, right: float) -> float:
     with np.errstate(all="ignore"):
-        return float(_OPERATORS[sign](np.float64(left), np.float64(right)))
+        return float(np.asarray(_OPERATORS[sign](np.float64(left), np.float64(right))))
 
 
 def series(operands: Sequence[Term], signs: Sequence[str]) -> Term:

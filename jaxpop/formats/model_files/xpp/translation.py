@@ -16,6 +16,7 @@ from jaxpop.formats.model_files.xpp.terms import Term
 from jaxpop.formats.model_files.xpp.vocabulary import ARGUMENT_COUNTS, PLAIN_FUNCTIONS, UNSUPPORTED_FUNCTIONS
 
 MOST_STEPS = 100_000  # numbers, names and operations that are visited: about a second's work
+MOST_TERMS = 2500  # of a sum: more would not fit in one typed expression
 DEEPEST_CALLS = 100  # well inside Python's stack
 
 _XPP_ZERO = 2.23e-15  # what XPP divides by in place of 0
@@ -143,6 +144,8 @@ class Translator:
 
     def _sum(self, operands: Sequence[Tree], context: Context) -> Term:
         low, high = (self._whole_number(end, context, "the end of a sum") for end in operands[:2])
+        if high - low >= MOST_TERMS:
+            raise Fault(f"this sum passes the limit of {MOST_TERMS:,} terms. Make it shorter.")
         parts = [
             self._term(operands[2], context._replace(changed={**context.changed, SUM_INDEX: terms.number(index)}))
             for index in range(low, high + 1)
