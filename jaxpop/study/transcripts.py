@@ -1,7 +1,5 @@
 """The [model] section that says the same as a model file."""
 
-import dataclasses
-
 from jaxpop.formats.model_files.transcript import Transcript
 from jaxpop.study.models import SOLVERS
 
@@ -10,7 +8,7 @@ def as_section(transcript: Transcript) -> dict[str, object]:
     declarations: dict[str, object] = dict(transcript.declarations)
     if solver := transcript.declarations.get("solver"):
         method = next(name for name, kind in SOLVERS.items() if type(solver) is kind)
-        settings = {key: value for key, value in dataclasses.asdict(solver).items() if value is not None}  # type: ignore[call-overload]
+        settings = {key: value for key, value in vars(solver).items() if value is not None}
         declarations["solver"] = {"method": method, **settings}
     ranges = declarations.pop("ranges", None)
     section = {
