@@ -112,6 +112,8 @@ class _Files:
         """A backslash drops the rest of its line and joins the next one, even in a comment."""
         pieces: list[str] = []
         for number, text in enumerate([*content.split("\n"), ""], start=1):
+            if not pieces and not text.strip():
+                continue
             piece, backslash, _ = text.partition("\\")
             if pieces and pieces[0].startswith("#") and not _is_comment(text):
                 self.remarks.doubt(
