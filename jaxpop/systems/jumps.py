@@ -25,6 +25,7 @@ TRIGGERS = ("at", "every", "when")
 
 # Last digits by which a jump comes early, so that an output at 3 * 0.1 is after the jump at 0.3. Times are double.
 _EARLY = {"float64": 16, "float32": 2}
+_MOST_UNROLLED = 4  # rounds of jumps. Written out, the code grows as the square of their number.
 
 
 class Names(Protocol):
@@ -217,14 +218,26 @@ def after_step(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entrie
 
 
 def after_event(jumps: Sequence[Jump], before: Entries, after: Entries, p: Entries, t: Array, later: Array) -> Entries:
-    """A stochastic model's state at a `later` time, from that at `t` and what a reaction has made of it."""
-    levels = [jump.level(before, p, t) for jump in jumps]
-    for _ in range(max(sum(jump.condition is not None for jump in jumps), 1)):  # since one may set off any other
-        for number, jump in enumerate(jumps):
-            level = jump.level(after, p, later)
-            after = _if_due(level > levels[number], jump, after, p, later)
-            levels[number] = level
-    return after
+    """The state at a `later` time, from that at `t` and what a reaction or a jump has made of it.
+
+    As in a flow, the jumps that are due together all happen, and then those that they have set off.
+    """
+
+    def once(_: int, carry: tuple[Entries, list[Array]]) -> tuple[Entries, list[Array]]:
+        s, earlier = carry
+        levels = [jump.level(s, p, later) for jump in jumps]
+        for jump, old, new in zip(jumps, earlier, levels):
+            s = _if_due(new > old, jump, s, p, later)
+        return s, levels
+
+    # Any may set off any other.
+    rounds = sum(jump.condition is not None for jump in jumps) + any(jump.times for jump in jumps)
+    carry = after, [jump.level(before, p, t) for jump in jumps]
+    if rounds > _MOST_UNROLLED:
+        return jax.lax.fori_loop(0, rounds, once, carry)[0]
+    for number in range(rounds):
+        carry = once(number, carry)
+    return carry[0]
 
 
 def next_time_of(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> Array:
@@ -248,10 +261,8 @@ def at_opening(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> list[
             moments = jump.moments(p)
             after = _if_due((t == 0) & (moments == 0).any(), jump, after, p, t)
             moment = jnp.where((moments == 0).any(), jnp.where(moments == 0, moments, 0).sum(), moment)
-    for jump in jumps:
-        if jump.condition is not None:
-            after = _if_due(jump.level(after, p, t) > jump.level(s, p, t), jump, after, p, t)
-    return [*after, moment]
+    conditional = [jump for jump in jumps if jump.condition is not None]
+    return [*after_event(conditional, s, after, p, t, t), moment]
 
 
 def _if_due(due: Array, jump: Jump, s: Entries, p: Entries, t: Array) -> Entries:
