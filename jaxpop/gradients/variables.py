@@ -48,6 +48,8 @@ class IndependentVariables:
         if len(set(names)) < len(names):
             twice = next(name for place, name in enumerate(names) if name in names[:place])
             raise InputError(f"{twice!r} is in {title} twice. Keep one.")
+        if starts and title in ("wrt", "unknowns"):
+            model.warn_of_stale_starts(names, names)
         return cls(model, tuple(names))
 
     def __len__(self) -> int:

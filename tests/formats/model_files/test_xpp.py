@@ -13,6 +13,7 @@ from jaxpop.errors import InputError, JaxpopWarning
 from jaxpop.formats.equations.evaluation import Scope
 from jaxpop.formats.equations.vocabulary import Vocabulary
 from jaxpop.formats.model_files.xpp import transcribe
+from jaxpop.gradients.variables import IndependentVariables
 
 
 @pytest.fixture
@@ -272,3 +273,12 @@ def test_damaged_files_give_a_model_or_an_input_error(read):
         vocabulary = Vocabulary(names, found.helpers)
         assert all(vocabulary.read(text, "fuzz").reads <= {*names, *found.helpers} for text in found.equations.values())
     assert 100 < accepted < 500
+
+
+def test_a_start_that_was_computed_once_is_not_left_behind_without_a_word(tmp_path):
+    (path := tmp_path / "chain.ode").write_text("par a=2\nx[1..2]'=-a*x[j]\nx[1..2](0)=a*[j]\ndone\n")
+    model = jp.read_model(path)
+    with pytest.warns(jp.JaxpopWarning, match="x1, x2 was computed once"):
+        model.replace(a=3)
+    with pytest.warns(jp.JaxpopWarning, match="does not follow this change of a"):
+        IndependentVariables.of(model, "a")

@@ -52,7 +52,7 @@ def _noise(symbols: Symbols) -> TypedDeclarations:
     if method not in _NOISY_SOLVERS:
         raise wieners[0].line.error(f"wiener with meth={method} is not supported. Use meth=euler, or rungekutta.")
     step = symbols.options.number("dt")
-    symbols.remarks.add(f"The noise is scaled for steps of {step:g}, the file's dt. Record at multiples of that.")
+    symbols.remarks.add(f"The noise is scaled for steps of {step:g}, the file's dt.")
     declarations["solver"] = _NOISY_SOLVERS[method](step)
     return declarations
 
