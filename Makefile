@@ -1,12 +1,15 @@
 # Each target makes its own environment. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 
-.PHONY: demo test test-oldest lint benchmark gpu-check
+.PHONY: demo test test-all test-oldest lint benchmark gpu-check
 
 demo: .venv-demo/ready
 	.venv-demo/bin/jaxpop basins conflict-migration
 
 test: .venv-test/ready
+	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q -m "not slow"
+
+test-all: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q
 
 # The tests, with every dependency at the lower bound that pyproject.toml declares. Those releases need Python 3.11.

@@ -38,6 +38,7 @@ OWN = jp.Flow(
 )
 
 
+@pytest.mark.slow
 def test_simulated_periodic_communities_end_inside_their_bounds():
     bounds = jp.kolmogorov_bounds(COMMUNITY, RANDOM)
     assert bounds.valid.all() and 3 <= bounds.closed.sum() <= 21

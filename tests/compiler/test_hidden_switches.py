@@ -18,7 +18,10 @@ RELAYS = {
 }
 
 
-@pytest.mark.parametrize("relay", RELAYS.values(), ids=RELAYS)
+@pytest.mark.parametrize(
+    "relay",
+    [pytest.param(relay, id=name, marks=[pytest.mark.slow] * (name != "argmax")) for name, relay in RELAYS.items()],
+)
 def test_the_cycle_of_a_relay_oscillator_has_a_zero_exponent_however_it_is_written(relay):
     model = jp.Flow(lambda s, p, t: (s.y, -s.x - 0.3 * s.y + 0.5 * relay(s.y - 0.1) + 0.53), {"x": 3.0, "y": 1.0})
     plain = jp.Flow(lambda s, p, t: (s.y, -s.x - 0.3 * s.y + 0.5 * jnp.sign(s.y - 0.1) + 0.53), {"x": 3.0, "y": 1.0})

@@ -8,6 +8,7 @@ from experiments.benchmarks.works import WORKS
 SMALL = WORKS["conflict"]._replace(members=40, time=50)
 
 
+@pytest.mark.slow
 def test_answers_are_compared_before_anything_is_timed():
     peer = "C" if shutil.which("cc") else "plain JAX"
     rows = [row.split(" | ") for row in measure(SMALL._replace(peers=(peer,)), repeats=1)]

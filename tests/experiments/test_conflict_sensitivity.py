@@ -5,6 +5,7 @@ import pytest
 from experiments.conflict_sensitivity import run
 
 
+@pytest.mark.slow
 def test_the_shift_and_the_onset(tmp_path):
     run(tmp_path, small=True)
     with open(tmp_path / "elasticities.csv", encoding="utf-8-sig") as file:

@@ -207,6 +207,7 @@ def test_a_short_pulse_in_the_history_is_not_stepped_over(history, area):
     assert jp.simulate(model, time=9).final.item() == pytest.approx(area, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_gradients_where_several_things_switch_at_one_moment():
     equations = {"x": "delay(x, a) - delay(x, b)/2", "y": "delay(t % 1 < 0.25, a)"}
     model = jp.from_equations(

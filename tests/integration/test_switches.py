@@ -28,8 +28,15 @@ def test_a_season_of_growth_in_a_population_that_is_otherwise_closed():
     assert_allclose(jp.simulate(model, time=366).final, pulse * (1 + np.exp(-3.65)), rtol=1e-7)
 
 
-@pytest.mark.parametrize("mode", ["forward", "reverse"])
-@pytest.mark.parametrize("solver", [jp.Tsit5(), jp.RK4(0.07)])
+@pytest.mark.parametrize(
+    ("solver", "mode"),
+    [
+        (jp.Tsit5(), "forward"),
+        (jp.Tsit5(), "reverse"),
+        (jp.RK4(0.07), "forward"),
+        pytest.param(jp.RK4(0.07), "reverse", marks=pytest.mark.slow),
+    ],
+)
 def test_gradients_to_the_moment_of_switching(solver, mode):
     # x grows at rate 1 until t = T and then at rate 2, until it reaches L, after which it stays.
     equations = {"x": "where(x < L, where(t < T, 1, 2), 0)"}

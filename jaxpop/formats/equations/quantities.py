@@ -30,7 +30,7 @@ def names_state(model: Model, of: Quantity) -> bool:
 def traced_quantity(model: Model, of: Quantity, dtype: DTypeLike, title: str, timed: bool | None = None) -> Program:
     """By default an expression may use `t` if the steps follow the time."""
     if not callable(of) and not isinstance(of, str):
-        raise InputError(f"{title} must be a name, an expression or a function of (s, p), not {of!r:.60}.")
+        raise InputError(f"{title} must be a function of (s, p), a name or an expression, not {of!r:.60}.")
     timed = model.steps_follow_time if timed is None else timed
     formula = formula_of(model, of, title, timed) if isinstance(of, str) and not names_state(model, of) else of
     try:

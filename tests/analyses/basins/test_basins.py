@@ -43,6 +43,7 @@ def test_henon():
     assert "0: chaos (43.1%)" in [text.get_text() for text in jp.plot.basins(result).get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_the_conflict_models_mirror_loops():
     starts = jp.grid(P1=np.linspace(0.5, 40, 128), P2=np.linspace(0.5, 60, 128))
     result = jp.basins(jp.models.conflict_migration(), starts)
@@ -115,7 +116,10 @@ def test_a_crawl_past_saddles_is_one_cycle(positive):
     assert result.exponents[0, 1] == pytest.approx(end[2] / period, rel=1e-2)
 
 
-@pytest.mark.parametrize(("rho", "kinds"), [(28, ["chaos"]), (24.4, ["chaos", "point", "point"]), (23, ["point"] * 2)])
+@pytest.mark.parametrize(
+    ("rho", "kinds"),
+    [(28, ["chaos"]), (24.4, ["chaos", "point", "point"]), pytest.param(23, ["point"] * 2, marks=pytest.mark.slow)],
+)
 def test_lorenz_and_its_long_chaotic_transient(rho, kinds):
     result = jp.basins(published.lorenz().replace(rho=rho), jp.sample(128, x=(-20, 20), y=(-20, 20), z=(0, 40)))
     assert result.kind.values.tolist() == kinds

@@ -144,6 +144,7 @@ def test_a_running_total_is_named_and_the_model_without_it_settles():
     assert (jp.basins(jp.from_equations({"x": equations["x"]}, state={"x": 0}, kind="map"), starts).label == 0).all()
 
 
+@pytest.mark.slow
 def test_a_trace_of_immigration_settles_a_cycle_of_cycles_as_advised():
     def census(immigration):
         rivals = {a: f"{a}*(1 + u/3 - {a} - 0.6*{b} - 1.7*{c}){immigration}" for a, b, c in ("xyz", "yzx", "zxy")}

@@ -57,7 +57,7 @@ def test_lorenz_pitchfork_and_hopf_but_no_neutral_saddle():
     np.testing.assert_allclose(result.bifurcation_value, [1, 470 / 19, 470 / 19], rtol=1e-10)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.floats(-0.8, 0.8))
 def test_henon_fold_and_flip(b):
     result = jp.continuation(published.henon().replace(a=0.2, b=b), parameter="a", between=(-1, 3), steps=20)

@@ -34,6 +34,7 @@ def test_estimates_and_errors_agree_with_scipy():
     np.testing.assert_allclose(result.correlation * np.outer(result.error, result.error), covariance, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_the_stated_rate():
     model, truth = beverton_holt(), [1.5, 100, 2]
     fits = [jp.fit(model, jp.table(r=[1.3]), data=noisy_counts(seed), unknowns=UNKNOWNS) for seed in range(100)]
