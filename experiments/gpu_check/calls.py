@@ -21,7 +21,7 @@ def stock_runs() -> dict[str, Example]:
 
 
 def special_runs() -> dict[str, Example]:
-    """Flows whose steps have code that no stock model needs."""
+    """Runs whose steps have code that no stock model needs."""
     flow = partial(jp.from_equations, state={"N": 0.5}, kind="flow")
     models = {
         "a season": flow({"N": "N*(1 - N) - where(t % 1 < 0.1, N, 0)"}),
@@ -30,7 +30,12 @@ def special_runs() -> dict[str, Example]:
         "stiffness": flow({"N": "1e5*(cos(t) - N)"}),
         "a delay": flow({"N": "N*(1 - delay(N, 1))"}),
     }
-    return {f"a flow with {name}": partial(jp.simulate, model, time=5) for name, model in models.items()}
+    runs = {f"a flow with {name}": partial(jp.simulate, model, time=5) for name, model in models.items()}
+    for name, rate in (("reactions", "1"), ("seasonal reactions", "1 + sin(t)")):
+        process = jp.from_reactions([("-> N", rate), ("N ->", "N")], {"N": 1}, kind="stochastic")
+        runs[name] = partial(jp.simulate, process, time=5)
+    runs["a peak"] = partial(jp.monte_carlo, flow({"N": "sin(t)"}), time=5, statistic="time of max")
+    return runs
 
 
 def analyses() -> dict[str, Example]:
