@@ -1,29 +1,24 @@
 """Run every member for a given time."""
 
-import itertools
 import math
-from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple, Unpack
+from collections.abc import Iterable
+from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.analyses.measured import Quantities, named_quantities, values_at, variables_of
-from jaxpop.compiler.program import Program
+from jaxpop.analyses.measured import Quantities
+from jaxpop.analyses.recorded import Recorded
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
-from jaxpop.execution.batch import Batch, to_state
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
 from jaxpop.execution.members import checked_seed, start_members
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
-from jaxpop.formats.equations.quantities import names_state, traced_quantity
-from jaxpop.gradients.variables import IndependentVariables
-from jaxpop.integration.observers import Several
-from jaxpop.integration.observers.summary import KEEP, checked_keep, summary_observer, summary_of
+from jaxpop.integration.observers.summary import KEEP, checked_keep
 from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
@@ -34,52 +29,6 @@ _FLOW_INTERVALS = 1000  # of a trajectory by default, which is enough for a smoo
 _END_ROUND_OFF = 1e-12  # relative: by which the caller's last time may pass the end
 _COUNT_ROUND_OFF = 1e-9  # within which a ratio of times is a whole number
 _MANY_TIMES = 2**24  # beyond which the times alone may be too many to list
-
-
-class _Recorded(NamedTuple):
-    """The result's variables. They are the `columns` of the state followed by the elements of the `programs`."""
-
-    variables: tuple[str, ...]
-    columns: list[int] | slice
-    programs: tuple[Program, ...]
-
-    @classmethod
-    def checked(cls, model: Model, of: Quantities | None, kept: Sequence[str], dtype: np.dtype) -> "_Recorded":
-        state = model.layout.variables
-        if of is None:
-            return cls(state, slice(None), ())
-        named = named_quantities(of)
-        timed = model.steps_follow_time or set(kept) <= {"final", "trajectory"}
-        traced = {
-            name: traced_quantity(model, one, dtype, f"The quantity {name!r}", timed) for name, one in named.items()
-        }
-        columns: list[int] = []
-        further = itertools.count(len(state))
-        for name, one in named.items():
-            if names_state(model, one):  # whose own observers know of angles
-                elements = IndependentVariables.of(model, str(one)).names
-                columns += [state.index(element) for element in elements]
-            else:
-                columns += itertools.islice(further, math.prod(traced[name].structure.shapes[0]))
-        programs = tuple(traced[name] for name, one in named.items() if not names_state(model, one))
-        return cls(variables_of(traced), columns, programs)
-
-    def observer(self, kept: Sequence[str]) -> Several | None:
-        parts = [summary_observer(kept, program) for program in (None, *self.programs)]
-        return Several({str(place): part for place, part in enumerate(parts) if part}) if parts[0] else None
-
-    def statistics(self, batch: Batch, kept: Sequence[str]) -> dict[str, np.ndarray]:
-        names = set(kept) - {"final", "trajectory"}
-        report = batch.report() if names else {}
-        found = [summary_of(report[str(place)]) for place in range(len(report))]
-        joined = {name: np.hstack([own[name].reshape(len(batch), -1) for own in found]) for name in names}
-        return {name: batch.or_nan(values[:, self.columns]) for name, values in joined.items()}
-
-    def at(self, batch: Batch, coordinates: np.ndarray, times: np.ndarray) -> np.ndarray:
-        values = to_state(batch.system, coordinates)
-        if self.programs:
-            values = np.concatenate([values, values_at(batch, self.programs, coordinates, times)], axis=-1)
-        return values[..., self.columns]
 
 
 def simulate(
@@ -131,7 +80,7 @@ def simulate(
     model = held_on_planes(model, ensemble)
     kept = checked_keep(keep)
     runner = Runner("simulate", **options)
-    recorded = _Recorded.checked(model, of, kept, runner.dtype)
+    recorded = Recorded.checked(model, of, kept, runner.dtype)
     coords: Coords = {"variable": list(recorded.variables)}
     if "trajectory" in kept:
         output_times = _output_times(model, ensemble, begin, stop, every, times)

@@ -8,8 +8,8 @@ from jaxpop.compiler.layout import element_name, parse_name
 from jaxpop.errors import InputError, whole_number
 from jaxpop.formats.equations.formula import Formula, Numbers, constant
 from jaxpop.formats.equations.quantities import formula_of
-from jaxpop.formats.tables.dates import DateOrder
 from jaxpop.formats.tables.reading import read_table
+from jaxpop.formats.tables.spellings import DateOrder
 from jaxpop.formats.tables.table import Table, Where
 from jaxpop.formats.text import match_name
 from jaxpop.study.document import Section

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxpop.analyses.fit.clock import TIME, Clock, Moment, TimeUnit, clock_of, refuse_codes
+from jaxpop.analyses.fit.groups import groups_of, interval_starts, one_for_each_group, rows_by_group
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.formats.tables.dates import from_excel
-from jaxpop.formats.tables.frames import Columns, as_table, labels_of, rows_of
+from jaxpop.formats.tables.frames import Columns, as_table, rows_of
 from jaxpop.formats.tables.reading import read_table
 from jaxpop.formats.tables.table import Table, Where
 from jaxpop.formats.text import match_name
@@ -22,8 +23,6 @@ from jaxpop.systems.model import Model
 Data = Columns | xr.DataArray | str | os.PathLike[str]
 Sigma = ArrayLike | Mapping[str, ArrayLike]
 Headings = str | Iterable[str]
-
-_USUAL_INTERVAL = 1.15  # times the median, up to which the time before the first row is an interval like the others
 
 
 class Reading(NamedTuple):
@@ -80,11 +79,13 @@ class Observations(NamedTuple):
         usable = np.isfinite(times) & np.isfinite(values).any(axis=1)
         if not usable.any():
             raise InputError("The data have no usable rows. A row needs a time and at least one observed number.")
-        groups, membership = _groups(table, by, usable)
-        rows, is_row = _by_group(np.where(usable, membership, -1), times)
+        groups, membership = groups_of(table, by, usable)
+        rows, is_row = rows_by_group(np.where(usable, membership, -1), times)
         spans = times[rows] if begins is None else np.hstack([begins[rows[:, :1]], times[rows]])
         origins = clock.origins(spans, reading.origin)
-        since = np.array([_since(times[membership == n], own, origins[n]) for n, own in enumerate(times[rows])])
+        since = np.array(
+            [interval_starts(times[membership == n], own, origins[n]) for n, own in enumerate(times[rows])]
+        )
         since = since if begins is None else begins[rows]
         totals = np.isin(
             list(observe), [_among(name, observe) for name in as_list("per_interval", reading.per_interval)]
@@ -100,7 +101,7 @@ class Observations(NamedTuple):
             origins,
             np.where(is_seen, values[rows], np.nan)[..., filled],
             None if sigma is None else sigma[rows][..., filled],
-            {entry: _constant(name, _numbers(table, name)[rows]) for entry, name in known.items()},
+            {entry: one_for_each_group(name, _numbers(table, name)[rows]) for entry, name in known.items()},
             {name: column[rows] for name, column in (table.labels | table).items() if name not in used},
             clock,
         )
@@ -201,49 +202,3 @@ def _errors(sigma: Sigma, names: list[str], values: np.ndarray) -> np.ndarray:
             f"read, for each of {', '.join(names)}."
         ) from None
     return errors
-
-
-def _groups(table: Table, by: Sequence[str], usable: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-    """Their labels, in order of appearance, and each row's place among them."""
-    if not by:
-        return None, np.zeros(len(usable), int)
-    columns = []
-    for name in by:
-        if name not in table and name not in table.labels:
-            raise InputError(table.passed_over[name])
-        column = (
-            np.datetime_as_string(table.dates[name], "auto") if name in table.dates else (table | table.labels)[name]
-        )
-        columns.append(labels_of(column).tolist())
-        if any(label.casefold() in ("", "nan") for label in np.array(columns[-1])[usable]):
-            raise InputError(f"A row has no label in the column {name!r}. Give every row its own, as a long table has.")
-    labels = [", ".join(row) for row in zip(*columns)]
-    places = {label: place for place, label in enumerate(dict.fromkeys(np.array(labels)[usable].tolist()))}
-    groups = np.array(list(places))
-    if len(by) == 1 and by[0] in table and by[0] not in table.dates:
-        groups = groups.astype(float)
-        groups = groups.astype(int) if (groups == groups.round()).all() else groups
-    return groups, np.array([places.get(label, -1) for label in labels])
-
-
-def _by_group(membership: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places of each group's rows, and which of them are not mere filling."""
-    order = np.argsort(times, kind="stable")
-    members = [order[membership[order] == group] for group in range(membership.max() + 1)]
-    places = np.arange(max(map(len, members)))
-    return np.array([own[np.minimum(places, len(own) - 1)] for own in members]), places < np.c_[list(map(len, members))]
-
-
-def _since(all_times: np.ndarray, times: np.ndarray, origin: float) -> np.ndarray:
-    """A row without a count still ends an interval. The first begins at the origin, unless that is long before."""
-    ends = np.unique(all_times[all_times >= origin])
-    is_usual = len(ends) == 1 or ends[0] - origin <= _USUAL_INTERVAL * np.median(np.diff(ends))
-    return np.append(origin if is_usual and ends[0] > origin else np.nan, ends)[np.searchsorted(ends, times)]
-
-
-def _constant(name: str, values: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-    if (low != high).any():
-        raise InputError(f"The column {name!r} in known= needs one value for each group. Add it to by=, or fill it in.")
-    return low

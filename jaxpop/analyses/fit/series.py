@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxpop.analyses.fit.clock import Moment, TimeUnit
 from jaxpop.analyses.fit.doubts import doubts_of, poor_fit
-from jaxpop.analyses.fit.likelihood import ErrorLaw, checked_law
+from jaxpop.analyses.fit.laws import ErrorLaw, checked_law
 from jaxpop.analyses.fit.observations import Data, Headings, Observations, Reading, Sigma, as_list
 from jaxpop.analyses.fit.pooling import pooling_doubts
 from jaxpop.analyses.fit.prediction import Prediction

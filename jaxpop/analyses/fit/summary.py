@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.fit.likelihood import Counts, NegativeBinomial, around
+from jaxpop.analyses.fit.counts import Counts, NegativeBinomial
+from jaxpop.analyses.fit.likelihood import around
 from jaxpop.analyses.fit.observations import Observations
 from jaxpop.analyses.fit.problem import Problem
 from jaxpop.analyses.fit.search import Found

@@ -1,20 +1,16 @@
 """Dates as they are written in tables. A whole column is read in one way, or not at all."""
 
-import contextlib
 import datetime
 import itertools
 import re
-import unicodedata
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from jaxpop.errors import InputError
 from jaxpop.formats.tables.numerals import Cell, CellError, is_missing
-
-DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
-"""Of the day, month and year in a date such as 01/02/03."""
+from jaxpop.formats.tables.spellings import DateOrder, WrittenDate, written_date
 
 DAY = np.timedelta64(1, "D")
 MOMENT = "datetime64[us]"
@@ -24,52 +20,11 @@ _LATEST_SHORT_YEAR = 2040  # so that 44 is 1944, where the long records of measl
 _COMPACT_YEARS = (1600, 2200)  # outside which eight digits are a count
 _EXCEL_ZERO = np.datetime64("1899-12-30", "us")
 _EXCEL_DAYS = (10_000, 60_000)  # from 1927 to 2064
-_MONTH_NAMES = (  # in English, German, French, Spanish, Portuguese, Italian and Dutch, without accents
-    "january januar janner janvier enero janeiro gennaio januari",
-    "february februar fevrier febrero fevereiro febbraio februari",
-    "march marz maerz mrz mars marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maio maggio mei",
-    "june juni juin junio junho giugno",
-    "july juli juillet julio julho luglio",
-    "august aout agosto augustus",
-    "september septembre septiembre setembro settembre",
-    "october oktober octobre octubre outubro ottobre",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dezembro dicembre",
-)
-_MONTHS = {
-    name[:length]: number
-    for number, names in enumerate(_MONTH_NAMES, start=1)
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"
-}
-
-_CLOCK = re.compile(
-    r"(?:t|[,:]? ?(?:at )?)(?<!\d)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
-    r" ?(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?$"
-)
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_FILLERS = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:del?|of)\b")
-_PERIOD = re.compile(r"(\d{4})[- ]?([wqm])(\d\d?)(?:-([1-7]))?")
-_FIELDS = re.compile(r"(\d+|[a-z]+)[-/., 年]*(\d+|[a-z]+)(?:[-/., 月]*(\d+))?[.日月]?")
 _SEASON = re.compile(r"\d\d(\d\d)[-/–](\d\d)")
 _COMPACT = re.compile(r"(\d{4})(0[1-9]|1[0-2])([0-2]\d|3[01])")
 _ONLY_DATES = re.compile(r"date|datum|fecha", re.IGNORECASE)
 _DATE_HEADING = re.compile(rf"{_ONLY_DATES.pattern}|^data$|day|time|^t$", re.IGNORECASE)
 _WEEK_HEADING = re.compile(r"week|woche|sem[ae]|mmwr|(?<![a-z])(wk|kw|ew)(?![a-z])", re.IGNORECASE)
-
-
-class _Written(NamedTuple):
-    """The year, month and day under each order that the text allows."""
-
-    readings: dict[str, tuple[int, int, int]]
-    short_year: bool = False
-    clock: float = 0.0  # seconds since midnight
-    zone: float = 0.0  # seconds ahead of UTC
-    weeks: int = 0  # that it lasts
-    months: int = 0
 
 
 class Dates(NamedTuple):
@@ -82,84 +37,6 @@ class Dates(NamedTuple):
         return Dates(self.starts[rows], self.ends[rows])
 
 
-def _in_any_order(year: int, month: int, day: int, short_year: bool = False) -> _Written:
-    return _Written(dict.fromkeys(get_args(DateOrder), (year, month, day)), short_year)
-
-
-def _month(year: int, month: int, months: int = 1, short_year: bool = False) -> _Written:
-    return _in_any_order(year, month, 1, short_year)._replace(months=months)
-
-
-def _written(cell: Cell, weekly: bool = False) -> _Written | None:
-    """None if the cell does not have the form of a date."""
-    if not isinstance(cell, str) or not any(map(str.isdigit, cell)):
-        return None
-    text = unicodedata.normalize("NFKD", cell.casefold().replace("–", "-"))
-    text = " ".join("".join(c for c in text if not unicodedata.combining(c)).split())
-    clock = _CLOCK.search(text)
-    day = _day(_WEEKDAY.sub("", text[: clock.start()] if clock else text).strip(), weekly)
-    if day is None or clock is None:
-        return day
-    hour, minute, second, half, sign, zone_hour, zone_minute = clock.groups("0")
-    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
-    zone = (3600 * int(zone_hour) + 60 * int(zone_minute)) * (-1 if sign == "-" else 1)
-    return day._replace(clock=3600 * hours + 60 * int(minute) + float(second.replace(",", ".")), zone=zone)
-
-
-def _day(text: str, weekly: bool) -> _Written | None:
-    if period := _PERIOD.fullmatch(re.sub(r"^(\d{4})[-/](\d\d?)$", r"\1w\2", text) if weekly else text):
-        year, number = int(period[1]), int(period[3])
-        if period[2] != "w":
-            return _month(year, 3 * number - 2, 3) if period[2] == "q" else _month(year, number)
-        with contextlib.suppress(ValueError):
-            day = datetime.date.fromisocalendar(year, number, int(period[4] or 1))
-            return _in_any_order(day.year, day.month, day.day)._replace(weeks=int(not period[4]))
-        return _Written({})
-    found = _FIELDS.fullmatch(" ".join(_FILLERS.sub("", text).split()))
-    fields = [field for field in found.groups() if field] if found else []
-    if re.findall(r"\d+|[a-z]+", found[0] if found else "") != fields or not fields:
-        return None
-    digits = [field for field in fields if field.isdigit()]
-    if len(digits) == len(fields):
-        return _in_digits(text, digits)
-    month = _MONTHS.get("".join(field for field in fields if not field.isdigit()))
-    return None if month is None else _with_month(month, digits, fields[0].isdigit())
-
-
-def _in_digits(text: str, fields: Sequence[str]) -> _Written | None:
-    widths = [len(field) for field in fields]
-    first, second, *rest = map(int, fields)
-    if not rest:  # a month, unless it is a decimal number or a season such as 2019-20
-        if re.search("[., ]", text) or sorted(widths) not in ([1, 4], [2, 4]) or not 1 <= min(first, second) <= 12:
-            return None
-        return _month(max(first, second), min(first, second))
-    (third,) = rest
-    if "," in text or not re.search("[-/.年]", text) or widths[1] > 2:
-        return None
-    if widths[0] == 4:
-        return _in_any_order(first, second, third) if widths[2] <= 2 else None
-    if widths[0] > 2 or widths[2] not in (2, 4):
-        return None
-    readings = {"dmy": (third, second, first), "mdy": (third, first, second)}
-    return _Written(readings | ({"ymd": (first, second, third)} if widths[::2] == [2, 2] else {}), widths[2] == 2)
-
-
-def _with_month(month: int, fields: Sequence[str], digits_first: bool) -> _Written | None:
-    widths = [len(field) for field in fields]
-    numbers = [int(field) for field in fields]
-    if widths == [4] or (widths == [2] and not digits_first):
-        return _month(numbers[0], month, short_year=widths == [2])
-    if widths in ([4, 1], [4, 2]):
-        return _in_any_order(numbers[0], month, numbers[1])
-    if len(widths) == 2 and widths[0] <= 2 and widths[1] in (2, 4):
-        return _in_any_order(numbers[1], month, numbers[0], widths[1] == 2)
-    return None
-
-
-def is_date(cell: Cell) -> bool:
-    return _written(cell) is not None
-
-
 def holds_dates(cells: Sequence[Cell], heading: str) -> bool:
     """Whether at least half of what the column holds has the form of a date."""
     filled = list(itertools.islice(itertools.filterfalse(is_missing, _spelled_out(cells, heading)), _SAMPLE))
@@ -167,7 +44,7 @@ def holds_dates(cells: Sequence[Cell], heading: str) -> bool:
     seasons = [_SEASON.fullmatch(str(cell)) for cell in filled]
     if len(set(filled)) > 1 and all(found and int(found[2]) == (int(found[1]) + 1) % 100 for found in seasons):
         return False  # 2002/03 beside 2003/04
-    return bool(filled) and 2 * sum(_written(cell, weekly) is not None for cell in filled) >= len(filled)
+    return bool(filled) and 2 * sum(written_date(cell, weekly) is not None for cell in filled) >= len(filled)
 
 
 def _spelled_out(cells: Sequence[Cell], heading: str) -> Sequence[Cell]:
@@ -184,7 +61,7 @@ def _spelled_out(cells: Sequence[Cell], heading: str) -> Sequence[Cell]:
 def read_dates(cells: Sequence[Cell], heading: str, order: DateOrder | None = None) -> Dates:
     cells = _spelled_out(cells, heading)
     weekly = bool(_WEEK_HEADING.search(heading))
-    written = {cell: _written(cell, weekly) for cell in dict.fromkeys(cells) if not is_missing(cell)}
+    written = {cell: written_date(cell, weekly) for cell in dict.fromkeys(cells) if not is_missing(cell)}
     known = {cell: own for cell, own in written.items() if own is not None}
     try:
         for cell in (cell for cell in written if cell not in known):
@@ -209,7 +86,7 @@ class _Fault(InputError):
         self.cell = cell
 
 
-def _refuse_days_without_years(written: dict[Cell, _Written]) -> None:
+def _refuse_days_without_years(written: dict[Cell, WrittenDate]) -> None:
     """Jan-20 is a month of 2020 beside Feb-20, and a day beside Jan-21."""
     short = {
         cell: own.readings["dmy"]
@@ -221,7 +98,7 @@ def _refuse_days_without_years(written: dict[Cell, _Written]) -> None:
         raise _Fault(next(iter(short)), "could be a day or a month. Write the date with its year in four digits.")
 
 
-def _only_reading(written: dict[Cell, _Written], order: DateOrder | None) -> np.ndarray:
+def _only_reading(written: dict[Cell, WrittenDate], order: DateOrder | None) -> np.ndarray:
     readings = {}
     faults = []
     for candidate in [order] if order else get_args(DateOrder):
@@ -247,7 +124,7 @@ def _only_reading(written: dict[Cell, _Written], order: DateOrder | None) -> np.
     return first
 
 
-def _days(written: dict[Cell, _Written], order: str) -> np.ndarray:
+def _days(written: dict[Cell, WrittenDate], order: str) -> np.ndarray:
     short = [own.readings[order][0] for own in written.values() if own.short_year and order in own.readings]
     latest = _latest_year(short)
     days = []

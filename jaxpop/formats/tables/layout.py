@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxpop.errors import InputError
-from jaxpop.formats.tables.dates import is_date
 from jaxpop.formats.tables.numerals import Cell, is_missing, is_number
+from jaxpop.formats.tables.spellings import is_date
 from jaxpop.formats.text import match_name, tidy
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")

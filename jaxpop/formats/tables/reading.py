@@ -10,9 +10,10 @@ import numpy as np
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.formats.tables.columns import chosen_columns, counts_rows, is_meant_as_numbers, named_columns
-from jaxpop.formats.tables.dates import DateOrder, holds_dates, read_dates
+from jaxpop.formats.tables.dates import holds_dates, read_dates
 from jaxpop.formats.tables.layout import Row, find_header, split_text
 from jaxpop.formats.tables.numerals import Cell, CellError, NumberReader, is_missing
+from jaxpop.formats.tables.spellings import DateOrder
 from jaxpop.formats.tables.table import Table, Where, as_label, chosen_rows
 from jaxpop.formats.tables.workbook import read_sheet
 from jaxpop.formats.text import decode, read_bytes

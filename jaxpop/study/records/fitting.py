@@ -9,7 +9,7 @@ import xarray as xr
 
 import jaxpop as jp
 from jaxpop.formats.equations.formula import Numbers
-from jaxpop.formats.tables.dates import is_date
+from jaxpop.formats.tables.spellings import is_date
 from jaxpop.formats.tables.table import Table
 from jaxpop.hints import Quantity
 from jaxpop.report.figures import Figure, View
