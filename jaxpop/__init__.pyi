@@ -11,7 +11,7 @@ from .analyses.basins.portrait import phase_portrait as phase_portrait
 from .analyses.basins.resilience import resilience as resilience
 from .analyses.basins.shock import minimal_shock as minimal_shock
 from .analyses.basins.sweep import basin_sweep as basin_sweep
-from .analyses.basins.sweep import tipping as tipping
+from .analyses.basins.tipping import tipping as tipping
 from .analyses.basins.wada import wada as wada
 from .analyses.bounds import block_bounds as block_bounds
 from .analyses.bounds import kolmogorov_bounds as kolmogorov_bounds

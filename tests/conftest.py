@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from importlib.metadata import version
@@ -19,6 +20,7 @@ import pytest
 from hypothesis import settings
 
 from jaxpop.compiler.emitter.machines import Machine
+from tests.card import emulated_card
 
 # Tracing makes millions of objects that last, and looking through them for garbage would take a sixth of the time.
 gc.set_threshold(100_000, 20, 100)
@@ -46,6 +48,13 @@ def compilations(monkeypatch):
     compiled = Machine.compiled
     monkeypatch.setattr(Machine, "compiled", lambda *args: _compilations.append("emitted") or compiled(*args))
     return lambda: len(_compilations)
+
+
+@pytest.fixture
+def card():
+    """A function that sends the test's later runs to an emulated card. It takes and gives what `emulated_card` does."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *args, **options: stack.enter_context(emulated_card(*args, **options))
 
 
 @pytest.fixture

@@ -1,14 +1,12 @@
 """Run a function of one member through the emitter and through XLA."""
 
-import ctypes
-
 import jax
 import numpy as np
 
 from jaxpop.compiler.emitter import ptx
-from jaxpop.compiler.emitter.cpu import CpuKernel, Library
+from jaxpop.compiler.emitter.cpu import CpuKernel
 from jaxpop.compiler.emitter.emission import emit, trace
-from jaxpop.compiler.emitter.machines import host
+from tests.card import EmulatedKernel, garbage
 
 
 def flat(function):
@@ -25,23 +23,18 @@ def emitted(function, members, shared=(), **options):
     return CpuKernel(emission(function, members, shared), **options)(members, shared)
 
 
-def card_on_the_cpu(text):
-    """A card's kernel as a function of its arrays, which runs the threads of its grid one after another."""
-    for name, call in ptx.REGISTERS.items():
-        text = text.replace(f"declare {call}", "").replace(f"call {call}", f"add i32 0, %{name}.given")
-    given = "".join(f"i32 %{name}.given, " for name in ptx.REGISTERS)
-    library = Library(text.replace(f"ptx_kernel void @{ptx.NAME}(", f"void @{ptx.NAME}({given}"), host())
+def ptx_of(kernel):
+    return ptx.machine_for("sm_80").assembly(ptx.kernel_text(kernel))
 
-    def launch(inputs, results):
-        arrays = [*(np.array(array, order="C") for array in inputs), *results]
-        thread = ctypes.CFUNCTYPE(None, *[ctypes.c_int32] * 3, *[ctypes.c_void_p] * len(arrays))
-        run = thread(library.address(ptx.NAME))
-        pointers = [array.ctypes.data for array in arrays]
-        for block, number in np.ndindex(-(-len(results[0]) // ptx.THREADS), ptx.THREADS):
-            run(block, ptx.THREADS, number, *pointers)
-        return results
 
-    return launch
+def on_a_card(function, members, shared=(), count=None, fault=lambda text: text):
+    """The results of the PTX text in the emulator. Those of the members from `count` on stay garbage."""
+    kernel = emission(function, members, shared)
+    code = EmulatedKernel(fault(ptx_of(kernel)))
+    size = len(members[0])
+    results = [garbage((size, *result.shape), result.buffer.dtype) for result in kernel.results]
+    inputs = [*members, *shared, np.int64(size if count is None else count)]
+    return code.launch(inputs, results, -(-size // ptx.THREADS), ptx.THREADS)
 
 
 def by_xla(function, members, shared=()):

@@ -30,6 +30,7 @@ MODULES = [
 ]
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
+COSTLY_PAGES = ("gallery", "fitting", "dynamics", "study-files", "switches-and-delays")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
@@ -63,7 +64,13 @@ def check_output(printed, shown):
         assert abs(ours - theirs) <= max(abs(theirs) / 50, Decimal(10) ** last_digit if last_digit < 0 else 0), printed
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.relative_to(ROOT).as_posix(), marks=[pytest.mark.slow] * (page.stem in COSTLY_PAGES))
+        for page in PAGES
+    ],
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

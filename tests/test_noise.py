@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import jaxpop as jp
-from jaxpop.analyses.simulate import start_members
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.runner import Runner
 
 poisson, binomial = jax.jit(jp.noise.poisson), jax.jit(jp.noise.binomial)
@@ -127,7 +127,7 @@ def test_noise_is_the_same_on_the_accelerator_path_and_in_float32():
 
 def test_members_and_times_past_two_to_the_32_have_noise_of_their_own():
     with Runner("test").scope().entered():
-        batch = start_members(white(), jp.sample(2**40), np.array([5, 5 + 2**32, 5 + 2**39]), 0, 1, np.dtype(float))
+        batch = MemberSource.of(white(), jp.sample(2**40)).start(white(), np.array([5, 5 + 2**32, 5 + 2**39]))
         early = batch.advance(1).state
         late = type(batch)(batch.system, batch.constants, batch.members, 2.0**32).advance(2.0**32 + 1).state
     assert len(np.unique([early, late])) == 18

@@ -57,10 +57,6 @@ def values_at(batch: Batch, quantities: tuple[Program, ...], coordinates: np.nda
     return np.where(np.isnan(coordinates[..., :1]), np.nan, values.reshape(members, count, -1))
 
 
-def final_values(batch: Batch, quantities: tuple[Program, ...]) -> np.ndarray:
-    return values_at(batch, quantities, batch.coordinates[:, None], np.array([batch.time]))[:, 0]
-
-
 def _measure(constants: Constants, y: Array, t: Array, system: System, quantities: tuple[Program, ...]) -> Array:
     dynamics = system.dynamics(constants)
     x = dynamics.natural(system.form.layout.unflatten(y))

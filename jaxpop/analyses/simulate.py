@@ -14,7 +14,7 @@ from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
-from jaxpop.execution.members import checked_seed, start_members
+from jaxpop.execution.members import MemberSource, checked_seed
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
@@ -90,9 +90,10 @@ def simulate(
         raise InputError('every= and times= space the trajectory. Add "trajectory" to keep=, or leave them out.')
     observer = recorded.observer(kept)
     noise_seed = checked_seed(ensemble, seed)
+    source = MemberSource.of(model, ensemble, noise_seed)
 
     def work(span: range) -> dict[str, np.ndarray]:
-        batch = start_members(model, ensemble, span, noise_seed, stop, runner.dtype).advance(begin).watch(observer)
+        batch = source.start(model, span, runner.dtype, stop).advance(begin).watch(observer)
         results = {}
         if "trajectory" in kept:
             batch, points = batch.sample(output_times)

@@ -159,7 +159,7 @@ def info(json: Json = False) -> None:
 
 @app.command()
 def check(json: Json = False) -> None:
-    """Verify this machine's results against ordinary XLA on the CPU, and time them. It takes about a minute."""
+    """Verify this machine's results against ordinary XLA on the CPU, and time them. It takes a minute or two."""
     with reporting_errors() as raised:
         from jaxpop.cli.checking import check_machine
 

@@ -8,6 +8,7 @@ import unicodedata
 from collections import namedtuple
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -26,6 +27,11 @@ _ELEMENT = re.compile(r"\s*([^\[\]\s]+)\s*\[([\d\s,]+)\]\s*")
 
 class UnknownEntry(InputError, AttributeError):
     """A rule asked for an entry that the model does not have."""
+
+
+def namespace_of(*arrays: object) -> ModuleType:
+    """NumPy if all the arrays are NumPy's, and otherwise `jax.numpy`. One function then serves host and kernel."""
+    return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
 
 
 def dot(a: Leaves, b: Leaves) -> Array:
@@ -120,12 +126,11 @@ class Layout:
 
     def flatten(self, leaves: Sequence[Vectors]) -> Vectors:
         """Leaves, with any leading axes, as vectors over `variables`. NumPy arrays stay NumPy arrays."""
-        xp = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
         columns = [
             leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))
             for leaf, shape in zip(leaves, self.leaf_shapes)
         ]
-        return xp.concatenate(columns, axis=-1)
+        return namespace_of(*leaves).concatenate(columns, axis=-1)
 
     def unflatten(self, vectors: Vectors) -> tuple[Vectors, ...]:
         """The inverse of `flatten`."""

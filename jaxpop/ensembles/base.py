@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import element_name, field_name, parse_name
+from jaxpop.ensembles.recipes import MOST_MEMBERS, AxisRecipe, ListedValues, Recipe, fits_a_table
 from jaxpop.errors import InputError
 from jaxpop.hints import Swept
 from jaxpop.systems.entries import as_numbers
@@ -43,6 +44,12 @@ class Axis(ABC):
     @abstractmethod
     def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
         """Each name's values at these positions. `shapes` holds the shape that the model gives each name."""
+
+    def recipe(self, shapes: Shapes, alone: bool) -> AxisRecipe | None:
+        """How a kernel finds the values; None if the host had better make them. An axis is `alone` in no product."""
+        if alone or not fits_a_table(self.size, [shapes[name] for name in self.names]):
+            return None
+        return ListedValues.of(self.values(np.arange(self.size), shapes))
 
     @abstractmethod
     def check(self, model: Model, shapes: Shapes) -> None:
@@ -186,6 +193,20 @@ class Ensemble:
         # Column-major, since the loop takes one variable at a time.
         state = np.concatenate([entries[name].reshape(count, -1).T for name in model.state]).T
         return Inputs(state, {name: entries[name] for name in model.params if name in changed})
+
+    def recipe(self, model: Model) -> Recipe | None:
+        """How a kernel makes `inputs` from a member's number; None if that takes the host, as derived values do."""
+        if self.derived or not 1 < self.size <= MOST_MEMBERS:
+            return None
+        shapes = self._shapes(model)
+        axes = [axis.recipe(shapes, len(self.axes) == 1) for axis in self.axes]
+        made = tuple(axis for axis in axes if axis is not None)
+        if len(made) < len(axes):
+            return None
+        places = {name: model.locate(name) for name in self.names}
+        swept = {entry: model.params[entry] for entry, _ in places.values() if entry in model.params}
+        shape = np.array(self.shape, np.int64)
+        return Recipe(made, shape, {**model.state, **swept}, tuple(model.state), tuple(places.items()))
 
     def coordinates(self, model: Model) -> dict[str, tuple[str, np.ndarray]]:
         """Each scalar that an axis sets, as an xarray coordinate along that axis."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxpop.compiler.layout import parse_name
 from jaxpop.doubts import warn
 from jaxpop.ensembles.base import Axis, ByName, Ensemble, Shapes, check_column, named
+from jaxpop.ensembles.recipes import AxisRecipe, ListedValues, fits_a_table
 from jaxpop.errors import InputError
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
@@ -26,6 +27,10 @@ class Listed(Axis):
 
     def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
         return {name: column[positions] for name, column in self.columns.items()}
+
+    def recipe(self, shapes: Shapes, alone: bool) -> AxisRecipe | None:
+        fits = fits_a_table(self.size, [column.shape[1:] for column in self.columns.values()])
+        return ListedValues.of(self.columns) if fits else None
 
     def check(self, model: Model, shapes: Shapes) -> None:
         entries = (*model.state, *model.params)

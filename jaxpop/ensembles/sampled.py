@@ -1,14 +1,16 @@
 """Random and quasi-random ensembles, in which a member depends on its number and the seed alone."""
 
+import dataclasses
 import functools
-import hashlib
-import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Protocol, cast
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxpop.compiler.layout import element_name, parse_name
+from jaxpop.compiler.layout import Layout, Vectors, element_name, parse_name
 from jaxpop.ensembles.base import Axis, Ensemble, Shapes, named
 from jaxpop.ensembles.distributions import (
     CheckedDistribution,
@@ -17,8 +19,10 @@ from jaxpop.ensembles.distributions import (
     quantiles,
     telling_values,
 )
+from jaxpop.ensembles.recipes import AxisRecipe
 from jaxpop.errors import InputError, unknown_name, whole_number
-from jaxpop.integration.draws import GOLDEN, scramble
+from jaxpop.integration.draws import hashed_numbers, stream_words
+from jaxpop.integration.observers.base import pytree
 from jaxpop.systems.model import Model
 
 METHODS = ("random", "sobol")
@@ -26,11 +30,8 @@ METHODS = ("random", "sobol")
 _SOBOL_BITS = 30
 
 
-def uniform(seed: int, stream: str, positions: np.ndarray) -> np.ndarray:
-    """Numbers in (0, 1), each a function of the seed, the stream's name and its position."""
-    offset, mask = np.frombuffer(hashlib.sha256(f"{seed}/{stream}".encode()).digest()[:16], "<u8")
-    bits = scramble(scramble(positions.astype(np.uint64) * GOLDEN + offset) ^ mask)
-    return ((bits >> 12).astype(np.int64) + 0.5) * 2.0**-52
+def _level(bits: Vectors) -> Vectors:
+    return ((bits >> 12).astype(np.int64).astype(float) + 0.5) * 2.0**-52
 
 
 @functools.lru_cache(maxsize=8)
@@ -53,14 +54,65 @@ def _sobol_generators(dimensions: int, seed: int, bits: int) -> np.ndarray:
     return np.array(rows)
 
 
-def sobol(dimensions: int, seed: int, size: int, positions: np.ndarray) -> np.ndarray:
-    """These points of a scrambled Sobol sequence of `size` points, in (0, 1) ** dimensions."""
-    first, *directions = _sobol_generators(dimensions, seed, (size - 1).bit_length())
-    code = positions ^ (positions >> 1)
-    points = np.tile(first, (len(positions), 1))
-    for bit, direction in enumerate(directions):
-        points ^= ((code >> bit) & 1)[:, None] * direction
-    return (points + 0.5) * 2.0**-_SOBOL_BITS
+@pytree
+class RandomLevels:
+    """Independent numbers in (0, 1), each a function of the seed, its stream's name and the member's position."""
+
+    offsets: np.ndarray
+    masks: np.ndarray
+
+    @classmethod
+    def of(cls, seed: int, streams: Sequence[str]) -> "RandomLevels":
+        return cls(*np.array([stream_words(f"{seed}/{stream}") for stream in streams], np.uint64).reshape(-1, 2).T)
+
+    def at(self, positions: Vectors) -> Vectors:
+        """The levels of these members, with the streams on a last axis."""
+        words = cast(tuple[Vectors, Vectors], (self.offsets, self.masks))  # traced where the positions are
+        return _level(hashed_numbers(positions[..., None], *words))
+
+
+@pytree
+class SobolLevels:
+    """The points of a scrambled Sobol sequence in the unit cube."""
+
+    first: np.ndarray
+    directions: np.ndarray  # one row for each bit of a position
+
+    @classmethod
+    def of(cls, seed: int, dimensions: int, size: int) -> "SobolLevels":
+        rows = _sobol_generators(dimensions, seed, (size - 1).bit_length())
+        # Always as many, so that a larger sample compiles nothing.
+        return cls(rows[0], np.pad(rows[1:], ((0, _SOBOL_BITS + 1 - len(rows)), (0, 0))))
+
+    def at(self, positions: Vectors) -> Vectors:
+        """The points of these members, with the dimensions on a last axis."""
+        code = (positions ^ (positions >> 1))[..., None]
+        points = self.first + 0 * code
+        for bit, direction in enumerate(self.directions):
+            if isinstance(direction, Array) or direction.any():
+                points ^= -((code >> bit) & 1) & direction
+        return (points.astype(float) + 0.5) * 2.0**-_SOBOL_BITS
+
+
+class Levels(Protocol):
+    def at(self, positions: Vectors) -> Vectors: ...
+
+
+@pytree
+class UniformValues:
+    """An axis whose values a kernel draws, each from a uniform range."""
+
+    levels: Levels
+    lows: np.ndarray  # of every element, in the order of the levels
+    widths: np.ndarray
+    layout: Layout = dataclasses.field(metadata={"static": True})
+
+    def values(self, position: Array) -> Mapping[str, Array]:
+        if not self.layout.names:
+            return {}
+        # The maximum changes no value. It keeps the product from fusing with the sum, which NumPy does not do.
+        values = self.lows + jnp.maximum(self.widths * self.levels.at(position), 0)
+        return dict(zip(self.layout.names, self.layout.unflatten(values)))
 
 
 class Sampled(Axis):
@@ -74,22 +126,42 @@ class Sampled(Axis):
         self.method = method
         self.names = tuple(distributions)
 
-    def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
-        streams = [
+    def streams(self, shapes: Shapes) -> list[str]:
+        """The name of each element that is drawn."""
+        return [
             element_name(entry, (*index, *element))
             for name, (entry, index) in zip(self.names, map(parse_name, self.names))
             for element in np.ndindex(shapes[name])
         ]
-        if self.method == "sobol":
-            columns = iter(sobol(len(streams), self.seed, self.size, positions).T)
-        else:
-            columns = (uniform(self.seed, stream, positions) for stream in streams)
-        values = {}
-        for name, distribution in self.distributions.items():
-            shape = shapes[name]
-            levels = np.stack([next(columns) for _ in range(math.prod(shape))], axis=-1).reshape(-1, *shape)
-            values[name] = quantiles(distribution, levels)
-        return values
+
+    def levels(self, streams: Sequence[str]) -> Levels:
+        """What gives each member a point in the unit cube, with a dimension for each of these streams."""
+        if self.method == "sobol" and streams:
+            return SobolLevels.of(self.seed, len(streams), self.size)
+        return RandomLevels.of(self.seed, streams)
+
+    def _layout(self, shapes: Shapes) -> Layout:
+        return Layout("Sample", self.names, tuple(shapes[name] for name in self.names))
+
+    def _levels(self, shapes: Shapes) -> Levels:
+        return self.levels(self.streams(shapes))
+
+    def values(self, positions: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
+        levels = self._layout(shapes).unflatten(self._levels(shapes).at(positions))
+        return {name: quantiles(self.distributions[name], own) for name, own in zip(self.names, levels)}
+
+    def recipe(self, shapes: Shapes, alone: bool) -> AxisRecipe | None:
+        ranges = [given for given in self.distributions.values() if isinstance(given, tuple)]
+        if len(ranges) < len(self.names):
+            return super().recipe(shapes, alone)
+        layout = self._layout(shapes)
+        lows, highs = (
+            np.concatenate(
+                [[], *(np.broadcast_to(ends[end], shape).ravel() for ends, shape in zip(ranges, layout.shapes))]
+            )
+            for end in (0, 1)
+        )
+        return UniformValues(self._levels(shapes), lows, highs - lows, layout)
 
     def check(self, model: Model, shapes: Shapes) -> None:
         for name, distribution in self.distributions.items():

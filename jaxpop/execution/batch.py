@@ -1,24 +1,27 @@
 """Members in flight: the host's handle on the time loop."""
 
 import dataclasses
-import functools
+import operator
+import time as clock
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import DTypeLike
 
-from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.layout import Leaves, namespace_of
 from jaxpop.errors import InputError
-from jaxpop.execution import member_calls
+from jaxpop.execution import columns, member_calls
 from jaxpop.execution import scope as scopes
-from jaxpop.execution.coordinates import to_coordinates, to_state, with_absent
-from jaxpop.execution.kernel import call, call_on_device, fetched, placed
+from jaxpop.execution.columns import Column, fetched
+from jaxpop.execution.coordinates import coordinates_of, on_logged, to_coordinates, to_state, with_absent
+from jaxpop.execution.kernel import call, call_on_device, placed
 from jaxpop.execution.member_calls import Slice
 from jaxpop.hints import PyTree, Swept, Times
-from jaxpop.integration.dynamics import Constants
+from jaxpop.integration.dynamics import Constants, Form
 from jaxpop.integration.loop import StepBudget
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
@@ -29,8 +32,10 @@ from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
 LEAST_TILE = 64  # members that cost as much as one
+LEGS_PER_CALL = 16  # fixed, so that the number of output times compiles nothing
 
-_LEGS_PER_CALL = 16  # fixed, so that the number of output times compiles nothing
+_SLICE_SECONDS = 0.2  # that a slice aims for: Ctrl-C feels prompt, and the host's share is small
+_SLICE_GROWTH = 4  # the most by which one slice is longer or shorter than the last, since one timing can mislead
 _RUNAWAY_STEPS = 2048.0  # between two looks for members that run away
 _FIRST_EVENTS = 64.0  # in a slice, by which most epidemics that fizzle have ended
 _WORTH_PACKING = 0.2  # of the members, once they have arrived
@@ -52,7 +57,9 @@ class Runaway(NamedTuple):
 
 @dataclass(frozen=True)
 class Batch:
-    """Members that move together. It is immutable, holds NumPy arrays, and works inside a scope.
+    """Members that move together. It is immutable, and works inside a scope.
+
+    Its `constants` and `members` are columns, which stay on the device. Its properties fetch NumPy arrays.
 
     Times may be one number for all members, which is faster, or an array with one per member. Long runs are
     cut into short calls, so that Ctrl-C is seen; where the cuts fall changes no result.
@@ -78,40 +85,40 @@ class Batch:
         *,
         dtype: DTypeLike = np.float64,
         horizon: float | None = None,
-        keys: np.ndarray | None = None,
     ) -> Self:
         """Members at time 0 and at `state`, of shape (members, variables), with their own `swept` parameters.
 
-        A noisy model needs `keys`, from `draws.member_keys`.
+        They have no noise. A `MemberSource` starts members that have.
         """
         model.check_parameters(swept)
         system = system_of(model, dtype)
-        return cls(system, *_started(system, to_coordinates(system, state), swept, keys), horizon=horizon)
+        constants, y = with_absent(system.form, to_coordinates(system, state), swept, None)
+        return cls.from_leaves(system, constants, y, horizon)
 
     @classmethod
     def from_coordinates(cls, model: Model, coordinates: np.ndarray, swept: Swept | None = None) -> Self:
         system = system_of(model)
-        return cls(system, *_started(system, coordinates, swept, None))
+        return cls.from_leaves(system, *with_absent(system.form, coordinates, swept, None))
+
+    @classmethod
+    def from_leaves(cls, system: System, constants: Constants, y: Leaves, horizon: float | None = None) -> Self:
+        """Members at time 0, from columns in the form that `with_absent` gives."""
+        members = call_on_device(member_calls.start, (constants, y), (system, 0.0))
+        return cls(system, constants, members, horizon=horizon)
 
     def __len__(self) -> int:
         return len(self.members.t)
 
-    def take(self, rows: np.ndarray) -> Self:
+    def take(self, rows: Column) -> Self:
         """Some of the members, packed together."""
-        constants, members, runaway = jax.tree.map(lambda x: x[rows], (self.constants, self.members, self.runaway))
-        time = self.time[rows] if isinstance(self.time, np.ndarray) else self.time
+        constants, members, runaway = columns.take((self.constants, self.members, self.runaway), rows)
+        time = self.time[np.asarray(rows)] if isinstance(self.time, np.ndarray) else self.time
         return dataclasses.replace(self, constants=constants, members=members, time=time, runaway=runaway)
 
-    def updated(self, rows: np.ndarray, part: "Batch") -> Self:
+    def updated(self, rows: Column, part: "Batch") -> Self:
         """With the members of `part` in these rows."""
-        both = with_capacity((self.members, part.members), capacity_of((self.members, part.members)))
-        return dataclasses.replace(self, members=jax.tree.map(functools.partial(_put, rows), *both))
-
-    def shifted(self, change: np.ndarray) -> Self:
-        """With a `change` in the coordinates that leaves their slopes as they are."""
-        form = self.system.form
-        y: PyTree = tuple(map(np.add, self.members.y, form.layout.unflatten(change.astype(form.dtype))))
-        return dataclasses.replace(self, members=self.members._replace(y=y))
+        whole, new = with_capacity((self.members, part.members), capacity_of((self.members, part.members)))
+        return dataclasses.replace(self, members=columns.put(whole, rows, new))
 
     def stopping(self, runaway: Runaway) -> Self:
         """The same members, of which those that run away will have diverged. Fixed steps never crawl."""
@@ -126,7 +133,7 @@ class Batch:
 
     @property
     def failure_time(self) -> np.ndarray:
-        return np.where(self.members.status == OK, np.nan, self.members.t)
+        return np.where(np.asarray(self.members.status) == OK, np.nan, self.members.t)
 
     @property
     def steps(self) -> np.ndarray:
@@ -146,14 +153,14 @@ class Batch:
 
     def or_nan(self, values: np.ndarray) -> np.ndarray:
         """`values`, with NaN for the members that have failed."""
-        failed = self.members.status != OK
+        failed = np.asarray(self.members.status) != OK
         return np.where(failed.reshape(-1, *[1] * (values.ndim - 1)), np.nan, values) if failed.any() else values
 
     def watch(self, observer: Observer | None, given: PyTree = None) -> Self:
         """The same members under a new observer, or under none. `given` has members on its first axis."""
         if observer is None:
             return dataclasses.replace(self, observer=Observer(), members=self.members._replace(seen=()))
-        seen = call(
+        seen = call_on_device(
             member_calls.watch, (self.constants, self.members.y, self.members.t, given), (self.system, observer)
         )
         return dataclasses.replace(self, observer=observer, members=self.members._replace(seen=seen))
@@ -166,47 +173,41 @@ class Batch:
         if np.all(stop == self.time):
             return self
         if np.ndim(stop) or np.ndim(self.time):  # by the kernel that samples, which saves a compilation
-            return self._run_legs(member_calls.visit, np.asarray(stop, float)[..., None], _LEGS_PER_CALL)[0]
+            return self._run_legs(member_calls.visit, np.asarray(stop, float)[..., None], LEGS_PER_CALL)[0]
         return self._run(member_calls.advance, np.array([self.time, stop], float))[0]
 
     def sample(self, times: np.ndarray) -> tuple[Self, np.ndarray]:
         """Advance through `times`, and give the coordinates there, of shape (members, times, variables)."""
         batch = self
         coordinates = np.empty((len(self), times.shape[-1], self.system.form.layout.size), self.system.form.dtype)
-        for first in range(0, times.shape[-1], _LEGS_PER_CALL):
-            batch, record = batch._run_legs(
-                member_calls.visit, times[..., first : first + _LEGS_PER_CALL], _LEGS_PER_CALL
-            )
-            coordinates[:, first : first + _LEGS_PER_CALL] = batch._coordinates_of(record)
+        for first in range(0, times.shape[-1], LEGS_PER_CALL):
+            part = coordinates[:, first : first + LEGS_PER_CALL]
+            batch, record = batch.visit(times[..., first : first + LEGS_PER_CALL])
+            part[:] = batch._coordinates_of(tuple(leaf[:, : part.shape[1]] for leaf in fetched(record)))
         return batch, coordinates
 
+    def visit(self, times: np.ndarray) -> tuple[Self, Leaves]:
+        """Advance through up to `LEGS_PER_CALL` times, and give the leaves there as columns with that many rows."""
+        return self._run_legs(member_calls.visit, times, LEGS_PER_CALL)
+
     def _coordinates_of(self, y: Leaves) -> np.ndarray:
-        leaves = [np.asarray(leaf) for leaf in y]
-        for place, absent in enumerate(self.constants.absent):
-            if absent is not None and absent.any():
-                leaf = leaves[place]
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    leaves[place] = np.where(
-                        absent if absent.ndim == leaf.ndim else absent[:, None], np.log(leaf), leaf
-                    )
-        return self.system.form.layout.flatten(leaves)
+        return coordinates_of(self.system.form, *fetched((y, self.constants.absent)))
 
     def _run_legs(self, kernel: Callable[..., Slice], stops: np.ndarray, room: int) -> tuple[Self, PyTree]:
-        """Advance through `stops`, with a kernel that has `room` for more. Returns its record of each stop."""
-        legs = stops.shape[-1]
+        """Advance through `stops`, with a kernel that has `room` for more. Its record repeats the last stop."""
         times = np.empty((*np.broadcast_shapes(stops.shape[:-1], np.shape(self.time)), room + 1))
         times[..., 0] = self.time
         times[..., 1:] = stops[..., -1:]
-        times[..., 1 : legs + 1] = stops
-        batch, record = self._run(kernel, times)
-        return batch, jax.tree.map(lambda rows: rows[:, :legs], record)
+        times[..., 1 : stops.shape[-1] + 1] = stops
+        return self._run(kernel, times)
 
     @property
-    def stiff(self) -> np.ndarray:
-        """Which members the solver has handed over to its implicit method."""
+    def stiff_rows(self) -> Column:
+        """The members that the solver has handed over to its implicit method."""
         control = self.members.control
-        hands_over = control is not None and self.system.solver.when_stiff() is not None
-        return np.asarray(control.stiff & (self.status == OK)) if control and hands_over else np.zeros(len(self), bool)
+        if control is None or self.system.solver.when_stiff() is None:
+            return np.zeros(0, np.int64)
+        return columns.rows_where(columns.mapped(_is_stiff, control, self.members.status))
 
     def _run(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
         """Stiff members have a kernel of their own, which most models never need to compile."""
@@ -218,17 +219,17 @@ class Batch:
             )
         batch, record = self._run_slices(kernel, times)
 
-        def carry_on(rows: np.ndarray, part: "Batch", run: Callable[..., tuple["Batch", PyTree]]) -> None:
+        def carry_on(rows: Column, part: "Batch", run: Callable[..., tuple["Batch", PyTree]]) -> None:
             nonlocal batch, record
-            part, rest = run(part, kernel, times if times.ndim == 1 else times[rows])
+            part, rest = run(part, kernel, _times_of(times, rows))
             record = _merged(record, rows, rest)
-            constants = jax.tree.map(functools.partial(_put, rows), batch.constants, part.constants)
+            constants = columns.put(batch.constants, rows, part.constants)
             batch = dataclasses.replace(batch.updated(rows, part), constants=constants)
 
-        if (implicit := self.system.when_stiff()) is not None and len(rows := np.flatnonzero(batch.stiff)):
+        if len(rows := batch.stiff_rows) and (implicit := self.system.when_stiff()) is not None:
             carry_on(rows, dataclasses.replace(batch.take(rows), system=implicit), Batch._run_slices)
-        if self.system.form.vanishing and len(rows := np.flatnonzero(batch.status == SOLVER_FAILED)):
-            rows, part = batch.take(rows)._past_extinction(rows)
+        if self.system.form.vanishing and len(rows := rows_with(batch.members.status, SOLVER_FAILED)):
+            rows, part = batch.take(rows)._past_extinction(np.asarray(rows))
             if len(rows):
                 carry_on(rows, part, Batch._run)
         return batch, record
@@ -239,7 +240,7 @@ class Batch:
         Its logarithm cannot follow it there, so they go on without it.
         """
         form = self.system.form
-        members = self.members
+        members = fetched(self.members)
         if not (self.system.solver.adaptive and any(form.logged)):
             return rows[:0], self
         slopes = form.layout.flatten(call(member_calls.slopes, (self.constants, members.y, members.t), (self.system,)))
@@ -247,7 +248,7 @@ class Batch:
             slopes * members.t[:, None] < -_PLUNGE / np.finfo(form.dtype).eps
         )
         coordinates = np.where(gone, -np.inf, self._coordinates_of(members.y))
-        constants, y = with_absent(self.system, coordinates, self.constants.swept, self.constants.key)
+        constants, y = with_absent(form, coordinates, self.constants.swept, self.constants.key)
         members = call(member_calls.restart, (constants, y, members.t), (self.system,))._replace(seen=members.seen)
         own = np.flatnonzero(gone.any(axis=1))
         return rows[own], dataclasses.replace(self, constants=constants, members=members).take(own)
@@ -269,56 +270,89 @@ class Batch:
         while True:
             steps = min(longest, max(done // 2, _FIRST_EVENTS)) if packs else longest
             earlier = members
+            began = clock.perf_counter()
             members, seen, over = call_on_device(kernel, (constants, members, own), (*shared, StepBudget(done, steps)))
-            if members.past is not None and (full := np.asarray(members.status) == OUT_OF_ROOM).any():
+            if members.past is not None and len(full := rows_with(members.status, OUT_OF_ROOM)):
                 if capacity_of(earlier) < _LONGEST_RING:
                     members = with_capacity(fetched(earlier), _RING_GROWTH * capacity_of(earlier))
                     continue
-                members = members._replace(status=np.where(full, SOLVER_FAILED, members.status))
-            seen, over = fetched((seen, over))
-            if self.runaway is not None and not over.all():
-                lost = ~over & self._running_away(earlier, members, self.runaway)
-                members = members._replace(status=np.where(lost, DIVERGED, members.status))
-                over = over | lost
-            record = seen if record is None else jax.tree.map(_first_seen, record, seen)
+                members = members._replace(status=columns.put(members.status, full, np.full(len(full), SOLVER_FAILED)))
+            arrived = columns.count_of(over)
+            if self.runaway is not None and arrived < len(self):
+                ends = [(each.y, each.t) for each in (earlier, members)]
+                given = (*ends, constants.absent, self.runaway, members.status, over)
+                status, over = columns.mapped(_without_runaways, *given, settings=(self.system.form,))
+                members = members._replace(status=status)
+                arrived = columns.count_of(over)
+            elif steps == longest:
+                longest = _paced(steps, clock.perf_counter() - began)
+            record = seen if record is None else _first_seen(record, seen)
             done += steps
+            batch = dataclasses.replace(self, constants=constants, members=members)
+            if arrived == len(self):
+                if self.horizon:
+                    scope.report(float(times[..., -1].min()) / self.horizon)
+                return dataclasses.replace(batch, time=times[..., -1][()]), record
             if self.horizon:
-                status, t = fetched((members.status, members.t))
-                scope.report(float(np.where(status == OK, t, self.horizon).mean()) / self.horizon)
-            if over.all():
-                return dataclasses.replace(self, members=fetched(members), time=times[..., -1][()]), record
-            if packs and over.mean() > _WORTH_PACKING:
-                batch = dataclasses.replace(self, members=fetched(members))
-                rows = np.flatnonzero(~over)
-                part, rest = batch.take(rows)._run_slices(kernel, times if times.ndim == 1 else times[rows], done)
+                scope.report(progress_of(members, self.horizon))
+            if packs and arrived > _WORTH_PACKING * len(self):
+                rows = rows_with(over, False)
+                part, rest = batch.take(rows)._run_slices(kernel, _times_of(times, rows), done)
                 batch = dataclasses.replace(batch.updated(rows, part), time=times[..., -1][()])
                 return batch, _merged(record, rows, rest)
 
-    def _running_away(self, earlier: Member, later: Member, runaway: Runaway) -> np.ndarray:
-        before, after = (
-            (np.abs(to_state(self.system, self._coordinates_of(members.y))) / runaway.size).max(axis=1)
-            for members in (earlier, later)
-        )
-        return (after > np.maximum(before, 1)) & (np.subtract(later.t, earlier.t) < _RUNAWAY_STEPS * runaway.step)
+
+def _paced(steps: float, seconds: float) -> float:
+    """The steps of the next slice, after one of this many steps took so long."""
+    factor = min(max(_SLICE_SECONDS / max(seconds, 1e-9), 1 / _SLICE_GROWTH), _SLICE_GROWTH)
+    return max(steps * factor // 1, _FEWEST_STEPS)
 
 
-def _put(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-    whole = np.array(whole)
-    whole[rows] = part
-    return whole
+def rows_with(column: Column | Array, value: int) -> Column:
+    """The numbers of the rows that hold this value."""
+    return columns.rows_where(columns.mapped(operator.eq, column, settings=(value,)))
 
 
-def _merged(record: PyTree, rows: np.ndarray, rest: PyTree) -> PyTree:
-    """With what these rows went on to record."""
-    return jax.tree.map(lambda whole, own: _put(rows, whole, _first_seen(whole[rows], own)), record, rest)
+def progress_of(members: Member, horizon: float) -> float:
+    """The share of the time to the horizon that the members have covered. One that has failed has covered all."""
+    covered = columns.mapped(_covered, members.status, members.t, np.broadcast_to(horizon, len(members.t)))
+    return float(columns.total_of(covered)) / (len(members.t) * horizon)
 
 
-def _first_seen(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(earlier), later, earlier)
+def _covered(status: PyTree, t: PyTree, horizon: PyTree) -> PyTree:
+    return namespace_of(t).where(status == OK, t, horizon)
 
 
-def _started(
-    system: System, coordinates: np.ndarray, swept: Swept | None, keys: np.ndarray | None
-) -> tuple[Constants, Member]:
-    constants, y = with_absent(system, coordinates, swept, keys)
-    return constants, call(member_calls.start, (constants, y), (system, 0.0))
+def _is_stiff(control: PyTree, status: PyTree) -> PyTree:
+    return control.stiff & (status == OK)
+
+
+def _without_runaways(
+    earlier: PyTree, later: PyTree, absent: PyTree, runaway: Runaway, status: PyTree, over: PyTree, form: Form
+) -> PyTree:
+    """The status and whether the run is over, once the members that ran away in a slice have diverged."""
+    xp = namespace_of(status)
+    before, after = (
+        (xp.abs(on_logged(form, "exp", coordinates_of(form, y, absent))) / runaway.size).max(axis=1)
+        for y, _ in (earlier, later)
+    )
+    lost = ~over & (after > xp.maximum(before, 1)) & (later[1] - earlier[1] < _RUNAWAY_STEPS * runaway.step)
+    return xp.where(lost, DIVERGED, status), over | lost
+
+
+def _times_of(times: np.ndarray, rows: Column) -> np.ndarray:
+    return times if times.ndim == 1 else times[np.asarray(rows)]
+
+
+def _merged(record: PyTree, rows: Column, rest: PyTree) -> PyTree:
+    """The record, with what these rows went on to record."""
+    return columns.put(record, rows, _first_seen(columns.take(record, rows), rest))
+
+
+def _first_seen(earlier: PyTree, later: PyTree) -> PyTree:
+    return jax.tree.map(lambda old, new: columns.mapped(_unless_nan, old, new), earlier, later)
+
+
+def _unless_nan(value: PyTree, otherwise: PyTree) -> PyTree:
+    xp = namespace_of(value)
+    return xp.where(xp.isnan(value), otherwise, value)

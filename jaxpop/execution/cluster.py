@@ -1,5 +1,6 @@
 """Run chunks on the workers of a Dask cluster. The driver keeps the order, the store and the progress."""
 
+import asyncio
 import contextlib
 import functools
 import io
@@ -9,7 +10,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,6 +45,21 @@ def checked_client(client: object) -> "Client | str":
     return client
 
 
+class Cards(NamedTuple):
+    """The accelerators of a cluster's workers."""
+
+    number: int
+    fewest_members: int  # in a call that they take, and do not leave to the CPU
+
+
+def cards_of(client: "Client | str", path: Path | None) -> Cards:
+    """Ask the workers that have joined so far. One that cannot answer counts as having none."""
+    with _connected(client) as connected:
+        answers = connected.run(_own_cards, path, on_error="ignore").values()
+    fewest = [members for answer in answers for members in answer]
+    return Cards(len(fewest), max(fewest, default=0))
+
+
 class Cluster:
     """One piece of work, ready to be run on any worker."""
 
@@ -67,10 +83,8 @@ class Cluster:
         cls, client: "Client | str", work: Callable[[range], object], title: str, path: Path | None
     ) -> Iterator["Cluster"]:
         payload = _packed(work, path)
-        with contextlib.ExitStack() as stack:
-            if isinstance(client, str):
-                client = stack.enter_context(contextlib.closing(_connect(client)))
-            yield cls(client, payload, title)
+        with _connected(client) as connected:
+            yield cls(connected, payload, title)
 
     def _send(self) -> "bytes | Future":
         # A task's result, unlike scattered data, is made again when the worker that holds it is lost.
@@ -189,6 +203,10 @@ def _suspicion(span: range, losses: str) -> str:
     )
 
 
+def _connected(client: "Client | str") -> contextlib.AbstractContextManager["Client"]:
+    return contextlib.closing(_connect(client)) if isinstance(client, str) else contextlib.nullcontext(client)
+
+
 def _connect(address: str) -> "Client":
     from distributed import Client
 
@@ -234,14 +252,26 @@ def _unpacked(payload: bytes) -> tuple[Callable[[range], object], Path | None]:
     return job
 
 
+def worker_targets(path: Path | None) -> list[Target]:
+    return [Target.for_device(device, path) for device in jax.local_devices()]
+
+
+async def _own_cards(path: Path | None) -> list[int]:
+    """For each accelerator of this worker, the least power of two of members that it takes."""
+    targets = await asyncio.to_thread(worker_targets, path)  # JAX is slow to start, and the worker must keep answering
+    sizes = [2**power for power in range(64)]
+    return [next(n for n in sizes if not own.for_members(n).on_host) for own in targets if not own.on_host]
+
+
 _thread = threading.local()
 _turns = itertools.count()
 
 
 def _run_chunk(payload: bytes, first: int, stop: int) -> tuple[object, dict[str, Path]]:
     work, path = _unpacked(payload)
-    if not hasattr(_thread, "device"):
-        _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
-    scope = Scope(Target.for_device(_thread.device, path))
+    if not hasattr(_thread, "turn"):
+        _thread.turn = next(_turns)
+    targets = worker_targets(path)
+    scope = Scope(targets[_thread.turn % len(targets)])
     with scope.entered():
         return work(range(first, stop)), scope.paths

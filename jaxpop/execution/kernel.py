@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from jaxpop.compiler.emitter.ir import Unsupported
+from jaxpop.compiler.tables import TableColumn
 from jaxpop.execution import scope as scopes
-from jaxpop.execution.kernels.base import Arguments, Column, Kernel, OnDevice, Request
+from jaxpop.execution.columns import Column, OnDevice, fetched
+from jaxpop.execution.kernels.base import Arguments, Kernel, Request, Shared
 from jaxpop.execution.kernels.card import ProvenKernel
 from jaxpop.execution.kernels.host import HostKernel
 from jaxpop.execution.kernels.xla import XlaKernel
@@ -55,12 +57,12 @@ def _array(leaf: object) -> Column:
 
 def _prepared(
     function: Callable[..., PyTree], members: Arguments, shared: Arguments
-) -> tuple[Kernel, list[Column], list[np.ndarray]]:
+) -> tuple[Kernel, list[Column], list[Shared]]:
     scope = scopes.current()
     leaves, structure = jax.tree.flatten((members, shared))
     split = len(jax.tree.leaves(members))
     own = [_array(leaf) for leaf in leaves[:split]]
-    common = [np.asarray(leaf) for leaf in leaves[split:]]
+    common = [leaf if type(leaf) is TableColumn else np.asarray(leaf) for leaf in leaves[split:]]
     signatures = tuple([(x.shape[1:], x.dtype) for x in own]), tuple([(x.shape, x.dtype) for x in common])
     count = len(own[0])
     target = scope.target.for_members(count)
@@ -69,7 +71,7 @@ def _prepared(
 
 
 def call_on_device(function: Callable[..., PyTree], members: Arguments, shared: Arguments = ()) -> PyTree:
-    """`call`, whose results may stay on an accelerator for the next such call. `np.asarray` fetches one."""
+    """`call`, whose results are columns that stay on the device for the next such call."""
     scope = scopes.current()
     if scope.stopped.is_set():
         raise scopes.Cancelled
@@ -85,10 +87,6 @@ def placed(function: Callable[..., PyTree], members: Arguments, shared: Argument
         return members
     kernel, own, _ = _prepared(function, members, shared)
     return jax.tree.unflatten(jax.tree.structure(members), kernel.place(own))
-
-
-def fetched(tree: PyTree) -> PyTree:
-    return jax.tree.map(np.asarray, tree)
 
 
 def call(function: Callable[..., PyTree], members: Arguments, shared: Arguments = ()) -> PyTree:

@@ -56,8 +56,11 @@ def count_values(array: xr.DataArray) -> Counter[str | bool]:
     counts: Counter[str | bool] = Counter()
     blocks = Blocks.of_at_most(_COUNTED_AT_ONCE, array.shape)
     for block in range(len(blocks)):
-        values, numbers = np.unique(array[blocks.region(block)].values, return_counts=True)
-        counts.update(dict(zip(values.tolist(), numbers.tolist())))
+        values = array[blocks.region(block)].values.ravel()
+        while len(values):  # there are few different ones, and sorting texts is slow
+            others = values != values[0]
+            counts[values[0].item()] += len(values) - int(np.count_nonzero(others))
+            values = values[others]
     return counts
 
 
@@ -99,10 +102,13 @@ def collect(
     if runner.claim_store():
         from jaxpop.execution import stored  # Zarr is slow to import
 
-        def kept(span: range) -> dict[str, np.ndarray]:
-            return {name: values for name, values in work(span).items() if name in fields}
-
         with stored.opened_store(model, ensemble, runner, attrs, {"arguments": (functions, coords)}) as store:
+            # A store that an earlier release began is finished with the variables that it has.
+            names = [name for name in fields if store.has(name) or not store.has_blocks]
+
+            def kept(span: range) -> dict[str, np.ndarray]:
+                return {name: values for name, values in work(span).items() if name in names}
+
             if not store.is_new and "arguments" not in store.fingerprints:
                 stored.require_same_arguments(store, runner, coords, kept if functions else None)
             if not store.is_complete:

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 import os
 import queue
@@ -20,9 +19,9 @@ from numpy.typing import DTypeLike
 
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name, whole_number
-from jaxpop.execution.cluster import Cluster, checked_client
+from jaxpop.execution.cluster import Cards, Cluster, cards_of, checked_client
 from jaxpop.execution.progress import Progress, clock_of_run
-from jaxpop.execution.scope import Scope
+from jaxpop.execution.scope import Cancelled, Scope
 from jaxpop.execution.targets import PATHS, Target, default_devices
 from jaxpop.execution.targets import Path as KernelPath
 
@@ -32,6 +31,14 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _CHUNK_BYTES = 2**25
+_CARD_CHUNK_BYTES = 2**29
+_MOST_IN_A_CARD_CHUNK = 2**19  # members: enough to fill any card many times over
+_FEWEST_IN_A_REMOTE_CARD_CHUNK = 2**15  # members that a card runs at once, roughly, so that fewer take as long
+# Chunks in flight on one accelerator. With two, the host prepares one while the other runs.
+_FEWEST_ON_A_CARD = 2
+# A chunk holds the arrays of about two calls, each at most 1/64 of the memory, so these take a quarter of it. XLA's
+# own kernels need several times as much for intermediates, and stay at the fewest.
+_MOST_ON_A_CARD = 8
 
 
 class Options(TypedDict, total=False):
@@ -63,6 +70,10 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def local_targets(path: KernelPath | None) -> list[Target]:
+    return [Target.for_device(device, path) for device in default_devices()]
+
+
 class Runner:
     """The checked options of one analysis, and the means to run its work under them."""
 
@@ -81,13 +92,16 @@ class Runner:
         self.threads = usable_cores() if threads is None else whole_number("threads", threads)
         if path is not None and path not in PATHS:
             raise unknown_name(path, PATHS, "path")
-        devices = options.get("devices") or default_devices()
+        devices = options.get("devices") or []
         if not isinstance(devices, Sequence) or not all(isinstance(device, jax.Device) for device in devices):
             raise InputError(f"devices must be a list of JAX devices, such as jax.devices()[:2], not {devices!r}.")
-        self.targets = [Target.for_device(device, path) for device in devices]
-        self.on_cpu = devices[0].platform == "cpu"
-        # Two workers to an accelerator: one prepares a chunk while the other's runs.
-        self.workers = max(self.threads, len(devices)) if self.on_cpu else 2 * len(devices)
+        self.targets = [Target.for_device(device, path) for device in devices] or local_targets(path)
+        self.on_cpu = self.targets[0].on_host
+        # The cores run all calls, or those too small for a card. XLA's layout for an accelerator leaves them none.
+        self._cores = 1 if self._is_for_a_card(1) else self.threads
+        each = min(max(self._cores // len(self.targets), _FEWEST_ON_A_CARD), _MOST_ON_A_CARD)
+        self._on_cards = 0 if self.on_cpu else each * len(self.targets)  # the most chunks at a time
+        self.workers = max(self._cores, self._on_cards, len(self.targets))
         self.path = path
         self.client = options.get("client")
         if self.client is not None:
@@ -126,20 +140,34 @@ class Runner:
     def scope(self) -> Scope:
         """For work that the calling thread drives itself. Each kernel call then spreads over the cores."""
         self._refuse_unclaimed_store()
-        return Scope(self.targets[0], self.threads if self.on_cpu else 1, paths=self._paths)
+        return Scope(self.targets[0], self._cores, paths=self._paths)
 
     def spans(self, count: int, member_bytes: int = 256, most: int = 8192) -> "Spans":
         """Chunks that fit in memory and keep every worker busy to the end. On a CPU they have at `most` members."""
         if self.chunk_size is not None:
             return Spans(count, self.chunk_size)
+        most_on_a_card = max(min(_CARD_CHUNK_BYTES // member_bytes, _MOST_IN_A_CARD_CHUNK), 1)
         if self.client is not None:
+            cards = self._remote_cards
+            if cards.number and min(count, most_on_a_card) >= cards.fewest_members:
+                share = max(math.ceil(count / cards.number), _FEWEST_IN_A_REMOTE_CARD_CHUNK)
+                return Spans(count, min(share, count, most_on_a_card))
             # A task costs milliseconds, and the number of workers is not known beforehand.
             share = 64 * math.ceil(count / (64 * 256))
             return Spans(count, max(min(share, 2 * _CHUNK_BYTES // member_bytes, 8 * most), 1))
-        if self.on_cpu:
-            share = 64 * math.ceil(count / (64 * self.workers))
-            return Spans(count, max(min(share, _CHUNK_BYTES // member_bytes, most), 1))
-        return Spans(count, max(min(math.ceil(count / len(self.targets)), 16 * _CHUNK_BYTES // member_bytes, 2**19), 1))
+        size = max(min(math.ceil(count / len(self.targets)), most_on_a_card), 1)
+        if self._is_for_a_card(size):
+            return Spans(count, size)
+        share = 64 * math.ceil(count / (64 * (self.workers if self.on_cpu else self.threads)))
+        return Spans(count, max(min(share, _CHUNK_BYTES // member_bytes, most), 1))
+
+    @functools.cached_property
+    def _remote_cards(self) -> Cards:
+        assert self.client is not None
+        return cards_of(self.client, self.path)
+
+    def _is_for_a_card(self, members: int) -> bool:
+        return not self.targets[0].for_members(members).on_host
 
     def map(
         self,
@@ -161,15 +189,20 @@ class Runner:
         total = len(spans) if count is None else count  # type: ignore[arg-type]
         stopped = threading.Event()
         partial: dict[int, float] = {}
-        free: queue.SimpleQueue[Target] = queue.SimpleQueue()
-        for worker in range(self.workers):
-            free.put(self.targets[worker % len(self.targets)])
+        free_cards = self._places(self._on_cards)
+        free_cores = self._places(self.workers if self.on_cpu else self.threads)
 
         def run_here(span: range) -> Result:
+            on_card = self._is_for_a_card(len(span))
+            # The chunks on cards share the cores, for those of their calls that fall to the CPU.
+            threads = max(self._cores // min(total, self._on_cards), 1) if on_card else 1
+            free = free_cards if on_card else free_cores
             target = free.get()
             try:
+                if stopped.is_set():
+                    raise Cancelled
                 report = functools.partial(partial.__setitem__, span.start)
-                with Scope(target, 1, stopped, report, len(span) == 1, self._paths).entered():
+                with Scope(target, threads, stopped, report, len(span) == 1, self._paths).entered():
                     return work(span)
             finally:
                 free.put(target)
@@ -203,8 +236,10 @@ class Runner:
             flying: collections.deque[tuple[range, Future[Result]]] = collections.deque()
             finished = 0
             while True:
-                room = cluster.room() if cluster else 3 * self.workers
-                flying.extend(itertools.islice(submissions, max(room - len(flying), 0)))
+                while len(flying) < (cluster.room() if cluster else self._room_after(flying)):
+                    if (submitted := next(submissions, None)) is None:
+                        break
+                    flying.append(submitted)
                 if not flying:
                     return
                 span, future = flying[0]
@@ -214,6 +249,19 @@ class Runner:
                     finished += 1
                     yield span, future.result()
                 progress.update((finished + sum(partial.copy().values())) / total)
+
+    def _places(self, count: int) -> queue.SimpleQueue[Target]:
+        """Places for this many chunks at a time, shared out among the devices."""
+        places: queue.SimpleQueue[Target] = queue.SimpleQueue()
+        for place in range(count):
+            places.put(self.targets[place % len(self.targets)])
+        return places
+
+    def _room_after(self, flying: Sequence[tuple[range, object]]) -> int:
+        """How many chunks to keep in flight. A card's are large, so that few may wait with their results."""
+        if flying and self._is_for_a_card(len(flying[-1][0])):
+            return self._on_cards + _FEWEST_ON_A_CARD * len(self.targets)
+        return 3 * self.workers
 
 
 def exact_runner(title: str, **options: Unpack[Options]) -> Runner:

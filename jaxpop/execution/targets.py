@@ -15,9 +15,10 @@ _UNKNOWN_MEMORY = 2**31  # of an accelerator that does not say
 # Members that a card runs at once, roughly. Fewer take as long, so a CPU is faster well below this.
 _CARD_WIDTH = 2**15
 _FEWEST_FOR_A_CARD = 2**11
-# Arithmetic operations that take a fraction of a second, after which the host looks for Ctrl-C.
+# Arithmetic operations that take a fraction of a second, after which the host looks for Ctrl-C. A card's is for the
+# slowest ones, whose float64 is no faster than four cores. Later slices of a run go by the time that is measured.
 _CPU_OPERATIONS = 2e9
-_CARD_OPERATIONS = 1e12
+_CARD_OPERATIONS = 2e10
 _CPU_WIDTH = 32  # the most members in a tile
 
 
@@ -51,6 +52,7 @@ class Target:
         return self.host() if self.path == "tuned" and count < _FEWEST_FOR_A_CARD else self
 
     def steps_per_call(self, step_cost: float, count: int) -> float:
+        """How many steps `count` members may take in a call, before anything is known of the device's speed."""
         target = self.for_members(count)
         if target.on_host:
             return _CPU_OPERATIONS // (step_cost * max(count, _CPU_WIDTH))

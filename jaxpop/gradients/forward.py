@@ -1,6 +1,7 @@
 """Forward mode: the time loop, differentiated along one direction for each member."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
@@ -14,11 +15,14 @@ from jaxpop.compiler.guarded import guarded
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import Program
 from jaxpop.ensembles.base import Inputs
+from jaxpop.ensembles.recipes import quotient_and_remainder
+from jaxpop.execution import columns
 from jaxpop.execution.batch import Batch
-from jaxpop.execution.kernel import call
+from jaxpop.execution.columns import Column
+from jaxpop.execution.kernel import call_on_device
 from jaxpop.execution.member_calls import Slice
 from jaxpop.gradients.outcome import Gradients
-from jaxpop.gradients.variables import IndependentVariables, sizes_of
+from jaxpop.gradients.variables import IndependentVariables, Selection, sizes_of
 from jaxpop.hints import PyTree
 from jaxpop.integration import loop
 from jaxpop.integration.dynamics import Constants, Dynamics
@@ -30,6 +34,7 @@ from jaxpop.integration.observers.moments import Average
 from jaxpop.integration.observers.outcome import Outcome
 from jaxpop.integration.observers.tangent_control import TangentControl
 from jaxpop.integration.past import Past
+from jaxpop.integration.status import OK
 from jaxpop.integration.system import System
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
@@ -118,8 +123,7 @@ class TangentBatch(Batch):
         system = system_of(model, dtype)
         if guard:
             system, readout = jax.tree.map(_guard, (system, readout), is_leaf=lambda node: isinstance(node, Program))
-        members = jax.tree.map(lambda x: np.asarray(x, dtype), (*inputs, *direction))
-        constants, started = call(_start, members, (system, readout))
+        constants, started = call_on_device(_start, (*inputs, *direction), (system, readout))
         return cls(system, constants, started, 0.0, readout, horizon)
 
     def read(self, times: np.ndarray, legs_per_call: int = _LEGS_PER_CALL) -> tuple[Self, np.ndarray, np.ndarray]:
@@ -131,7 +135,8 @@ class TangentBatch(Batch):
         parts = []
         for first in range(0, times.shape[-1], legs_per_call):
             batch, record = batch._run_legs(_visit, times[..., first : first + legs_per_call], legs_per_call)
-            parts.append(record)
+            legs = min(legs_per_call, times.shape[-1] - first)
+            parts.append([np.asarray(rows)[:, :legs] for rows in record])
         values, changes = (np.concatenate(rows, axis=1) for rows in zip(*parts))
         return batch, values, changes
 
@@ -164,6 +169,8 @@ def _start(
     state: Array, swept: Parameters, state_change: Array, direction: Parameters, system: System, readout: Readout
 ) -> tuple[Constants, Member]:
     t = jnp.zeros((), float)
+    given = (state, swept, state_change, direction)
+    state, swept, state_change, direction = jax.tree.map(lambda x: x.astype(system.form.dtype), given)
 
     def function(state: Array, changed: Parameters) -> tuple[Primal, tuple[Constants, Member]]:
         x = system.form.layout.unflatten(state)
@@ -197,22 +204,27 @@ def _visit(
     return Slice(moved, (jnp.where(unseen, jnp.nan, values), jnp.where(unseen, jnp.nan, changes)), over)
 
 
-def lanes(wrt: IndependentVariables, inputs: Inputs, count: int | None = None) -> tuple[Inputs, Inputs, np.ndarray]:
+def lanes(wrt: IndependentVariables, inputs: Inputs, count: int) -> tuple[Inputs, Inputs, Column]:
     """A copy of each member for each of the first `count` variables, the direction that moves it, and its size."""
-    count = len(wrt) if count is None else count
-    sizes = sizes_of(wrt.read(inputs))
-    changes = (sizes[:, None, :] * np.eye(count, len(wrt))).reshape(-1, len(wrt))
-    copies = wrt.spread(inputs.take(np.repeat(np.arange(len(inputs.state)), count)))
-    return copies, wrt.direction(changes), sizes[:, :count]
+    members = len(inputs.state)
+    numbers = columns.numbered(range(members * count))
+    if count > 1:
+        inputs = columns.take(inputs, columns.mapped(operator.floordiv, numbers, settings=(count,)))
+    return call_on_device(_lane, (inputs, numbers), (count, wrt.selection))
 
 
-def in_groups(wrt: IndependentVariables, members: int, numbers: int, work: Callable[[slice], PyTree]) -> PyTree:
+def _lane(inputs: Inputs, number: Array, count: Array, selection: Selection) -> tuple[Inputs, Inputs, Array]:
+    sizes = sizes_of(selection.read(inputs))
+    changes = jnp.where(jnp.arange(len(sizes)) == quotient_and_remainder(number, count)[1], sizes, 0)
+    return selection.spread(inputs), selection.direction(changes), changes.sum()
+
+
+def in_groups(wrt: IndependentVariables, members: int, numbers: int, work: Callable[[range], PyTree]) -> PyTree:
     """Join the arrays that `work` gives for groups of members whose lanes, of `numbers` each, fit in memory."""
     model = wrt.model
     numbers += model.member_bytes // 16 + 4 * sum(model.params[name].size for name in wrt.parameters)
     size = max(_LANE_BYTES // (8 * numbers * len(wrt)), 1)
-    parts = [work(slice(first, first + size)) for first in range(0, members, size)]
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+    return columns.joined([work(range(first, min(first + size, members))) for first in range(0, members, size)])
 
 
 def observed(batch: Batch) -> PyTree:
@@ -220,10 +232,32 @@ def observed(batch: Batch) -> PyTree:
     return batch.members.seen.seen if isinstance(batch, TangentBatch) else batch.members.seen
 
 
-def gradients_of(batch: Batch, value: np.ndarray, gradient: np.ndarray) -> Gradients:
-    """For a batch that has reached the end of its run."""
-    peak = np.fmax(observed(batch)["outcome"].peak, np.abs(value))
-    return Gradients(batch.or_nan(value), batch.or_nan(gradient), peak, batch.steps, batch.status, batch.failure_time)
+class Ending(NamedTuple):
+    """What a member's `Gradients` take from the end of its run."""
+
+    status: PyTree
+    t: PyTree
+    steps: PyTree
+    peak: PyTree
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Ending":
+        members = batch.members
+        steps = members.control.attempts if members.control else batch.steps
+        return cls(members.status, members.t, steps, observed(batch)["outcome"].peak)
+
+    def gradients(self, value: Array, gradient: Array) -> Gradients:
+        """The result of one member, inside a kernel."""
+        failed = self.status != OK
+        peak = jnp.fmax(self.peak, jnp.abs(value))
+        value, gradient = (jnp.where(failed, np.nan, part) for part in (value, gradient))
+        return Gradients(
+            value, gradient, peak, self.steps, self.status.astype(np.int8), jnp.where(failed, self.t, np.nan)
+        )
+
+
+def _finished(ending: Ending, values: Array, changes: Array, size: Array) -> Gradients:
+    return ending.gradients(values[-1, 0], changes[-1, 0] / size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -235,12 +269,19 @@ class Forward:
     dtype: DTypeLike = np.float64
     guard: bool = False
 
-    def values(self, inputs: Inputs) -> np.ndarray:
-        """By the same arithmetic and step control as the value that `run` gives."""
+    def values(self, inputs: Inputs) -> Column:
+        """Each member's value, by the same arithmetic and step control as the one that `run` gives."""
         return self._run(inputs, 1).value
 
     def run(self, inputs: Inputs) -> Gradients:
-        return in_groups(self.wrt, len(inputs.state), 0, lambda rows: self._run(inputs.take(rows), len(self.wrt)))
+        members = len(inputs.state)
+
+        def some(rows: range) -> Gradients:
+            return self._run(
+                inputs if len(rows) == members else columns.take(inputs, columns.numbered(rows)), len(self.wrt)
+            )
+
+        return in_groups(self.wrt, members, 0, some)
 
     def _run(self, inputs: Inputs, count: int) -> Gradients:
         outcome = self.outcome
@@ -254,7 +295,9 @@ class Forward:
             guard=self.guard,
             horizon=outcome.stop,
         )
-        batch, values, changes = batch.read(np.array([outcome.begin, outcome.stop]), 2)
-        with np.errstate(over="ignore"):
-            gradient = changes[:, -1, 0].reshape(-1, count) / sizes
-        return gradients_of(batch.take(np.arange(0, len(batch), count)), values[::count, -1, 0], gradient)
+        batch, record = batch._run_legs(_visit, np.array([outcome.begin, outcome.stop]), 2)
+        each = call_on_device(_finished, (Ending.of(batch), *record, sizes))
+        first = each._replace(gradient=None)
+        if count > 1:
+            first = columns.take(first, columns.numbered(range(0, len(batch), count)))
+        return first._replace(gradient=columns.regrouped(each.gradient, count))

@@ -2,19 +2,22 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import JUMPS, Program
 from jaxpop.errors import unknown_name
-from jaxpop.execution.batch import Batch
-from jaxpop.execution.kernel import call
+from jaxpop.execution.readings import Reading
 from jaxpop.formats.equations.quantities import scalar_quantity
-from jaxpop.hints import Quantity
+from jaxpop.hints import PyTree, Quantity
 from jaxpop.integration.dynamics import Constants
-from jaxpop.integration.observers.outcome import STATISTICS, Outcome, Total, taper
+from jaxpop.integration.member import Member
+from jaxpop.integration.observers import Several
+from jaxpop.integration.observers.base import pytree
+from jaxpop.integration.observers.outcome import STATISTICS, Outcome, taper
+from jaxpop.integration.status import OK
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model, checked_span
 
@@ -22,14 +25,14 @@ _SUM_IS_INTEGRAL = 1000  # steps, over which the taper's sum differs from its in
 
 
 class Gradients(NamedTuple):
-    """What one differentiated run gives for each member."""
+    """What one differentiated run gives for each member, as columns."""
 
-    value: np.ndarray
-    gradient: np.ndarray
-    peak: np.ndarray  # of the quantity's size
-    steps: np.ndarray
-    status: np.ndarray
-    failure_time: np.ndarray
+    value: PyTree
+    gradient: PyTree
+    peak: PyTree  # of the quantity's size
+    steps: PyTree
+    status: PyTree
+    failure_time: PyTree
 
 
 def checked_outcome(
@@ -76,12 +79,18 @@ def is_step_function(model: Model, quantity: Program) -> bool:
     return bool(reached.intersection(structure.outputs)) and not smooth.intersection(structure.outputs)
 
 
-def measure(batch: Batch, outcome: Outcome) -> np.ndarray:
-    """Run a batch from time 0, with no derivative, and give each member's outcome; NaN if it fails."""
-    batch = batch.watch(outcome.watcher(batch.system.solver)).advance(outcome.begin).advance(outcome.stop)
-    members = (batch.constants, batch.members.y, batch.members.seen["outcome"].total)
-    return batch.or_nan(call(_value, members, (batch.system, outcome)))
+@pytree
+class OutcomeReading(Reading):
+    """Reads the outcome of a run without a derivative; NaN if the member fails."""
 
+    observer: Several
 
-def _value(constants: Constants, y: Leaves, total: Total, system: System, outcome: Outcome) -> Array:
-    return outcome.value(total, system.dynamics(constants), y)
+    @classmethod
+    def of(cls, model: Model, outcome: Outcome) -> "OutcomeReading":
+        return cls(outcome.begin, outcome.stop, outcome.watcher(model.solver), True)
+
+    def read(self, constants: Constants, member: Member, system: System) -> Array:
+        outcome = self.observer.parts["outcome"]
+        assert isinstance(outcome, Outcome)
+        value = outcome.value(member.seen["outcome"].total, system.dynamics(constants), member.y)
+        return jnp.where(member.status == OK, value, np.nan)

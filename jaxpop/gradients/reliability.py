@@ -3,14 +3,19 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpop.ensembles.base import Inputs
-from jaxpop.execution.batch import Batch
+from jaxpop.execution import columns
+from jaxpop.execution.batch import Batch, rows_with
+from jaxpop.execution.columns import Column, fetched
+from jaxpop.execution.kernel import call_on_device
 from jaxpop.gradients.forward import Forward, Readout, TangentBatch
 from jaxpop.gradients.outcome import Gradients, is_step_function
 from jaxpop.gradients.reverse import Reverse
-from jaxpop.gradients.variables import sizes_of, uneven
+from jaxpop.gradients.variables import Selection, sizes_of, uneven
 from jaxpop.integration.observers.stretch import Amplification, Stretch
 from jaxpop.integration.status import OK
 
@@ -57,20 +62,35 @@ def _resolution(method: Forward | Reverse) -> Resolution:
     return Resolution(float(nudge), _ERROR_PER_STEP_NOISE * noise)
 
 
-@np.errstate(all="ignore")
-def _predicts(method: Forward | Reverse, inputs: Inputs, run: Gradients, nudge: float, noise: float) -> np.ndarray:
+def _predicts(method: Forward | Reverse, inputs: Inputs, run: Gradients, nudge: float, noise: float) -> Column:
+    """Whether each member's gradient predicts the value after a relative change of its inputs by about `nudge`."""
     wrt = method.wrt
-    values = wrt.read(inputs)
+    shared = (wrt.selection, wrt.positive, np.array(nudge, method.dtype))
+    moved, predicted = call_on_device(_nudged, (inputs, run.gradient, run.peak), shared)
+    members = (method.values(moved), run.value, predicted, run.peak)
+    return call_on_device(_agrees, members, (_NEGLIGIBLE * nudge + noise,))
+
+
+def _nudged(
+    inputs: Inputs, gradient: Array, peak: Array, selection: Selection, positive: Array, nudge: Array
+) -> tuple[Inputs, Array]:
+    """The moved inputs, in the precision of `nudge`, and the change in the value that the gradient predicts."""
+    values = selection.read(inputs)
     # An absent population has no size of its own, and may invade: move it by what has a small effect.
-    sizes = np.where(wrt.positive & (values == 0), np.fmin(run.peak[:, None] / np.abs(run.gradient), 1), 1)
-    sizes = np.where(sizes > 0, sizes, 1) * sizes_of(values)
+    sizes = jnp.where(positive & (values == 0), jnp.fmin(peak / jnp.abs(gradient), 1), 1)
+    sizes = jnp.where(sizes > 0, sizes, 1) * sizes_of(values)
     # Each the way that raises the value, so that their effects cannot cancel; but 0 may be a limit.
-    sizes *= np.where((run.gradient < 0) & (values != 0), -1, 1)
-    moved = (values + nudge * sizes * uneven(len(wrt))).astype(method.dtype)
-    predicted = (run.gradient * (moved - values.astype(moved.dtype))).sum(axis=1)
-    change = method.values(wrt.write(inputs, moved)) - run.value
-    allowed = _MISMATCH * np.abs(predicted) + (_NEGLIGIBLE * nudge + noise) * run.peak
-    return np.abs(change - predicted) <= allowed
+    sizes = jnp.where((gradient < 0) & (values != 0), -sizes, sizes)
+    moved = (values + nudge * sizes * uneven(len(values))).astype(nudge.dtype)
+    return selection.write(inputs, moved.astype(float)), (gradient * (moved - values.astype(nudge.dtype))).sum()
+
+
+def _agrees(moved: Array, value: Array, predicted: Array, peak: Array, slack: Array) -> Array:
+    return jnp.abs(moved - value - predicted) <= _MISMATCH * jnp.abs(predicted) + slack * peak
+
+
+def _is_testable(value: Array, gradient: Array) -> Array:
+    return jnp.isfinite(value) & jnp.isfinite(gradient).all()
 
 
 def _amplification(method: Forward | Reverse, inputs: Inputs) -> Amplification:
@@ -96,23 +116,51 @@ def _amplification(method: Forward | Reverse, inputs: Inputs) -> Amplification:
 
 def reasons(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> np.ndarray:
     """One of `REASONS` for each member."""
+    verdict = np.full(len(run.value), "ok", REASON_TYPE)
+    rows, doubts = doubted(method, inputs, run)
+    verdict[rows] = doubts
+    return verdict
+
+
+def doubted(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> tuple[np.ndarray, np.ndarray]:
+    """The members whose gradient does not pass its first test, and one of `REASONS` for each of them."""
     model = method.wrt.model
     outcome = method.outcome
-    verdict = np.where(run.status != OK, "failed", np.where(np.isfinite(run.value), "", "undefined")).astype(
+    if is_step_function(model, outcome.quantity) or (model.kind == "map" and outcome.statistic.startswith("time")):
+        return np.arange(len(run.value)), _unless_undefined(fetched(run), "step function")
+    passed = call_on_device(_is_testable, (run.value, run.gradient))
+    rows = columns.rows_where(passed)
+    if len(rows) == len(passed):
+        passed = _predicts(method, inputs, run, *_resolution(method))
+    elif len(rows):
+        tested = _predicts(method, columns.take(inputs, rows), columns.take(run, rows), *_resolution(method))
+        passed = columns.put(passed, rows, tested)
+    rows = rows_with(passed, False)
+    if not len(rows):
+        return np.asarray(rows), np.empty(0, REASON_TYPE)
+    return np.asarray(rows), _diagnosed(method, *fetched(columns.take((inputs, run), rows)))
+
+
+def _unless_undefined(run: Gradients, reason: str) -> np.ndarray:
+    return np.where(run.status != OK, "failed", np.where(np.isfinite(run.value), reason, "undefined")).astype(
         REASON_TYPE
     )
-    if is_step_function(model, outcome.quantity) or (model.kind == "map" and outcome.statistic.startswith("time")):
-        return np.where(verdict == "", "step function", verdict)
+
+
+def _diagnosed(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> np.ndarray:
+    """One of `REASONS` for each of the members that did not pass the first test."""
+    model = method.wrt.model
+    outcome = method.outcome
+    verdict = _unless_undefined(run, "")
     finite = np.isfinite(run.gradient).all(axis=1)
-    nudge, noise = _resolution(method)
+    nudge = _resolution(method).nudge
 
     def clear(candidates: np.ndarray, nudge: float, noise: float) -> None:
         rows = np.flatnonzero(candidates & finite & (verdict == ""))
         if len(rows):
-            passed = _predicts(method, inputs.take(rows), Gradients(*(field[rows] for field in run)), nudge, noise)
-            verdict[rows[passed]] = "ok"
+            passed = _predicts(method, inputs.take(rows), columns.take(run, rows), nudge, noise)
+            verdict[rows[np.asarray(passed)]] = "ok"
 
-    clear(finite, nudge, noise)
     doubtful = verdict == ""
     if not doubtful.any():
         return verdict

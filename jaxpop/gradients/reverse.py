@@ -18,13 +18,16 @@ from numpy.typing import DTypeLike
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.rarely import select
 from jaxpop.ensembles.base import Inputs
+from jaxpop.execution import columns
 from jaxpop.execution import scope as scopes
-from jaxpop.execution.batch import LEAST_TILE, Batch
-from jaxpop.execution.kernel import call
+from jaxpop.execution.batch import LEAST_TILE, Batch, progress_of
+from jaxpop.execution.columns import Column
+from jaxpop.execution.kernel import call_on_device
+from jaxpop.execution.members import start_from
 from jaxpop.gradients.checkpoints import backwards
-from jaxpop.gradients.forward import Parameters, Readout, TangentBatch, differentiated, gradients_of, observed
+from jaxpop.gradients.forward import Ending, Parameters, Readout, TangentBatch, differentiated, observed
 from jaxpop.gradients.outcome import Gradients
-from jaxpop.gradients.variables import IndependentVariables, sizes_of, uneven
+from jaxpop.gradients.variables import IndependentVariables, Selection, sizes_of, uneven
 from jaxpop.hints import PyTree
 from jaxpop.integration import loop
 from jaxpop.integration.dynamics import Constants
@@ -48,6 +51,7 @@ _ADAPTIVE_BLOCKS = 4
 # The most that is kept of records, and again of places to restart from.
 _MEMBER_BYTES = 2**17
 _CHUNK_BYTES = 2**27
+_SHARES_OF_A_CARD = 32  # of its memory, of which a chunk keeps one of each, since several chunks run at once
 _REVERSE_COST = 4  # of a step, in forward steps
 _TRANSIENT, _OBSERVED, _ENDED = range(3)
 
@@ -107,59 +111,53 @@ class Reverse:
     outcome: Outcome
     dtype: DTypeLike = np.float64
 
-    def values(self, inputs: Inputs) -> np.ndarray:
-        """By the same arithmetic and step control as the value that `run` gives."""
+    def values(self, inputs: Inputs) -> Column:
+        """Each member's value, by the same arithmetic and step control as the one that `run` gives."""
         batch, place = self._start(inputs)
         while place.leg != _ENDED:
             place = self._stretch(batch, place)[0]
-        value = self._end(batch, place)[0].value
-        return self._again_if_stiff(Reverse.values, inputs, batch, place, value)
+        batch, value, _ = self._end(batch, place)
+        return self._again_if_stiff(Reverse.values, inputs, batch, value)
 
     def _again_if_stiff(
-        self, work: Callable[["Reverse", Inputs], Result], inputs: Inputs, batch: Batch, end: Place, result: Result
+        self, work: Callable[["Reverse", Inputs], Result], inputs: Inputs, ended: Batch, result: Result
     ) -> Result:
         """The way back repeats the steps of one method, so stiff members take the implicit one from the start."""
-        rows = np.flatnonzero(dataclasses.replace(batch, members=end.members).stiff)
+        rows = ended.stiff_rows
         model = self.wrt.model
         if not len(rows) or not isinstance(model, Flow):
             return result
         wrt = dataclasses.replace(self.wrt, model=model.when_stiff())
-        again = work(dataclasses.replace(self, wrt=wrt), inputs.take(rows))
-        result = jax.tree.map(np.array, result)
-        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again)):
-            whole[rows] = part
-        return result
+        return columns.put(result, rows, work(dataclasses.replace(self, wrt=wrt), columns.take(inputs, rows)))
 
     def run(self, inputs: Inputs) -> Gradients:
         batch, start = self._start(inputs)
         system = batch.system
-        state = inputs.state.astype(self.dtype)
+        target = scopes.current().target.for_members(len(batch))
 
         def stretch(place: Place) -> tuple[Place, tuple[Block, Plan]]:
             place, blocks, plan = self._stretch(batch, place)
-            # Copies, since a kernel's results are views of much larger buffers.
-            members, blocks = jax.tree.map(np.array, (place.members, blocks))
-            return place._replace(members=members), (blocks, plan)
+            if target.on_host:  # where a kernel's results share one buffer, which the members would keep alive
+                place = place._replace(members=jax.tree.map(np.array, place.members))
+            return place, (blocks, plan)
 
-        budget = min(max(len(batch), LEAST_TILE) * _MEMBER_BYTES, _CHUNK_BYTES)
+        most = _CHUNK_BYTES if target.on_host else target.memory // _SHARES_OF_A_CARD
+        budget = min(max(len(batch), LEAST_TILE) * _MEMBER_BYTES, most)
         records = backwards(stretch, start, lambda place: place.leg == _ENDED, budget)
-        end = next(records)
-        run, adjoint = self._end(batch, end)
+        ended, value, adjoint = self._end(batch, next(records))
         for blocks, plan in records:
-            adjoint = call(_pull_back, (batch.constants, blocks, adjoint), (system, self.outcome, plan))
-        gradient = self.wrt.read(Inputs(*call(_through_start, (batch.constants, state, adjoint), (system,))))
-        run = run._replace(gradient=np.where(np.isnan(run.value)[:, None], np.nan, gradient))
-        return self._again_if_stiff(Reverse.run, inputs, batch, end, run)
+            adjoint = call_on_device(_pull_back, (batch.constants, blocks, adjoint), (system, self.outcome, plan))
+        members = (batch.constants, inputs.state, adjoint, Ending.of(ended), value)
+        run = call_on_device(_through_start, members, (system, self.wrt.selection))
+        return self._again_if_stiff(Reverse.run, inputs, ended, run)
 
     def _start(self, inputs: Inputs) -> tuple[Batch, Place]:
         model = self.wrt.model
-        inputs = self.wrt.spread(inputs)
+        inputs, direction = call_on_device(_spread, (inputs,), (self.wrt.selection, model.solver.adaptive or None))
         if model.solver.adaptive:
-            # One forward derivative, to all the variables at once, keeps the steps short enough for each.
-            direction = self.wrt.direction(sizes_of(self.wrt.read(inputs)) * uneven(len(self.wrt)))
             batch: Batch = TangentBatch.along(model, inputs, direction, Readout(self.outcome), dtype=self.dtype)
         else:
-            batch = Batch.start(model, *inputs, dtype=self.dtype).watch(self.outcome.watcher(model.solver))
+            batch = start_from(model, inputs, self.dtype).watch(self.outcome.watcher(model.solver))
         return batch, Place(batch.members, _TRANSIENT if self.outcome.begin else _OBSERVED, 0.0)
 
     def _stretch(self, batch: Batch, place: Place) -> tuple[Place, Block, Plan]:
@@ -174,19 +172,29 @@ class Reverse:
         begin, stop = (0.0, outcome.begin, outcome.stop)[place.leg : place.leg + 2]
         plan = Plan(begin, stop, place.done, count)
         record = _record_attempts if adaptive else _record_steps
-        members, blocks, over = call(record, (batch.constants, place.members), (system, outcome, plan))
-        scope.report(float(np.where(members.status == OK, members.t, outcome.stop).mean()) / outcome.stop)
-        if over.all():
+        members, blocks, over = call_on_device(record, (batch.constants, place.members), (system, outcome, plan))
+        if columns.count_of(over) == len(batch):
             return Place(members, place.leg + 1, 0.0), blocks, plan
+        scope.report(progress_of(members, outcome.stop))
         return Place(members, place.leg, place.done + count * size), blocks, plan
 
-    def _end(self, batch: Batch, place: Place) -> tuple[Gradients, Adjoint]:
-        """The outcome, and its derivative to the final state and to the parameters as they then are."""
+    def _end(self, batch: Batch, place: Place) -> tuple[Batch, Column, Adjoint]:
+        """The batch at the end, its outcome, and that one's derivative to the final state and to the parameters."""
         batch = dataclasses.replace(batch, members=place.members, time=self.outcome.stop)
         changed = {name: batch.constants.swept[name] for name in self.wrt.parameters}
         end = Checkpoint(place.members.y, place.members.memory, observed(batch)["outcome"].total)
-        value, adjoint = call(_conclude, (batch.constants, end, changed), (batch.system, self.outcome))
-        return gradients_of(batch, value, value), adjoint
+        members = (batch.constants, end, changed, place.members.status)
+        value, adjoint = call_on_device(_conclude, members, (batch.system, self.outcome))
+        return batch, value, adjoint
+
+
+def _spread(inputs: Inputs, selection: Selection, is_adaptive: Array | None) -> tuple[Inputs, Inputs | None]:
+    """The inputs with their own parameters, and for an adaptive solver a direction that moves all the variables.
+
+    One forward derivative along it keeps the steps short enough for each of them.
+    """
+    sizes = sizes_of(selection.read(inputs))
+    return selection.spread(inputs), None if is_adaptive is None else selection.direction(sizes * uneven(len(sizes)))
 
 
 def _empty(count: int, row: Block) -> Block:
@@ -248,13 +256,13 @@ def _record_attempts(
 
 
 def _conclude(
-    constants: Constants, end: Checkpoint, changed: Parameters, system: System, outcome: Outcome
+    constants: Constants, end: Checkpoint, changed: Parameters, status: Array, system: System, outcome: Outcome
 ) -> tuple[Array, Adjoint]:
     def value(end: Checkpoint, changed: Parameters) -> Array:
         return outcome.value(end.total, system.dynamics(constants.with_parameters(changed)), end.y)
 
     result, adjoint = jax.value_and_grad(value, (0, 1))(end, changed)
-    return result, Adjoint(*adjoint)
+    return jnp.where(status == OK, result, np.nan), Adjoint(*adjoint)
 
 
 def _pull_back(
@@ -313,14 +321,25 @@ def _pull_back(
     return lax.fori_loop(0, blocks, block, adjoint)
 
 
-def _through_start(constants: Constants, state: Array, adjoint: Adjoint, system: System) -> tuple[Array, Parameters]:
-    """The derivatives to the initial condition and to the parameters."""
+def _through_start(
+    constants: Constants,
+    state: Array,
+    adjoint: Adjoint,
+    ending: Ending,
+    value: Array,
+    system: System,
+    selection: Selection,
+) -> Gradients:
+    """The member's result, from the derivative just after its start."""
 
     def start(state: Array, changed: Parameters) -> tuple[Leaves, PyTree]:
         x = system.form.layout.unflatten(state)
         member = loop.start(system, x, {**constants.swept, **changed}, jnp.zeros(()))[1]
         return member.y, member.memory
 
-    pull = jax.vjp(start, state, {name: constants.swept[name] for name in adjoint.parameters})[1]
+    pull = jax.vjp(
+        start, state.astype(system.form.dtype), {name: constants.swept[name] for name in adjoint.parameters}
+    )[1]
     to_state, to_parameters = pull((adjoint.state.y, adjoint.state.memory))
-    return to_state, jax.tree.map(jnp.add, adjoint.parameters, to_parameters)
+    gradient = selection.read((to_state, jax.tree.map(jnp.add, adjoint.parameters, to_parameters)))
+    return ending.gradients(value, jnp.where(jnp.isnan(value), np.nan, gradient.astype(float)))

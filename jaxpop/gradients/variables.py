@@ -1,13 +1,17 @@
 """The inputs that a derivative is taken to."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxpop.compiler.layout import element_name
+from jaxpop.compiler.layout import Layout, Vectors, element_name, namespace_of
 from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError
+from jaxpop.hints import PyTree
+from jaxpop.integration.observers.base import pytree
 from jaxpop.systems.model import Model
 
 Names = str | Iterable[str] | None
@@ -70,40 +74,83 @@ class IndependentVariables:
     def positive(self) -> np.ndarray:
         return np.array([self.model.locate(name)[0] in self.model.positive for name in self.names])
 
-    def _views(self, inputs: Inputs) -> list[np.ndarray]:
-        columns = {name: column for column, name in enumerate(self.model.layout.variables)}
-        places = map(self.model.locate, self.names)
-        return [
-            inputs.state[:, columns[name]] if name in columns else np.moveaxis(inputs.swept[entry], 0, -1)[index]
-            for name, (entry, index) in zip(self.names, places)
-        ]
+    @functools.cached_property
+    def selection(self) -> "Selection":
+        """The variables in the form that a kernel takes."""
+        model = self.model
+        defaults = {name: model.params[name] for name in self.parameters}
+        layout = Layout("Inputs", tuple(sorted(defaults)), tuple(defaults[name].shape for name in sorted(defaults)))
+        elements = {name: place for place, name in enumerate((*model.layout.variables, *layout.variables))}
+        places = np.array([elements[name] for name in self.names])
+        ranks = np.full(len(elements), -1)
+        ranks[places] = np.arange(len(places))
+        return Selection(defaults, places, ranks, layout)
 
     def spread(self, inputs: Inputs) -> Inputs:
-        """The same inputs, in which every member has its own copy of the parameters among them."""
-        own = {name: self.model.params[name] for name in self.parameters}
-        shared = {name: np.broadcast_to(value, (len(inputs.state), *value.shape)) for name, value in own.items()}
-        return Inputs(inputs.state, {**shared, **inputs.swept})
+        return self.selection.spread(inputs)
 
     def read(self, inputs: Inputs) -> np.ndarray:
-        """The variables, of shape (members, names)."""
-        return np.stack(self._views(self.spread(inputs)), axis=1)
+        return self.selection.read(inputs)
 
     def write(self, inputs: Inputs, values: np.ndarray) -> Inputs:
-        state, swept = self.spread(inputs)
-        copies = Inputs(np.array(state, float), {**swept, **{name: swept[name].copy() for name in self.parameters}})
-        for view, column in zip(self._views(copies), values.T):
-            view[...] = column
-        return copies
+        return self.selection.write(inputs, values)
 
     def direction(self, changes: np.ndarray) -> Inputs:
+        return self.selection.direction(changes)
+
+
+@pytree
+class Selection:
+    """Reads and writes the variables among one member's inputs in a kernel, or among many members' NumPy arrays.
+
+    The inputs are taken as one vector: the state, and then the parameter entries that hold a variable.
+    """
+
+    defaults: dict[str, np.ndarray]  # the model's own values of those entries
+    places: np.ndarray  # of each variable in the vector
+    ranks: np.ndarray  # of each element of the vector among the variables, or -1
+    layout: Layout = field(metadata={"static": True})  # of those entries
+
+    def spread(self, inputs: PyTree) -> Inputs:
+        """The same inputs, in which every member has its own copy of the parameters among them."""
+        state, swept = inputs
+        xp = namespace_of(state)
+        shared = {name: xp.broadcast_to(value, state.shape[:-1] + value.shape) for name, value in self.defaults.items()}
+        return Inputs(state, {**shared, **swept})
+
+    def _vector(self, inputs: PyTree) -> PyTree:
+        state, swept = self.spread(inputs)
+        entries = [swept[name].reshape(*state.shape[:-1], math.prod(shape)) for name, shape in self._entries]
+        return namespace_of(state).concatenate([state, *entries], axis=-1)
+
+    @property
+    def _entries(self) -> Iterable[tuple[str, tuple[int, ...]]]:
+        return zip(self.layout.names, self.layout.shapes)
+
+    def _inputs(self, vector: PyTree, values: PyTree, others: Mapping[str, PyTree]) -> Inputs:
+        xp = namespace_of(values)
+        vector = xp.where(self.ranks >= 0, values[..., self.ranks], vector)
+        size = len(self.ranks) - self.layout.size
+        entries = zip(self.layout.names, self.layout.unflatten(vector[..., size:]))
+        return Inputs(vector[..., :size], {**others, **dict(entries)})
+
+    def read(self, inputs: PyTree) -> PyTree:
+        """The variables, on a last axis."""
+        return self._vector(inputs)[..., self.places]
+
+    def write(self, inputs: PyTree, values: PyTree) -> Inputs:
+        """The inputs with these values of the variables."""
+        return self._inputs(self._vector(inputs), values, inputs[1])
+
+    def direction(self, changes: PyTree) -> Inputs:
         """Changes of the variables, as changes of the start and of the parameter entries that hold them."""
-        zeros = {name: np.zeros((len(changes), *self.model.params[name].shape)) for name in self.parameters}
-        return self.write(Inputs(np.zeros((len(changes), self.model.layout.size)), zeros), changes)
+        return self._inputs(np.float64(0), changes, {})
 
 
-def sizes_of(values: np.ndarray) -> np.ndarray:
+def sizes_of(values: Vectors) -> Vectors:
     """What a change in each input is relative to."""
-    return np.where(np.abs(values) < _AS_GOOD_AS_ZERO, 1, np.abs(values))
+    xp = namespace_of(values)
+    return xp.where(xp.abs(values) < _AS_GOOD_AS_ZERO, 1, xp.abs(values))
 
 
 def uneven(count: int) -> np.ndarray:
@@ -111,7 +158,7 @@ def uneven(count: int) -> np.ndarray:
     return 1 - 0.5 * (np.arange(count) * _GOLDEN_RATIO % 1)
 
 
-def elasticity_of(gradient: np.ndarray, inputs: np.ndarray, value: np.ndarray) -> np.ndarray:
+def elasticity_of(gradient: Vectors, inputs: Vectors, value: Vectors) -> Vectors:
     """The relative change of `value` per relative change of each input, which is on the last axis."""
     with np.errstate(all="ignore"):
-        return gradient * inputs / np.where(value == 0, np.nan, value)[..., None]
+        return gradient * inputs / namespace_of(value).where(value == 0, np.nan, value)[..., None]

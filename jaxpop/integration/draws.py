@@ -29,15 +29,19 @@ def scramble(bits: Bits) -> Bits:
     return bits ^ (bits >> 31)
 
 
-def _hashed(text: str) -> np.ndarray:
+def stream_words(text: str) -> np.ndarray:
+    """Two random words that follow from a name, and set a sequence of draws apart from all others."""
     return np.frombuffer(hashlib.sha256(text.encode()).digest()[:16], "<u8")
 
 
-def member_keys(seed: int, members: range | np.ndarray) -> np.ndarray:
-    """A key for each of these member numbers. Under one seed, no two members share a key."""
-    numbers = np.arange(members.start, members.stop, members.step) if isinstance(members, range) else members
-    offset, mask = _hashed(f"noise of seed {seed}")
+def hashed_numbers(numbers: Bits, offset: Bits, mask: Bits) -> Bits:
+    """Random bits for each number, in the sequence of these `stream_words`. No two numbers share their bits."""
     return scramble(scramble(numbers.astype(np.uint64) * GOLDEN + offset) ^ mask)
+
+
+def noise_words(seed: int) -> np.ndarray:
+    """The `stream_words` of the members' keys under a seed."""
+    return stream_words(f"noise of seed {seed}")
 
 
 def _uniform(bits: Array, dtype: np.dtype, low: float) -> Array:
@@ -61,7 +65,7 @@ def _normal(bits: Array, dtype: np.dtype) -> Array:
 
 def stream_of(key: Array, name: str) -> Array:
     """The first place in a member's sequence of this name."""
-    return scramble(key ^ _hashed(name)[0])
+    return scramble(key ^ stream_words(name)[0])
 
 
 def uniform_pair(stream: Array, dtype: np.dtype) -> tuple[Array, Array, Array]:
@@ -80,5 +84,5 @@ def normals(key: Array, tick: Array, layout: Layout, dtype: np.dtype) -> Leaves:
         return ()
     moment = scramble(tick.astype(jnp.int64).astype(jnp.uint64) * GOLDEN)
     # A stream follows its name, so that declaring more noise leaves the earlier noise as it was.
-    streams = np.array([_hashed(f"{layout.title}/{name}")[0] for name in layout.variables])
+    streams = np.array([stream_words(f"{layout.title}/{name}")[0] for name in layout.variables])
     return tuple(_normal(key ^ scramble(moment ^ stream), dtype) for stream in layout.unflatten(streams))

@@ -309,6 +309,9 @@ class Dynamics:
         return tuple(old if new is same else log for old, new, same, log in zip(y, moved, x, logs))
 
     def wrapped(self, y: Leaves) -> Leaves:
+        """The coordinates as they are kept after a step: with angles in [-π, π], and no subnormal numbers."""
+        if self.form.pace.block > 1:  # XLA keeps them on an accelerator, and every other kernel flushes by itself
+            y = tuple(map(_flushed, y))
         return tuple(wrap(value) if angle else value for value, angle in zip(y, self.form.angle))
 
     def negative(self, y: Leaves) -> list[Array]:
@@ -338,6 +341,11 @@ def over_rows(form: Form, function: Callable[[Array], PyTree], rows: Array) -> P
 def wrap(angle: Angle) -> Angle:
     """The same angle in [-π, π]. One that is already there comes back unchanged."""
     return angle - 2 * math.pi * (angle * (0.5 / math.pi)).round()
+
+
+def _flushed(y: Array) -> Array:
+    """0 in place of a subnormal number, with the same derivative: an absent population may still invade."""
+    return y - lax.stop_gradient(jnp.where(jnp.abs(y) < jnp.finfo(y.dtype).tiny, y, 0))
 
 
 def any_of(flags: Sequence[Array]) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.ensembles import Ensemble
@@ -123,7 +124,7 @@ class Embedding:
             *(np.select([beyond, faded], [gone, np.nan], part) for gone, part in zip((-np.inf, 0), spectrum))
         )
 
-    def at(self, params: Mapping[str, float], ensemble: Ensemble) -> "Embedding":
+    def at(self, params: Mapping[str, ArrayLike], ensemble: Ensemble) -> "Embedding":
         """With the same state entries at other parameters, and within the totals there."""
         model = within_totals(self.model.within(None).at(params), ensemble)
         return dataclasses.replace(self, original=self.original.at(params), model=model)

@@ -39,6 +39,11 @@ class Space(NamedTuple):
         """The variables that can die out: those declared positive, or if there are none, the proportional ones."""
         return self.positive if self.positive.any() else self.proportional
 
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The places of the angles among the variables."""
+        return tuple(np.flatnonzero(self.angle).tolist())
+
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """a - b, the short way round for angles."""
         return self.wrapped(a - b)

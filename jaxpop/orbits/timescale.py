@@ -92,7 +92,8 @@ def _piloted(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     assert batch.members.control is not None
     begin = batch.time
     taken = batch.steps
-    length = np.where(batch.members.control.h > 0, batch.members.control.h, 1.0)  # not where the slope is infinite
+    first_step = np.asarray(batch.members.control.h)
+    length = np.where(first_step > 0, first_step, 1.0)  # not where the slope is infinite
     limited = dataclasses.replace(batch.system, solver=solver.with_step_limit(taken.max() + _MOST_PILOT_STEPS))
     batch = dataclasses.replace(batch, system=limited)
     state = batch.state

@@ -5,10 +5,10 @@ from .basin_edges import wada as wada
 from .basin_figures import attractors as attractors
 from .basin_figures import basins as basins
 from .basin_measures import basin_entropy as basin_entropy
-from .basin_measures import basin_sweep as basin_sweep
 from .basin_measures import minimal_shock as minimal_shock
 from .basin_measures import tipping as tipping
 from .basin_measures import uncertainty_exponent as uncertainty_exponent
+from .basin_sweeps import basin_sweep as basin_sweep
 from .communities import resilience as resilience
 from .communities import survivors as survivors
 from .comparisons import bounds as bounds
@@ -17,11 +17,11 @@ from .distributions import first_passage as first_passage
 from .distributions import histogram as histogram
 from .dynamics import lyapunov as lyapunov
 from .dynamics import orbit_diagram as orbit_diagram
-from .dynamics import regimes as regimes
 from .fits import fit as fit
 from .gradients import elasticities as elasticities
 from .gradients import sensitivity_field as sensitivity_field
 from .gradients import sobol_indices as sobol_indices
+from .regime_maps import regimes as regimes
 from .series import trajectory as trajectory
 from .solutions import continuation as continuation
 from .solutions import equilibria as equilibria

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxpop.analyses.basins.swept import on_a_line
 from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.plot.basin_figures import basin_legend, basins, draw_set, plane_of
 from jaxpop.plot.style import (
@@ -54,7 +55,7 @@ def edge_states(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = N
     require(result, "edge_states", "parts", "points", "attractor_points")
     attractors = result["attractor_points"].rename(attractor_point="point")
     x, y = plane_of([attractors, result["points"]], x, y)
-    along = result.attrs.get("along")
+    along = on_a_line(result).attrs.get("along")
     across, up = (str(along), x) if along in result.dims else (x, y)
     ax = axes_or_new(ax, (7.6, 4.8) if up else STRIP)
     for number in attractors["attractor"].values:
@@ -96,7 +97,7 @@ def wada(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     shares = require(result, "wada", "wada", "wada_fraction")["wada_fraction"]
     ax = axes_or_new(ax)
-    along = result.attrs.get("along")
+    along = on_a_line(result).attrs.get("along")
     if along in result.dims:
         for number, radius in enumerate(np.unique(shares["radius"].sel(radius=[1, 4, 16], method="nearest"))):
             own = shares.sel(radius=radius).squeeze()

@@ -18,6 +18,7 @@ from jaxpop.plot.style import (
     literal,
     model_facts,
     numbered_rows,
+    one_value,
     patches,
     require,
     say,
@@ -95,7 +96,7 @@ def basins(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, 
     Returns:
         The axes.
     """
-    labels = require(result, "basins", "label", "fraction")["label"].squeeze()
+    labels = one_value(require(result, "basins", "label", "fraction"))["label"].squeeze()
     names = [str(name) for name, values in labels.coords.items() if values.ndim and np.ptp(values.values) > 0]
     for name in (x, y):
         if name is not None and name not in names:
@@ -151,7 +152,7 @@ def attractors(result: xr.Dataset, ax: Axes | None = None, *, x: str | None = No
     Returns:
         The axes.
     """
-    points = require(result, "basins", "points")["points"]
+    points = one_value(require(result, "basins", "points"))["points"]
     x, y = plane_of([points], x, y)
     ax = axes_or_new(ax, (7.6, 4.8) if y else STRIP)
     for number in points["attractor"].values:

@@ -1,16 +1,14 @@
-"""Figures of what is measured on basins: their change along a parameter, their boundaries and their depth."""
+"""Figures of what is measured on basins: tipping between them, their boundaries and their depth."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxpop.errors import InputError
+from jaxpop.analyses.basins.swept import on_a_line
 from jaxpop.integration.status import OUTCOME_NAMES
-from jaxpop.plot.basin_figures import places_of_points
 from jaxpop.plot.style import (
     STRIP,
     axes_or_new,
-    cell_edges,
     colour,
     legend_beside,
     literal,
@@ -22,55 +20,6 @@ from jaxpop.plot.style import (
 
 _MOST_NAMED = 14
 _MOST_IN_STRIP = 8  # lines of a legend
-
-
-def basin_sweep(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The basin stability of each attractor, stacked, against the parameter.
-
-    Basin stability is the share of the starts that end on the attractor. Starts that reach none are grey.
-
-    Args:
-        result: of `jp.basin_sweep`.
-        ax: the axes to draw on; by default those of a new figure.
-
-    Returns:
-        The axes.
-    """
-    require(result, "basin_sweep", "fraction", "outcome_fraction")
-    name = result.attrs.get("along")
-    if name not in result.dims:
-        raise InputError("This figure needs a result of jp.basin_sweep over several values.")
-    result = result.sortby(name)
-    ax = axes_or_new(ax, (7.6, 4.4))
-    values = result[name].values
-    edges = cell_edges(values)
-    places = places_of_points(result)
-    layers = [
-        (int(number), result["fraction"].sel(attractor=number).values, _history(result["kind"].sel(attractor=number)))
-        for number in result["attractor"].values
-    ]
-    layers += [
-        (code, result["outcome_fraction"].sel(outcome=code).values, text) for code, text in OUTCOME_NAMES.items()
-    ]
-    bottom = np.zeros(len(values))
-    for code, shares, text in layers:
-        if shares.any():
-            label = text if code < 0 else f"{code}: {text}{places.get(code, '')}" if code < _MOST_NAMED else None
-            ax.stairs(bottom + shares, edges, baseline=bottom, fill=True, color=colour(code), label=label)
-            bottom = bottom + shares
-    ax.set(
-        xlim=edges[[0, -1]],
-        ylim=(0, 1),
-        xlabel=literal(name),
-        ylabel="share of the starts",
-        title=title_of(result, "basin stability"),
-    )
-    legend_beside(ax)
-    return ax
-
-
-def _history(kinds: xr.DataArray) -> str:
-    return ", ".join(dict.fromkeys(str(kind) for kind in kinds.values if kind))
 
 
 def tipping(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -125,7 +74,7 @@ def basin_entropy(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     local = require(result, "basin_entropy", "box_entropy")["box_entropy"]
     ax = axes_or_new(ax)
-    name = result.attrs.get("along")
+    name = on_a_line(result).attrs.get("along")
     if name in result.dims:
         for number, (variable, label) in enumerate(
             (("entropy", "basin entropy"), ("boundary_entropy", "boundary entropy"))
@@ -163,7 +112,7 @@ def uncertainty_exponent(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     shares = require(result, "uncertainty_exponent", "uncertain_fraction")["uncertain_fraction"]
     ax = axes_or_new(ax)
-    name = result.attrs.get("along")
+    name = on_a_line(result).attrs.get("along")
     if name in result.dims:
         ax.errorbar(result[name], result["exponent"].squeeze(), result["error"].squeeze(), fmt="o-", color=colour(0))
         ax.axhline(1, color="0.4", ls="--", lw=1, label="smooth boundary")

@@ -1,4 +1,4 @@
-"""Lyapunov exponents, orbit diagrams and regime maps."""
+"""Lyapunov exponents and orbit diagrams."""
 
 from functools import partial
 
@@ -6,18 +6,13 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import TwoSlopeNorm, to_hex
-from matplotlib.patches import Patch
+from matplotlib.colors import TwoSlopeNorm
 
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, EXTINCTION, FATE_NAMES, HETEROCLINIC, POINT, TORUS
 from jaxpop.plot.style import (
     PALETTE,
-    STRIP,
     axes_or_new,
-    cell_edges,
     colour,
-    draw_categories,
     legend_beside,
     literal,
     model_facts,
@@ -25,10 +20,6 @@ from jaxpop.plot.style import (
     title_of,
     whole_ticks,
 )
-
-_ORDER_COLOURS = ("#56B4E9", "#0072B2", "#009E73", "#332288", "#44AA99", "#999933", "#CC79A7", "#88CCEE")
-_LONG_CYCLE = "#882255"
-_REGIME_COLOURS = {EXTINCTION: "#6B4C2A", POINT: "#CFE6F3", TORUS: "#F0E442", CHAOS: "#D55E00", HETEROCLINIC: "#E69F00"}
 
 
 def swept_dimensions(values: xr.DataArray, most: int, *own: str) -> list[str]:
@@ -151,70 +142,3 @@ def orbit_diagram(
     if followed:
         legend_beside(ax, markerscale=6 / size, title="sweep")
     return ax
-
-
-def regimes(result: xr.Dataset, ax: Axes | None = None, *, show: str = "regime") -> Axes:
-    """The long-run behaviour over one or two parameters.
-
-    Cycles are coloured by their order, and hatching marks where some species but not all die out.
-
-    Args:
-        result: of `jp.regimes`, over one or two dimensions.
-        ax: the axes to draw on; by default those of a new figure.
-        show: "regime" for the kind of attractor, or "attractors" for how many coexist.
-
-    Returns:
-        The axes.
-    """
-    if show not in ("regime", "attractors"):
-        raise unknown_name(show, ("regime", "attractors"), "value of show=")
-    result = without_single(require(result, "regimes", "regime", "order", "attractors", "extinct"), "variable")
-    dims = swept_dimensions(result["regime"], 2)
-    if not dims:
-        raise InputError("A regime map needs a parameter that varies. Give jp.regimes a jp.grid of one or two.")
-    result = result.assign_coords({dim: axis_along(result, dim).variable for dim in dims}).sortby(dims)
-    if show == "attractors":
-        codes = result["attractors"]
-        counts = np.unique(codes).tolist()
-        shades = colormaps["viridis"](np.linspace(0.1, 0.95, len(counts)))
-        legend = [
-            (n, to_hex(shade) if n else colour(-1), f"{n} attractor{'s' * (n != 1)}")
-            for n, shade in zip(counts, shades)
-        ]
-    else:
-        codes, legend = _regime_codes(result)
-    ax = axes_or_new(ax, (7.6, 4.8 if len(dims) == 2 else max(STRIP[1], 1 + 0.22 * len(legend))))
-    strip = {} if len(dims) == 2 else {" ": [0, 1]}
-    draw_categories(ax, codes.expand_dims(strip).transpose(*dims, ...), legend)
-    partly = (
-        (result["extinct"].any("variable") & (result["regime"] > EXTINCTION)).expand_dims(strip).transpose(*dims, ...)
-    )
-    if show == "regime" and partly.any():
-        # With each value at all four corners of its cell, the contour follows the cells.
-        corners = (cell_edges(partly[dim].values).repeat(2)[1:-1] for dim in partly.dims)
-        ax.contourf(*corners, partly.values.T.repeat(2, 0).repeat(2, 1), [0.5, 1.5], colors="none", hatches=["///"])
-        drawn = ax.get_legend()
-        assert drawn is not None
-        legend_beside(
-            ax, handles=[*drawn.legend_handles, Patch(label="some species extinct", hatch="///", fc="none", lw=0)]
-        )
-    if strip:
-        ax.set_yticks([])
-    ax.set_title(title_of(result))
-    return ax
-
-
-def _regime_codes(result: xr.Dataset) -> tuple[xr.DataArray, list[tuple[int, str, str]]]:
-    """The regimes, with cycles told apart by order, and the legend of those that occur."""
-    most = len(_ORDER_COLOURS)
-    first = max(FATE_NAMES)
-    codes = result["regime"].astype(int).where(result["regime"] != CYCLE, first + result["order"].clip(1, most + 1))
-    cycles = [(first + n, shade, f"period {n}") for n, shade in enumerate(_ORDER_COLOURS, start=1)]
-    legend = []
-    for code, name in FATE_NAMES.items():
-        if code == CYCLE:
-            legend += [*cycles, (first + most + 1, _LONG_CYCLE, f"period > {most}")]
-        else:
-            legend.append((code, _REGIME_COLOURS.get(code) or colour(code), name))
-    present = np.unique(codes)
-    return codes, [entry for entry in legend if entry[0] in present]

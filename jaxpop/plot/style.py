@@ -15,6 +15,7 @@ from matplotlib.colors import ListedColormap, Normalize, to_hex
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from jaxpop.analyses.basins.swept import swept_dimensions
 from jaxpop.errors import InputError
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, NOT_ATTRACTING, SOLVER_FAILED, UNRESOLVED
 
@@ -37,6 +38,7 @@ STRIP = (7.6, 2.8)  # the size of a figure with one variable, across
 
 _UNNAMED = ("", "equations", "reactions", "lambda", "model")  # what models are called by default
 _PLAIN_LOG_RANGE = 1000  # beyond it, powers of ten are ticks enough
+_MOST_LISTED = 3  # names in one line of a legend
 _GOLDEN_STEP = 0.381966  # along a colour map, it keeps successive labels far apart
 
 
@@ -73,9 +75,29 @@ def require(result: object, analysis: str, *names: str) -> xr.Dataset:
 
 def one_value(result: xr.Dataset) -> xr.Dataset:
     """Refuse a whole sweep."""
-    if (name := result.attrs.get("along")) in result.dims:
-        raise InputError(f"This figure shows one value of {name}. Select it first, as in result.isel({name}=0).")
-    return result
+    dims = swept_dimensions(result)
+    for name in dims:
+        if result.sizes[name] > 1:
+            raise InputError(f"This figure shows one value of {name}. Select it first, as in result.isel({name}=0).")
+    return result.squeeze(dims)
+
+
+def survivors_in_words(names: Sequence[str], survives: np.ndarray) -> str:
+    """Such as "x wins" or "without z"; nothing if all survive."""
+    kept, lost = (np.array(names)[own].tolist() for own in (survives, ~survives))
+    if not kept or not lost:
+        return "all extinct" if lost else ""
+    if len(kept) == 1:
+        return f"{literal(kept[0])} wins"
+    return f"without {few_names(lost, 'and')}" if len(lost) <= len(kept) else f"only {few_names(kept, 'and')}"
+
+
+def few_names(names: Sequence[str], conjunction: str) -> str:
+    """Such as "x, y or z", and short enough for a legend."""
+    names = (
+        names if len(names) <= _MOST_LISTED else [*names[: _MOST_LISTED - 1], f"{len(names) - _MOST_LISTED + 1} more"]
+    )
+    return literal(f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), names[-1]])))
 
 
 def say(ax: Axes, text: str) -> Axes:
@@ -172,6 +194,15 @@ def draw_categories(ax: Axes, codes: xr.DataArray, legend: Sequence[tuple[int, s
     ax.pcolormesh(codes[across], codes[up], places.T, cmap=colours, norm=norm, shading="nearest", rasterized=True)
     ax.set(xlabel=literal(across), ylabel=literal(up))
     legend_beside(ax, handles=patches(legend))
+
+
+def count_legend(counts: xr.DataArray) -> list[tuple[int, str, str]]:
+    """A (code, colour, text) for each number of coexisting attractors that occurs."""
+    present = np.unique(counts).tolist()
+    shades = colormaps["viridis"](np.linspace(0.1, 0.95, len(present)))
+    return [
+        (n, to_hex(shade) if n else colour(-1), f"{n} attractor{'s' * (n != 1)}") for n, shade in zip(present, shades)
+    ]
 
 
 def patches(legend: Sequence[tuple[int, str, str]], opacity: float = 1) -> list[Patch]:

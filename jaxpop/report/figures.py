@@ -27,7 +27,7 @@ class Drawing(NamedTuple):
     function: str
     result: xr.Dataset
     caption: str
-    options: Mapping[str, str]
+    options: Mapping[str, object]
     name: str  # of its file
 
 
@@ -36,7 +36,7 @@ class View(NamedTuple):
 
     result: xr.Dataset
     words: str = ""  # for the {} in the caption
-    options: Mapping[str, str] = {}
+    options: Mapping[str, object] = {}
 
 
 Views: TypeAlias = Callable[[xr.Dataset], Iterable[View]]
@@ -84,7 +84,7 @@ def draw(drawing: Drawing, formats: Sequence[str], choices: Mapping[str, str]) -
 
     function = getattr(plot, drawing.function)
     known = options_of(drawing.function)
-    options = {key: value for key, value in choices.items() if key in known} | dict(drawing.options)
+    options = {**{key: value for key, value in choices.items() if key in known}, **drawing.options}
     before = set(plt.get_fignums())
     # Journals want text that stays text.
     with plt.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}):

@@ -83,7 +83,7 @@ def _distribution(section: Section, name: str) -> Distribution:
     return make(stats, *settings)
 
 
-def _table(section: Section, model: Model) -> Ensemble:
+def table_of_members(section: Section, model: Model) -> Ensemble:
     columns = values.table(section, values.names_of(model))
     for name in columns.keys() - columns.passed_over.keys():
         try:
@@ -94,4 +94,4 @@ def _table(section: Section, model: Model) -> Ensemble:
     return table(columns)
 
 
-_BUILDERS = {"grid": _grid, "sample": _sample, "table": _table}
+_BUILDERS = {"grid": _grid, "sample": _sample, "table": table_of_members}

@@ -231,6 +231,13 @@ class Model(TracedRule):
         if self.delays:
             check_lengths(self.delay_lengths(params), self.kind == "map", self.solver.shortest_delay)
 
+    @property
+    def restricts_parameters(self) -> bool:
+        """Whether `check_parameters` may refuse one member's values, so that the host must see them all."""
+        timed = any(jump.times for jump in self.jumps)
+        interpolates = any(program.structure.interpolates for program in self._rule_and_jumps)
+        return bool(getattr(self.rule, "drivers", ()) or interpolates or timed or self.delays)
+
     def warn_beyond_drivers(self, stop: float) -> None:
         """If a run up to `stop` lies outside a measured series that the rule reads."""
         for driver in getattr(self.rule, "drivers", ()):

@@ -12,8 +12,10 @@ import xarray as xr
 
 import jaxpop as jp
 from jaxpop.cli import checking
+from jaxpop.execution.kernels.card import ProvenKernel
 from jaxpop.study.document import Document
 from jaxpop.study.run import all_warnings
+from tests.card import keeping_subnormals
 from tests.command import WELLS, jaxpop, run_study
 
 DECAY = """\
@@ -254,6 +256,49 @@ def test_check_verifies_the_machine_and_fails_on_a_wrong_result(monkeypatch):
     monkeypatch.setattr(checking, "_cases", lambda: {"map": cases["map"]._replace(analysis=faulty)})
     outcome = jaxpop("check")
     assert outcome.code == 1 and outcome.out.count("WRONG") == 1
+
+
+def check_on_a_card(monkeypatch, *names):
+    cases = checking._cases()
+    monkeypatch.setattr(checking, "_cases", lambda: {name: cases[name] for name in names})
+    monkeypatch.setattr(checking, "_MEMBERS_ON_A_CARD", 2048)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in ("Monte Carlo", "extinction") else pytest.mark.slow)
+        for name in checking._cases()
+    ],
+)
+def test_check_passes_on_a_sound_card_and_times_the_cpu_beside_it(name, card, monkeypatch):
+    check_on_a_card(monkeypatch, name)
+    launches = card()
+    report = jaxpop("check", "--json").json
+    assert launches and report["passed"] and [case["precision"] for case in report["cases"]] == ["float64", "float32"]
+    assert all(case["path"] == "tuned" and 0 < case["cpu_seconds"] != case["seconds"] for case in report["cases"])
+
+
+def test_check_fails_when_a_card_launches_nothing(card, monkeypatch):
+    def refuse(text):
+        raise RuntimeError("CUDA_ERROR_INVALID_PTX")
+
+    check_on_a_card(monkeypatch, "extinction")
+    card(refuse)
+    outcome = jaxpop("check")
+    assert outcome.code == 1 and outcome.out.count("FELL BACK") == 2 and "On the CPU" in outcome.out
+    error = outcome.err.splitlines()[-1]
+    assert error.startswith("Error: The tuned kernels did not run") and "CUDA_ERROR_INVALID_PTX" in error
+    outcome = jaxpop("check", "--json")
+    assert outcome.code == 1 and not json.loads(outcome.out)["passed"]
+
+
+def test_check_sees_a_population_that_a_card_keeps_alive(card, monkeypatch):
+    check_on_a_card(monkeypatch, "extinction")
+    monkeypatch.setattr(ProvenKernel, "_first_run", lambda self, *args: self._kernel.run(*args))
+    card(keeping_subnormals)
+    outcome = jaxpop("check")
+    assert outcome.code == 1 and outcome.out.count("WRONG") == 2
 
 
 def test_each_doubt_is_printed_once():

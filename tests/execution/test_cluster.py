@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import jaxpop as jp
-from jaxpop.ensembles import Ensemble
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.store import Store
 from tests import published
 
@@ -82,7 +82,7 @@ def losing(monkeypatch):
         distributed.LocalCluster(n_workers=0, processes=False, silence_logs=logging.CRITICAL, **options) as local,
         distributed.Client(local, set_as_default=False) as connected,
     ):
-        workers, inputs, replacing = [], Ensemble.inputs, threading.Lock()
+        workers, arguments, replacing = [], MemberSource.arguments, threading.Lock()
 
         async def replace(most):
             if workers:
@@ -92,13 +92,13 @@ def losing(monkeypatch):
                 workers.append(await distributed.Worker(local.scheduler.address, nthreads=1, dashboard=False, **here))
 
         def make(losses, most_workers=100):
-            def fatal(ensemble, model, numbers):
+            def fatal(source, model, numbers, dtype):
                 if threading.current_thread().name.startswith("Dask") and 2 in numbers and len(workers) <= losses:
                     with replacing:
                         local.sync(replace, most_workers)
-                return inputs(ensemble, model, numbers)
+                return arguments(source, model, numbers, dtype)
 
-            monkeypatch.setattr(Ensemble, "inputs", fatal)
+            monkeypatch.setattr(MemberSource, "arguments", fatal)
             local.sync(replace, most_workers)
             return connected, workers
 

@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.analyses.dynamics import regimes
+from jaxpop.execution.store import Store
 from tests import published
 
 
@@ -36,3 +38,20 @@ def test_other_coordinates_are_refused(earlier):
 def test_another_function_is_doubted(earlier):
     with pytest.warns(jp.JaxpopWarning, match="comes out otherwise"):
         run(earlier, of=lambda s, p: s.x**3)
+
+
+def test_one_that_lacks_a_newer_variable_is_finished_without_it(tmp_path, monkeypatch):
+    def run(store):
+        return jp.regimes(published.logistic(), jp.grid(r=[2.5, 3.2, 3.5, 2.8]), store=store, chunk_size=1, threads=1)
+
+    def stopping(store, blocks, block, values):
+        if block == 2:
+            raise KeyboardInterrupt
+        write_block(store, blocks, block, values)
+
+    write_block = Store.write_block
+    with monkeypatch.context() as earlier, pytest.raises(KeyboardInterrupt):
+        earlier.delitem(regimes._FIELDS, "extinct_fraction")
+        earlier.setattr(Store, "write_block", stopping)
+        run(tmp_path / "run")
+    xr.testing.assert_equal(run(tmp_path / "run"), run(None).drop_vars("extinct_fraction"))

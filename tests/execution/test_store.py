@@ -16,9 +16,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpop as jp
-from jaxpop.ensembles import Ensemble
-from jaxpop.execution import memory, scope, streaming
+from jaxpop.execution import memory, streaming
 from jaxpop.execution.blocks import Blocks
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.runner import Runner
 from jaxpop.execution.store import Store
 from tests import published
@@ -48,20 +48,16 @@ def started(monkeypatch):
     class Members(list):
         interrupt_at = chunks = 0
 
-    members, inputs = Members(), Ensemble.inputs
+    members, arguments = Members(), MemberSource.arguments
 
-    def recorded(ensemble, model, numbers):
-        try:
-            scope.current()
-        except LookupError:  # a look at some members, outside any chunk
-            return inputs(ensemble, model, numbers)
+    def recorded(source, model, numbers, dtype):
         members.chunks += 1
         if members.chunks == members.interrupt_at:
             raise KeyboardInterrupt
         members.extend(numbers)
-        return inputs(ensemble, model, numbers)
+        return arguments(source, model, numbers, dtype)
 
-    monkeypatch.setattr(Ensemble, "inputs", recorded)
+    monkeypatch.setattr(MemberSource, "arguments", recorded)
     return members
 
 
@@ -318,6 +314,7 @@ for analysis, kills, chunk_size, most in (("simulate", 10, 6, 110), ("monte_carl
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_runs_killed_at_20_random_moments_end_as_undisturbed_ones(tmp_path, started):
     command = [sys.executable, "-c", KILLED_RUNS, str(tmp_path)]

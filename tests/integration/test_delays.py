@@ -83,6 +83,7 @@ def test_gradients_to_the_delay_and_to_the_start_that_is_also_the_history():
     assert_allclose(result.gradient, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_jump_comes_back_a_delay_later_and_so_does_the_derivative_of_its_time():
     # An empty history that a release ends: the solution is that from a history of 1, one delay later.
     model = jp.from_equations(
@@ -95,6 +96,7 @@ def test_a_jump_comes_back_a_delay_later_and_so_does_the_derivative_of_its_time(
 
 
 @pytest.mark.parametrize("solver", [jp.Tsit5(), jp.RK4(0.13)])
+@pytest.mark.slow
 def test_a_switch_on_the_past_gives_a_triangular_wave(solver):
     relay = jp.from_equations(
         {"x": "where(delay(x, 1) > 0, -1, 1)"}, {"x": 0.5}, kind="flow", solver=solver, history={"x": -1}

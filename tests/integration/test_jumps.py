@@ -103,6 +103,7 @@ def test_pest_control_multiplier_and_period_gradient():
     assert_allclose(result.period_gradient, slopes(period, q), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_fit_recovers_a_threshold_and_the_sizes_of_its_jump():
     times = np.linspace(0.3, 6, 15)
     x, y = np.transpose([pest_by_scipy([2.1, 0.45, 0.12], t)[0] for t in times])

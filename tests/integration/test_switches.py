@@ -46,6 +46,7 @@ def test_gradients_to_the_moment_of_switching(solver, mode):
     assert_allclose([result.value, *result.gradient], [11.5 / 5, -1 / 5, 3 / 5], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_stock_slides_on_its_threshold_and_yields_what_it_grows():
     arrival = np.log(9 * 0.6 / 0.4)
     result = jp.sensitivity(FISHERY, of=catch, time=10, mode="forward")
@@ -54,6 +55,7 @@ def test_a_stock_slides_on_its_threshold_and_yields_what_it_grows():
     assert_allclose(result.gradient, [(-0.2 * (10 - arrival) - 1) / 10, 0], rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_equilibrium_on_a_switch():
     found = jp.equilibria(FISHERY, jp.grid(h=[0.2, 0.8]))
     assert_allclose(found.state.where(found.stable).max("equilibrium").values.ravel(), [0.8, 0.6], rtol=1e-9)
@@ -85,6 +87,7 @@ def test_gradients_to_the_phase_of_a_season_that_is_written_with_a_remainder():
 
 
 @pytest.mark.parametrize(("clock", "solver"), [("t", jp.Tsit5()), ("x", jp.RK4(0.07))])
+@pytest.mark.slow
 def test_a_member_leaves_a_threshold_that_jumps(clock, solver):
     # y comes to rest on 0, and from time T heads for the new level at speed 1.
     equations = {"x": "1", "y": f"where(y > where({clock} < T, 0, level), -1, 1)"}
@@ -95,6 +98,7 @@ def test_a_member_leaves_a_threshold_that_jumps(clock, solver):
         assert_allclose(jp.sensitivity(model, of="y", time=1.3, statistic="final").gradient, [-1, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sliding_that_cannot_be_followed_fails_or_chatters_but_is_never_far_wrong():
     # z counts half the time while x is between 0.2 and 0.6, since y is then on both sides of 0.
     equations = {"x": "0.1", "y": "where(y > 0, -1, 1)", "z": "x > where(y > 0, 0.2, 0.6)"}

@@ -35,6 +35,7 @@ def test_the_mackey_glass_spectrum_is_jitcddes_and_its_gradient_is_flagged():
         assert jp.sensitivity(MACKEY_GLASS, of="x", wrt="x", time=4000).reason == "chaos"
 
 
+@pytest.mark.slow
 def test_a_past_that_is_not_resolved_raises_a_doubt(monkeypatch):
     monkeypatch.setattr(embedding, "_STRETCHES", (1,))
     sharp = jp.from_equations({"x": "20*(sin(40*t) - x) + delay(x, 1)"}, {"x": 0}, kind="flow")
@@ -59,6 +60,7 @@ def test_the_lagged_ricker_map_is_stable_up_to_levin_and_mays_rate():
     assert (result.regime == 1).values.tolist() == [True, False] * 3
 
 
+@pytest.mark.slow
 def test_basins_of_a_flow_over_constant_histories():
     # Births that come late turn the unstable point of an Allee effect into the edge between constant histories.
     model = jp.from_equations({"N": "2.5*delay(N, 1)^2/(1 + delay(N, 1)^2) - N"}, {"N": 1}, kind="flow", positive="N")
@@ -69,6 +71,7 @@ def test_basins_of_a_flow_over_constant_histories():
     assert_allclose(result.lyapunov, [lambertw(0.4 * math.e).real - 1, -1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_member_with_a_shorter_delay_has_no_exponents_for_the_others_past():
     exponents = jp.lyapunov(HUTCHINSON, jp.grid(tau=[0, 1]), count=3, time=200, transient=50).exponents.values
     assert_allclose(exponents[0], [-1, -np.inf, -np.inf], rtol=1e-6)

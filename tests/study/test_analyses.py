@@ -94,3 +94,22 @@ def test_from_a_study_to_its_answer(analysis, model, options, answer, tmp_path, 
 def test_monte_carlo_names_its_statistic(statistic, words):
     result = jp.monte_carlo(ricker(), scattered(), time=1, transient=100, statistic=statistic)
     assert described(result).answer() == f"Over 64 members, the mean {words} is N = 1."
+
+
+@pytest.mark.parametrize(
+    ("along", "answer"),
+    [
+        ("{ a = [0.1, 0.2], k = [2, 3, 4] }", "Over 6 sets of a and k, the census follows 2 attractors: 0 at 100%"),
+        ('{ file = "posterior.csv" }', "Over 3 sets of a and k, the census follows 2 attractors: 0 at 100%"),
+    ],
+    ids=["plane", "table"],
+)
+def test_a_sweep_over_a_plane_or_a_table(along, answer, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxpop.report.figures._PAGE_DPI", 20)
+    Path("posterior.csv").write_text("a,k\n0.1,2\n0.2,3\n0.15,4\n")
+    study = BASINS.replace("a = 0.2", "a = 0.2, k = 2").replace('"y/2"', '"y/k"') + f"[options]\nalong = {along}"
+    summary = run_study(f'analysis = "basin_sweep"\n{study}', "--json", "--format", "svg").json
+    assert answer in summary["answer"] and "Two or more coexist at 100%" in summary["answer"]
+    assert summary["warnings"] == [] and sum(name.endswith(".svg") for name in summary["files"]) == 3
+    assert "Only basin_sweep takes more" in run_study(f'analysis = "wada"\n{study}').err

@@ -8,8 +8,9 @@ from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.ensembles.sampled import Sampled
 from jaxpop.errors import InputError, positive_number
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.runner import Runner
-from jaxpop.orbits.census.census import Census, Limits, Starts, scouts_among
+from jaxpop.orbits.census.census import Census, Limits, scouts_among
 from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.embedding import Embedding
 from jaxpop.orbits.timescale import require_repeating_rule
@@ -22,6 +23,8 @@ def checked_starts(model: Model, starts: Ensemble | None, analysis: str, *, take
     ensemble = checked_ensemble(model, starts)
     require_repeating_rule(model, analysis, takes_delays=takes_delays)
     for name in ensemble.swept_parameters(model):
+        if analysis == "basin_sweep":
+            raise InputError(f"{name!r} is a parameter. Give the starts first and the parameters after them, in along.")
         raise InputError(
             f"{name!r} is a parameter, and attractors belong to one set of parameters. Fix it with model.replace, "
             "follow the attractors along it with jp.basin_sweep, or map their kinds with jp.regimes."
@@ -71,14 +74,17 @@ def within_totals_of(model: Model, result: xr.Dataset) -> Model:
     return within_totals(model, Inputs(states[:1] if "conserved" in result.attrs else states, {}))
 
 
-def states_of(embedding: Embedding, ensemble: Ensemble) -> Starts:
-    return lambda members: embedding.lifted(ensemble.inputs(embedding.original, members)).state
+def states_of(embedding: Embedding, ensemble: Ensemble) -> MemberSource:
+    """The members as the census takes them. The host gives those of a model with delays their past."""
+    if not embedding.lines:
+        return MemberSource.of(embedding.original, ensemble)
+    return MemberSource(lambda members: embedding.lifted(ensemble.inputs(embedding.original, members)))
 
 
 def open_census(
     embedding: Embedding, ensemble: Ensemble, limits: Limits, runner: Runner, known: np.ndarray | None
 ) -> Census:
-    census = Census(embedding.model, states_of(embedding, ensemble)(scouts_among(ensemble.size)), limits, runner)
+    census = Census(embedding.model, states_of(embedding, ensemble).states(scouts_among(ensemble.size)), limits, runner)
     if known is not None and len(known):
         census.scout(embedding.lifted(Inputs(known, {})).state)
     return census

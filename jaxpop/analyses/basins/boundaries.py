@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import entr
 
+from jaxpop.analyses.basins.swept import swept_dimensions
 from jaxpop.errors import InputError, whole_number
 
 _ROUND_OFF = 1e-12  # so that boxes with two equal halves do not exceed log 2
@@ -18,11 +19,11 @@ _FEWEST_SIZES = 3  # two for the slope, and one more for its error
 
 
 def grid_of_labels(result: xr.Dataset, analysis: str) -> tuple[xr.DataArray, list[Hashable]]:
-    """The labels with the grid's dimensions last, and those dimensions. A sweep's parameter stays in front."""
+    """The labels with the grid's dimensions last, and those dimensions. A sweep's dimensions stay in front."""
     if not isinstance(result, xr.Dataset) or "label" not in result:
         raise InputError(f"{analysis} needs a result of jp.basins or jp.basin_sweep, which holds 'label'.")
     labels = result["label"]
-    grid = [dim for dim, size in labels.sizes.items() if size > 1 and dim != result.attrs.get("along")]
+    grid = [dim for dim, size in labels.sizes.items() if size > 1 and dim not in swept_dimensions(result)]
     if not grid or any(str(dim).startswith("member") for dim in grid):
         raise InputError(f"{analysis} needs neighbouring starts. Make them with jp.grid.")
     return labels.transpose(..., *grid), grid

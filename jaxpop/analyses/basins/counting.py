@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.analyses.basins.summary import count_labels
+from jaxpop.execution.batch import rows_with
 from jaxpop.execution.interrupts import uninterrupted
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.streaming import checkpoints
 from jaxpop.integration.status import UNRESOLVED
-from jaxpop.orbits.census.census import LEFTOVERS_AT_ONCE, Census, Starts, scouts_among
+from jaxpop.orbits.census.census import LEFTOVERS_AT_ONCE, Census, scouts_among
 
 if TYPE_CHECKING:
     from jaxpop.execution.store import Store
@@ -23,12 +25,12 @@ _SAMPLE_KEY = "party"  # the name that checkpoints of format 1 give a sample of 
 class LabelCount:
     """The members before `position` are in `counts`, or else `waiting` for scouts."""
 
-    def __init__(self, census: Census, starts: Starts, size: int) -> None:
+    def __init__(self, census: Census, starts: MemberSource, size: int) -> None:
         self.census = census
         self.starts = starts
         self.size = size
         self.scouts = scouts_among(size)
-        self.report, self.assignment = census.scout(starts(self.scouts))
+        self.report, self.assignment = census.scout(starts.states(self.scouts))
         self.position = 0
         self.waiting = np.empty(0, np.int64)
         self.counts: Counter[int] = Counter()
@@ -67,7 +69,7 @@ class LabelCount:
                 batch, rest = np.split(self.waiting, [LEFTOVERS_AT_ONCE])
                 labels = self.census.label_leftovers(self.starts, batch)
                 with uninterrupted():
-                    self.counts.update(count_labels(labels))
+                    self.counts.update(count_labels(labels, len(self.census.catalogue.attractors)))
                     self.waiting = rest
                     self._saved_census = self._census_arrays()
                 checkpoint()
@@ -75,22 +77,26 @@ class LabelCount:
 
     def _assign(self, checkpoint: Callable[[], None]) -> None:
         """Go on through the bulk, until it ends or enough members are waiting."""
-        assignment = self.assignment
+        assignment = self.assignment.for_members(self.size)
         starts = self.starts
         sample = self.scouts
         scouted = self.report.labels
         members = range(self.position, self.size)
 
         def work(span: range) -> tuple[dict[int, int], np.ndarray]:
-            numbers = np.arange(members.start + span.start, members.start + span.stop)
-            labels = assignment(starts(numbers))
-            lost = np.flatnonzero(labels == UNRESOLVED)
-            scouts = np.isin(numbers[lost], sample)
-            labels[lost[scouts]] = scouted[np.searchsorted(sample, numbers[lost[scouts]])]
-            waiting = lost[~scouts] if (scouted != UNRESOLVED).any() else lost[:0]
-            return count_labels(np.delete(labels, waiting)), numbers[waiting]
+            numbers = members[span.start : span.stop]
+            labels = assignment(starts, numbers)
+            counts = Counter(count_labels(labels, len(assignment.catalogue.attractors)))
+            if not (counts[UNRESOLVED] and (scouted != UNRESOLVED).any()):
+                return counts, np.empty(0, np.int64)
+            lost = numbers.start + np.asarray(rows_with(labels, UNRESOLVED))
+            scouts = np.isin(lost, sample)
+            del counts[UNRESOLVED]
+            counts.update(scouted[np.searchsorted(sample, lost[scouts])].tolist())
+            return counts, lost[~scouts]
 
-        with contextlib.closing(self.census.runner.map(work, self.census.spans(len(members)))) as chunks:
+        runner = self.census.runner
+        with contextlib.closing(runner.map(work, assignment.spans(runner, len(members)))) as chunks:
             for span, (counts, waiting) in chunks:
                 with uninterrupted():
                     self.counts.update(counts)

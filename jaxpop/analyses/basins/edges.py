@@ -7,8 +7,8 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.analyses.basins.descriptions import POINTS
 from jaxpop.analyses.basins.revisiting import Revisit, joined, revisits
-from jaxpop.analyses.basins.summary import POINTS
 from jaxpop.doubts import notes_for
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import whole_number

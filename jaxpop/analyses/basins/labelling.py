@@ -9,7 +9,8 @@ import xarray as xr
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
 from jaxpop.execution.fields import described
-from jaxpop.orbits.census.census import Census, Starts, scouts_among
+from jaxpop.execution.members import MemberSource
+from jaxpop.orbits.census.census import Census, scouts_among
 from jaxpop.orbits.census.refining import refined
 from jaxpop.systems.model import Model
 
@@ -36,10 +37,10 @@ def check_refinable(model: Model, ensemble: Ensemble, refine: object) -> bool:
     return bool(refine)
 
 
-def labelled(census: Census, starts: Starts, ensemble: Ensemble, refine: bool) -> Labelled:
+def labelled(census: Census, starts: MemberSource, ensemble: Ensemble, refine: bool) -> Labelled:
     if not refine:
         return Labelled(census.label(starts, ensemble.size))
-    assignment = census.scout(starts(scouts_among(ensemble.size)))[1]
+    assignment = census.scout(starts.states(scouts_among(ensemble.size)))[1]
     found = refined(ensemble.shape, functools.partial(census.label_members, assignment, starts))
     doubt = (
         f"Refining missed islands: {found.wrong:,} of {found.checked:,} starts that it had filled in proved wrong. "

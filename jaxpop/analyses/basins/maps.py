@@ -27,6 +27,7 @@ from jaxpop.doubts import noted, notes_for, notes_in
 from jaxpop.ensembles import Ensemble
 from jaxpop.execution.fields import described
 from jaxpop.execution.kernel import call
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance, provenance_of_totals, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
@@ -34,7 +35,7 @@ from jaxpop.execution.streaming import reduced
 from jaxpop.hints import StateFunction
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.system import System
-from jaxpop.orbits.census.census import Census, Limits, Starts
+from jaxpop.orbits.census.census import Census, Limits, scouting
 from jaxpop.orbits.embedding import Embedding, embedded
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
@@ -207,7 +208,7 @@ class _BasinAnalysis:
         return embedded(self.model, self.ensemble, self.runner.title)
 
     @property
-    def starts(self) -> Starts:
+    def starts(self) -> MemberSource:
         return states_of(self.embedding, self.ensemble)
 
     def _census(self) -> Census:
@@ -229,7 +230,7 @@ class _BasinAnalysis:
         )
         census = self._census()
         found = labelled(census, self.starts, ensemble, self.refine)
-        ranking, summary = self._summary(census, count_labels(found.labels))
+        ranking, summary = self._summary(census, count_labels(found.labels, len(census.catalogue.attractors)))
         labels = described(ensemble.dims, ranking.relabel(found.labels).reshape(ensemble.shape), LABELS)
         result = summary.assign_coords(ensemble.coordinates(self.model)).assign(
             {"label": labels, **found.variables(ensemble)}
@@ -265,7 +266,7 @@ def _evaluate(state: Array, system: System, quantity: Program) -> Array:
 
 
 def _averages(census: Census, model: Model, quantity: Program) -> np.ndarray:
-    with census.scouting():
+    with scouting(census.runner):
         shared = system_of(model), quantity
         rows = [
             call(_evaluate, (known.cloud.states[:, : model.layout.size],), shared).mean(axis=0)

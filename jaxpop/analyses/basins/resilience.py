@@ -7,9 +7,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxpop.analyses.basins.revisiting import Revisit, joined, revisits
+from jaxpop.analyses.basins.swept import swept_parameters
 from jaxpop.doubts import notes_for
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
+from jaxpop.execution.batch import LEGS_PER_CALL
 from jaxpop.execution.fields import described
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.orbits import amplification
@@ -109,7 +111,7 @@ def _measured(revisit: Revisit, within: float, trials: int | None) -> xr.Dataset
     }
     coords: dict[str, object] = {"attractor": revisit.names, "variable": list(model.layout.variables)}
     if revisit.ensemble is not None:
-        labels = revisit.table["label"].drop_vars(revisit.table.attrs.get("along", []))
+        labels = revisit.table["label"].drop_vars(swept_parameters(revisit.table))
         settling, lost = _settling_times(revisit, within)
         scales = np.array([known.cloud.scale for known in sets]).reshape(len(sets), model.layout.size)
         medians = [_median(settling[revisit.labels == name]) for name in revisit.names]
@@ -204,13 +206,14 @@ def _settling_times(revisit: Revisit, within: float) -> tuple[np.ndarray, int]:
     goals = table[revisit.labels[members]]
     radii = [within if known.periodic else max(within, known.radius) for known in sets]
     settling = Settling(revisit.census.schedule, [known.cloud for known in sets], radii)
-    ensemble, model = revisit.ensemble, revisit.model
-    assert ensemble is not None
+    source = revisit.source
 
     def work(span: range) -> np.ndarray:
-        return settling(ensemble.inputs(model, members[span.start : span.stop]).state, goals[span.start : span.stop])
+        return settling(source, members[span.start : span.stop], goals[span.start : span.stop])
 
-    for span, found in revisit.runner.map(work, revisit.census.spans(len(members))):
+    for span, found in revisit.runner.map(
+        work, revisit.runner.spans(len(members), revisit.model.member_bytes * LEGS_PER_CALL)
+    ):
         times[members[span.start : span.stop]] = found
     return times, int(np.isnan(times[members]).sum())
 

@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.basins.arguments import checked_limits, checked_starts, within_totals_of
+from jaxpop.analyses.basins.swept import on_a_line, swept_parameters
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.explicit import Listed
 from jaxpop.errors import InputError
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Runner
@@ -40,9 +42,14 @@ class Revisit:
         self.points = self.table["points"].transpose("attractor", "point", "variable").values
         self.labels = table["label"].values.ravel() if ensemble is not None else np.zeros(0, int)
 
-    def starts(self, members: np.ndarray) -> np.ndarray:
+    @functools.cached_property
+    def source(self) -> MemberSource:
+        """The result's initial conditions."""
         assert self.ensemble is not None
-        return self.ensemble.inputs(self.model, members).state
+        return MemberSource.of(self.model, self.ensemble)
+
+    def starts(self, members: np.ndarray) -> np.ndarray:
+        return self.source.states(members)
 
     def examples(self, label: int, count: int) -> np.ndarray:
         """States with this label: scattered initial conditions, or without any, points of the attractor."""
@@ -117,8 +124,9 @@ def revisits(
         raise InputError(f"{analysis} needs a result of jp.basins, jp.basin_fractions or jp.basin_sweep.")
     if "features" in result:
         raise InputError(f"{analysis} needs each attractor by itself. Run jp.basins without features=.")
+    result = on_a_line(result)
     along = result.attrs.get("along")
-    _require_same_model(model, result, along)
+    _require_same_model(model, result)
     fixed = {str(name): c.item() for name, c in result.coords.items() if not c.ndim and name in model.layout.variables}
     model = model.at(fixed)
     ensemble = _starts_of(model, result, starts, analysis)
@@ -126,15 +134,23 @@ def revisits(
     for table in (
         (result.isel({along: row}) for row in range(result.sizes[along])) if along in result.dims else [result]
     ):
-        yield Revisit(model.at({along: table[along].item()}) if along else model, table, ensemble, runner)
+        yield Revisit(model.at(own) if (own := _parameters_of(table)) else model, table, ensemble, runner)
 
 
-def _require_same_model(model: Model, result: xr.Dataset, along: str | None) -> None:
+def _parameters_of(table: xr.Dataset) -> dict[str, float]:
+    """The values that a sweep has given its parameters at one place."""
+    for name in set(swept_parameters(table)).difference(table.coords):
+        raise InputError(f"The result has lost its coordinate {name!r}. Select from it without drop=True.")
+    return {name: table[name].item() for name in swept_parameters(table)}
+
+
+def _require_same_model(model: Model, result: xr.Dataset) -> None:
     if tuple(result["variable"].values) != model.layout.variables:
         raise InputError(f"The result is of a model with other variables than {model.name!r}. Give that model.")
     theirs = json.loads(result.attrs["model"])["params"]
+    swept = {model.locate(name)[0] for name in swept_parameters(result)}
     for name, value in model.params.items():
-        if not np.array_equal(value, theirs.get(name, np.nan)) and not (along and model.locate(along)[0] == name):
+        if not np.array_equal(value, theirs.get(name, np.nan)) and name not in swept:
             raise InputError(f"The result was made with another value of {name!r}. Give the model that made it.")
 
 
@@ -170,12 +186,15 @@ def joined(
     padding: Mapping[str, object] = {},
 ) -> xr.Dataset:
     """The answers of each revisit as one result, with their doubts raised."""
+    result = on_a_line(result)
     along = result.attrs.get("along")
     notes = [json.loads(table.attrs.get("notes", "[]")) for table in tables]
     if along in result.dims:
         values = result[along].values
         answer = xr.concat(tables, along, data_vars="all", join="outer", fill_value=dict(padding), combine_attrs="drop")
-        answer = answer.assign_coords({along: values})
+        answer = answer.assign_coords(
+            {along: values, **{name: result[name].variable for name in swept_parameters(result)}}
+        )
         notes = [[f"At {along} = {value:g}: {note}" for note in own] for value, own in zip(values, notes)]
     else:
         (answer,) = tables

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.basins.arguments import checked_attractors, checked_limits, checked_starts, within_totals_of
-from jaxpop.analyses.basins.summary import description_of
+from jaxpop.analyses.basins.descriptions import description_of
 from jaxpop.compiler.layout import element_name
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble

@@ -13,10 +13,11 @@ from jaxpop.analyses.basins.summary import LABELS, Ranking, count_labels
 from jaxpop.ensembles import Ensemble
 from jaxpop.execution.blocks import Blocks
 from jaxpop.execution.disk import sync
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.runner import Spans
 from jaxpop.execution.store import Store
 from jaxpop.execution.stored import write_coordinates
-from jaxpop.orbits.census.census import Census, Starts, scouts_among
+from jaxpop.orbits.census.census import Census, scouts_among
 
 _LABEL = np.dtype("<i4")
 _AT_ONCE = 2**20  # labels that are held in memory, and that share a file
@@ -71,15 +72,16 @@ def _read_at(path: Path, position: int, count: int) -> bytes:
 def store_basins(
     store: Store,
     census: Census,
-    starts: Starts,
+    starts: MemberSource,
     ensemble: Ensemble,
     summarise: Callable[[Mapping[int, int]], tuple[Ranking, xr.Dataset]],
 ) -> None:
     """Label every start as `Census.label` does, going on from what the store holds."""
     scouts = scouts_among(ensemble.size)
-    report, assignment = census.scout(starts(scouts))
+    report, assignment = census.scout(starts.states(scouts))
     chunks = Blocks.of_at_most(_AT_ONCE, ensemble.shape)
-    size = census.spans(ensemble.size).size
+    assignment = assignment.for_members(ensemble.size)
+    size = assignment.spans(census.runner, ensemble.size).size
     draft = _Draft(store)
 
     def create_labels() -> None:
@@ -103,7 +105,7 @@ def store_basins(
 
     def work(block: range) -> np.ndarray:
         spans = (block[first : first + size] for first in range(0, len(block), size))
-        return np.concatenate([assignment(starts(np.arange(span.start, span.stop))) for span in spans])
+        return np.concatenate([assignment(starts, span) for span in spans])
 
     def keep(block: range, labels: np.ndarray) -> None:
         draft.write(blocks.holding(block.start), block, labels)
@@ -116,12 +118,13 @@ def store_basins(
     census.settle(starts, labels, scouts, report)
     counts: Counter[int] = Counter()
     for span in Spans(ensemble.size, _AT_ONCE):
-        counts.update(count_labels(labels[span.start : span.stop]))
+        counts.update(count_labels(labels[span.start : span.stop], len(census.catalogue.attractors)))
     ranking, summary = summarise(counts)
     create_labels()
     for chunk in range(len(chunks)):
         region = chunks.region(chunk) or ...
-        store.array("label")[region] = ranking.relabel(labels.reshape(ensemble.shape)[region])
+        own = labels.reshape(ensemble.shape)[region]
+        store.array("label")[region] = ranking.relabel(own.flatten()).reshape(own.shape)
     del labels  # some systems cannot remove a file that is mapped
     store.write(summary)
     store.finish(summary.attrs)

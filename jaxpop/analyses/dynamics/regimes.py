@@ -42,6 +42,7 @@ _FIELDS = {
     "order": Field("a cycle's steps, forcing periods or peaks per turn; otherwise 0", dtype=np.int32),
     "lyapunov": Field("the largest Lyapunov exponent"),
     "extinct": Field("whether the variable is a population that dies out", ("variable",), bool),
+    "extinct_fraction": Field("of the starts that reach an attractor, the share on which it dies out", ("variable",)),
     "attractors": Field("how many different attractors the starts reach", dtype=np.int32),
     "fraction": Field("the share of the starts with each outcome", ("outcome",)),
 }
@@ -82,8 +83,9 @@ def regimes(
         For that attractor: `period`; `order` (a map's steps, a forced model's forcing periods, or the fewest peaks
         that a flow's variable has per turn); the largest Lyapunov exponent `lyapunov`; and `extinct` by `variable`.
 
-        The number of `attractors`, and the `fraction` of the initial conditions by `outcome`. Any that are
-        unresolved, or on which the solver fails, raise a `JaxpopWarning`, which is listed in `attrs["notes"]`.
+        Over all the initial conditions: the number of `attractors`; of those that reach one, the `extinct_fraction` on
+        which each `variable` dies out; and their `fraction` by `outcome`. Any that are unresolved, or on which the
+        solver fails, raise a `JaxpopWarning`, which is listed in `attrs["notes"]`.
 
     Example:
         >>> import jaxpop as jp
@@ -141,12 +143,15 @@ def _summary(embedding: Embedding, inputs: Inputs, fates: Fates, count: int) -> 
     cycles = np.flatnonzero(shown.kind == CYCLE)
     order = np.zeros(count, int)
     order[cycles] = _order(embedding, rows_in(shown, cycles), rows_of(inputs.swept, rows[cycles]))
+    reached = (kinds >= 0)[..., None]
+    lost = fates.extinct[:, : embedding.size].reshape(count, starts, -1) & reached
     return {
         "regime": shown.kind,
         "period": np.where(shown.kind == CYCLE, shown.period, np.nan),
         "order": order,
         "lyapunov": np.where(attracting, shown.exponent, np.nan),
         "extinct": shown.extinct[:, : embedding.size] & attracting[:, None],
+        "extinct_fraction": lost.sum(axis=1) / np.maximum(reached.sum(axis=1), 1),
         "coarse": embedding.is_coarse(shown.state[:, None]),
         "attractors": (votes > 0).sum(axis=1),
         "fraction": fraction,

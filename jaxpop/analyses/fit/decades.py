@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpop.ensembles.sampled import sobol
+from jaxpop.ensembles.sampled import SobolLevels
 from jaxpop.gradients.least_squares import Residuals, minimise
 
 KEPT = 8  # guesses, for each problem
@@ -38,7 +38,7 @@ def across_decades(
     sign = np.where((centres < 0) | (high <= 0), -1, 1)
     least, most = np.log(np.sort(np.maximum([sign * low, sign * high], 0), axis=0))
     centres = np.where(centres != 0, np.log(np.abs(centres)), np.clip(0, least, most))
-    levels = sobol(size, 0, _SCATTERED, np.arange(_SCATTERED))
+    levels = SobolLevels.of(0, size, _SCATTERED).at(np.arange(_SCATTERED))
     scattered = (2 * levels - 1) * np.resize(_SPREADS, _SCATTERED)[:, None]
     offsets = np.log(10) * np.concatenate([scattered, *(np.outer(_SCAN, alone) for alone in np.eye(size))])
     each = np.arange(count)

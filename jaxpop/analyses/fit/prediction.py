@@ -89,11 +89,12 @@ class Prediction:
         def run(limit: float) -> tuple[np.ndarray, ...]:
             model = with_step_limit(variables.model, limit + 2 * stops.shape[-1])
 
-            def some(rows: slice) -> tuple[np.ndarray, ...]:
+            def some(rows: range) -> tuple[np.ndarray, ...]:
                 copies, direction, sizes = lanes(variables, self._inputs(points[rows], groups[rows]), count)
                 batch = TangentBatch.along(model, copies, direction, self._readout, guard=guard)
                 batch, values, changes = batch.read(stops if stops.ndim == 1 else stops[rows].repeat(count, axis=0))
-                changes = np.moveaxis(changes.reshape(-1, count, *changes.shape[1:]), 1, -1) / sizes[:, None, None]
+                changes = changes / np.asarray(sizes)[:, None, None]
+                changes = np.moveaxis(changes.reshape(-1, count, *changes.shape[1:]), 1, -1)
                 return values[::count], changes, np.where(batch.status == OK, batch.steps, np.nan)
 
             return in_groups(variables, len(points), 4 * stops.shape[-1] * len(self._columns), some)

@@ -13,6 +13,7 @@ from jaxpop.analyses.words import Statistic
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, whole_number
+from jaxpop.execution.columns import fetched
 from jaxpop.execution.fields import described
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, local_runner
@@ -103,7 +104,7 @@ def solve_for(
         units = np.where(targets != 0, np.abs(targets), np.where(peaks > 0, peaks, 1))
 
         def residuals(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            runs = [method.run(wanted.inputs(points)) for method in methods]
+            runs = fetched([method.run(wanted.inputs(points)) for method in methods])
             values = np.stack([run.value for run in runs], axis=1)
             gradients = np.stack([run.gradient for run in runs], axis=1)
             return (values - targets) / units, gradients / units[:, None]
@@ -118,7 +119,7 @@ def solve_for(
             further_found = minimise(residuals, further, wanted.low, wanted.high, iterations)
             found = Minima(*map(np.concatenate, zip(found, further_found)))
         inputs = wanted.inputs(found.point)
-        runs = [method.run(inputs) for method in methods]
+        runs = fetched([method.run(inputs) for method in methods])
         verdicts = np.stack([reasons(method, inputs, run) for method, run in zip(methods, runs)], axis=1)
 
     reliable = (verdicts == "ok").all(axis=1)

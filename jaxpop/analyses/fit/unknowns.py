@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
-from jaxpop.ensembles.sampled import sobol
+from jaxpop.ensembles.sampled import SobolLevels
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
 from jaxpop.orbits.conserved import held_on_planes
@@ -76,7 +76,7 @@ def _checked_bounds(variables: IndependentVariables, bounds: Bounds) -> tuple[np
 @np.errstate(invalid="ignore")
 def _scattered(own: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The model's own values, then by turns points around them and points all over the bounds."""
-    levels = sobol(len(own), 0, _SCATTERED, np.arange(_SCATTERED))
+    levels = SobolLevels.of(0, len(own), _SCATTERED).at(np.arange(_SCATTERED))
     around = np.where(own == 0, 2 * levels - 1, own * _SPREAD ** (2 * levels - 1))
     anywhere = np.isfinite(high - low) & ((np.arange(_SCATTERED) % 2 == 1)[:, None] | (around < low) | (around > high))
     points = np.where(anywhere, low + (high - low) * levels, around)

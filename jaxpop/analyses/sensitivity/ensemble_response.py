@@ -1,29 +1,37 @@
 """The response of an ensemble's mean, where the gradient of one run explodes or is zero."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Unpack
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax import Array
 from scipy import stats
 
 from jaxpop.analyses.sensitivity.membership import basin_membership
+from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
+from jaxpop.analyses.statistics.monte_carlo.spread import Spread
 from jaxpop.analyses.words import Statistic
+from jaxpop.compiler.layout import namespace_of
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name
-from jaxpop.execution.batch import Batch
-from jaxpop.execution.fields import Field
+from jaxpop.execution.columns import Column, fetched, over_runs, take
+from jaxpop.execution.fields import Coords, Field, described
 from jaxpop.execution.groups import kept_axes
-from jaxpop.execution.members import checked_seed
+from jaxpop.execution.kernel import call_on_device
+from jaxpop.execution.members import MemberSource, Numbers, checked_seed
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
-from jaxpop.gradients.outcome import checked_outcome, is_step_function, measure, settings_of
-from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
-from jaxpop.hints import Quantity
-from jaxpop.integration.draws import member_keys
+from jaxpop.gradients.outcome import OutcomeReading, checked_outcome, is_step_function, settings_of
+from jaxpop.gradients.variables import IndependentVariables, Names, Selection, sizes_of
+from jaxpop.hints import PyTree, Quantity
+from jaxpop.integration.observers.base import pytree
 from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.model import Model, checked_span
 
@@ -47,6 +55,29 @@ _DESCRIPTIONS = {
     "elasticity_error": "its standard error",
     "left_out": "members that failed, or were unresolved, at either end of the step",
 }
+
+
+@pytree
+class _Shift:
+    """Moves some of the inputs to one end of their steps."""
+
+    selection: Selection
+    steps: np.ndarray
+    positive: np.ndarray
+    is_relative: bool
+    sides: np.ndarray  # for each input: 1 for the upper end, -1 for the lower, and 0 to leave it
+
+    def ends(self, values: PyTree) -> tuple[PyTree, PyTree]:
+        """The lower and the upper end of the step from each of these values."""
+        xp = namespace_of(values)
+        reach = xp.where(self.is_relative, self.steps * sizes_of(values), self.steps)
+        return xp.where(self.positive, xp.maximum(values - reach, 0), values - reach), values + reach
+
+    def applied_to(self, inputs: PyTree) -> Inputs:
+        values = self.selection.read(inputs)
+        low, high = self.ends(values)
+        xp = namespace_of(values)
+        return self.selection.write(inputs, xp.where(self.sides > 0, high, xp.where(self.sides < 0, low, values)))
 
 
 def response(
@@ -115,49 +146,44 @@ def response(
     noise_seed = checked_seed(ensemble, seed)
     settings: dict[str, object] = {"step": dict(step) if isinstance(step, Mapping) else step}
 
-    def slopes(inputs: Inputs, evaluate: Callable[[Inputs], np.ndarray]) -> dict[str, np.ndarray]:
-        inputs = variables.spread(inputs)
-        values = variables.read(inputs)
-        reach = steps * (1 if isinstance(step, Mapping) else sizes_of(values))
-        low = np.where(variables.positive, np.maximum(values - reach, 0), values - reach)
-        high = values + reach
-        results = {
-            "value": evaluate(inputs),
-            "step slope": np.empty(values.shape),
-            "step centre": values,
-            "step width": high - low,
-        }
-        for column, alone in enumerate(np.eye(len(variables), dtype=bool)):
-            above, below = (evaluate(variables.write(inputs, np.where(alone, end, values))) for end in (high, low))
-            with np.errstate(invalid="ignore"):
-                results["step slope"][:, column] = (above - below) / results["step width"][:, column]
-        return results
+    still = _Shift(variables.selection, steps, variables.positive, not isinstance(step, Mapping), np.zeros(len(steps)))
+    sides = [np.zeros(len(steps)), *np.eye(len(steps)), *-np.eye(len(steps))]
+    shifts = [dataclasses.replace(still, sides=own) for own in sides]
+    source = MemberSource.of(model, ensemble, noise_seed)
+    schedule = Schedule(ensemble.shape, kept_axes(model, ensemble, None))
+    members_of: Callable[[Numbers], dict[str, Column]]
 
     if of is None:
         require_room(64 * ensemble.size * (model.layout.size + len(variables)), "Use fewer starts.")
         settings |= {"of": f"the fraction with label {attractor}", "time": time, "transient": transient}
         membership = basin_membership(model, ensemble, attractor, time, transient, options)
-        members = slopes(ensemble.inputs(model, range(ensemble.size)), membership)
+        inputs = ensemble.inputs(model, range(ensemble.size))
+        values = [membership(shift.applied_to(inputs)).astype(float) for shift in shifts]
+        with runner.scope().entered():
+            members_of = _looked_up(call_on_device(_differences, (inputs, values), (still,)))
         counted = True
     else:
         outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
         settings |= settings_of(outcome, of)
+        reading = OutcomeReading.of(model, outcome)
+        sources = [source.changed(model, shift) for shift in shifts]
+        job = ensemble.size * len(sources)
 
-        def work(span: range) -> dict[str, np.ndarray]:
-            keys = member_keys(noise_seed, span) if model.noisy else None
-            return slopes(
-                ensemble.inputs(model, span),
-                lambda own: measure(Batch.start(model, *own, dtype=runner.dtype, keys=keys), outcome),
-            )
+        def members_of(numbers: Numbers) -> dict[str, Column]:
+            values = [reading.of_members(each, model, numbers, runner.dtype, job) for each in sources]
+            return call_on_device(_differences, (source.inputs(model, numbers), values), (still,))
 
-        attrs = provenance("response", model, ensemble, runner, settings) | {"seed": noise_seed}
-        table = collect(
-            model, ensemble, runner, work, _PER_MEMBER, {"wrt": list(variables.names)}, attrs, [outcome.quantity]
-        )
-        members = {name: table[name].values for name in _PER_MEMBER}
+        if runner.claim_store():  # which keeps every member's own differences
+            attrs = provenance("response", model, ensemble, runner, settings) | {"seed": noise_seed}
+            coords: Coords = {"wrt": list(variables.names)}
+            work = functools.partial(_fetched_members, members_of)
+            table = collect(model, ensemble, runner, work, _PER_MEMBER, coords, attrs, [outcome.quantity])
+            shapes = {name: (ensemble.size, *[len(steps)] * len(field.dims)) for name, field in _PER_MEMBER.items()}
+            members_of = _looked_up({name: table[name].values.reshape(shape) for name, shape in shapes.items()})
         counted = is_step_function(model, outcome.quantity) and statistic in ("final", "max", "min")
 
-    result = _pooled(members, ensemble, kept, len(variables), counted)
+    spread = _pooled(runner, schedule, members_of, len(steps), model.member_bytes + 64 * len(shifts))
+    result = _summary(spread, kept, schedule.repeats, counted)
     result = result.assign_coords({**kept.coordinates(model), "wrt": list(variables.names)})
     result.attrs = provenance("response", model, ensemble, runner, settings) | {"seed": noise_seed}
     left_out = int(result["left_out"].max())
@@ -183,34 +209,72 @@ def _checked_steps(variables: IndependentVariables, step: float | Mapping[str, f
     return np.array([steps[name] for name in variables.names])
 
 
+def _differences(inputs: Inputs, values: Sequence[Array], shift: _Shift) -> dict[str, Array]:
+    """One member's entries of `_PER_MEMBER`, from its own value, those a step higher, and those a step lower."""
+    centres = shift.selection.read(inputs)
+    low, high = shift.ends(centres)
+    above, below = jnp.stack(values[1:]).reshape(2, -1)
+    return dict(zip(_PER_MEMBER, (values[0], (above - below) / (high - low), centres, high - low)))
+
+
+def _fetched_members(members_of: Callable[[Numbers], dict[str, Column]], span: range) -> dict[str, np.ndarray]:
+    return fetched(members_of(span))
+
+
+def _looked_up(members: dict[str, Column]) -> Callable[[Numbers], dict[str, Column]]:
+    """What gives some of these members, which have all been run."""
+    known = fetched(members)
+    return lambda numbers: take(known, np.asarray(numbers))
+
+
 def _pooled(
-    members: dict[str, np.ndarray], ensemble: Ensemble, kept: Ensemble, count: int, counted: bool
-) -> xr.Dataset:
-    own = xr.Dataset(
-        {
-            name: ((*ensemble.dims, *field.dims), members[name].reshape((*ensemble.shape, *[count] * len(field.dims))))
-            for name, field in _PER_MEMBER.items()
-        }
-    )
-    pooled = [dimension for dimension in ensemble.dims if dimension not in kept.dims]
+    runner: Runner, schedule: Schedule, members_of: Callable[[Numbers], dict[str, Column]], count: int, size: int
+) -> Spread:
+    """The `_spreads` of each group, for `count` inputs and members of this `size` in bytes."""
 
-    def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-        values = values.where(np.isfinite(values))
-        number = values.count(pooled)
-        mean = values.sum(pooled) / number
-        return mean, (((values - mean) ** 2).sum(pooled) / (number * (number - 1))) ** 0.5
+    def work(span: range) -> tuple[int, list[Spread]]:
+        numbers, first, width = schedule.members(span)
+        lengths = schedule.blocks_in(width)
+        blocks = over_runs(_spreads, members_of(numbers), lengths * (len(span) // width))
+        return first, [Spread(*map(np.array, zip(*blocks[place :: len(lengths)]))) for place in range(len(lengths))]
 
-    value, value_error = mean_and_error(own["value"])
-    gradient, error = mean_and_error(own["step slope"])
-    relative, relative_error = mean_and_error(own["step slope"] * own["step centre"] / value.where(value != 0))
-    used = (abs(own["step slope"]) < np.inf).sum(pooled)
+    whole = Spread.empty(schedule.groups, 1 + 3 * count)
+    chunks = schedule.whole_blocks(runner.spans(schedule.groups * schedule.repeats, size).size)
+    for _, (first, parts) in runner.map(work, *chunks):
+        for part in parts:
+            whole.absorb(first, part)
+    return whole
+
+
+def _spreads(members: Mapping[str, PyTree], _: tuple[()]) -> Spread:
+    """Summarise the value, and then for each input the slope, the slope times the input, and the step's width."""
+    value, slope, centre, width = (members[name] for name in _PER_MEMBER)
+    each = map(Spread.of, (value, *slope.T, *(slope * centre).T, *width.T))
+    return Spread(*(namespace_of(value).stack(part) for part in zip(*each)))
+
+
+@np.errstate(all="ignore")
+def _summary(spread: Spread, kept: Ensemble, members: int, counted: bool) -> xr.Dataset:
+    """The result, from groups of this many members. If the value is `counted`, no error is less than a few of them."""
+    means = np.where(spread.size > 0, spread.mean, np.nan)
+    errors = np.where(spread.size > 1, spread.std / np.sqrt(spread.size - 1), np.nan)
+    value, value_error = means[:, :1], errors[:, :1]
+    gradient, relative, width = np.split(means[:, 1:], 3, axis=1)
+    error, relative_error, _ = np.split(errors[:, 1:], 3, axis=1)
+    used = np.split(spread.size[:, 1:], 3, axis=1)[0]
     if counted:
-        error = xr.ufuncs.maximum(error, _LEAST_ERROR / (used * own["step width"].mean(pooled)))
-    reach = error * stats.t.ppf(_UPPER_LEVEL, used.values - 1)
+        error = np.maximum(error, _LEAST_ERROR / (used * width))
+    reach = error * stats.t.ppf(_UPPER_LEVEL, used - 1)
+    unit = np.where(value != 0, value, np.nan)
     columns = (
-        *(value, value_error, gradient, error, gradient - reach, gradient + reach),
-        *(relative, relative_error, ensemble.size // kept.size - used),
+        *(value[:, 0], value_error[:, 0], gradient, error, gradient - reach, gradient + reach),
+        *(relative / unit, relative_error / np.abs(unit), members - used),
     )
     return xr.Dataset(
-        {name: v.assign_attrs(description=text) for (name, text), v in zip(_DESCRIPTIONS.items(), columns)}
+        {
+            name: described(
+                (*kept.dims, "wrt")[: len(kept.dims) + own.ndim - 1], own.reshape(kept.shape + own.shape[1:]), text
+            )
+            for (name, text), own in zip(_DESCRIPTIONS.items(), columns)
+        }
     )

@@ -4,20 +4,24 @@ from typing import Literal, Unpack, get_args
 
 import numpy as np
 import xarray as xr
+from jax import Array
 
 from jaxpop.analyses.words import Statistic
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
+from jaxpop.ensembles.base import Inputs, checked_ensemble
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.batch import LEAST_TILE
-from jaxpop.execution.fields import STATUS_FIELDS, Field
+from jaxpop.execution.columns import fetched, put, take
+from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
+from jaxpop.execution.kernel import call
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.results import collect, count_values, provenance
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.gradients.forward import Forward
-from jaxpop.gradients.outcome import checked_outcome, settings_of
-from jaxpop.gradients.reliability import REASON_TYPE, REASONS, explanations, reasons
+from jaxpop.gradients.outcome import Gradients, checked_outcome, settings_of
+from jaxpop.gradients.reliability import REASON_TYPE, REASONS, doubted, explanations, reasons
 from jaxpop.gradients.reverse import BLOCK, Reverse
-from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
+from jaxpop.gradients.variables import IndependentVariables, Names, Selection, elasticity_of
 from jaxpop.hints import Quantity
 from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.model import Model
@@ -26,6 +30,7 @@ Mode = Literal["auto", "forward", "reverse"]
 MODES = get_args(Mode)
 
 _REVERSE_COST = 2  # in forward runs of a whole block, which it pays for however few the steps
+_RECORD_BYTES = 512  # for each variable, of the checkpoints that one call of reverse mode leaves
 
 _FIELDS = {
     "value": Field("the quantity"),
@@ -105,28 +110,52 @@ def sensitivity(
         runs = max(len(variables) * ensemble.size, LEAST_TILE) / max(ensemble.size, LEAST_TILE)
         mode = "reverse" if runs * steps > _REVERSE_COST * BLOCK else "forward"
     method = (Reverse if mode == "reverse" else Forward)(variables, outcome, runner.dtype)
+    source = MemberSource.of(model, ensemble)
 
     def work(span: range) -> dict[str, np.ndarray]:
-        inputs = ensemble.inputs(model, span)
+        inputs = source.inputs(model, span)
         run = method.run(inputs)
-        reason = reasons(method, inputs, run)
-        # NaN may be 0 times infinity, from a branch that was not taken or from an absent population.
-        again = np.isfinite(run.value) & np.isnan(run.gradient).any(axis=1) & ~np.isin(reason, ("chaos", "transient"))
-        if again.any():
-            careful = Forward(variables, outcome, runner.dtype, guard=True)
-            rows = inputs.take(again)
-            second = careful.run(rows)
-            run.gradient[again] = second.gradient
-            reason[again] = reasons(careful, rows, second)
-        elasticity = elasticity_of(run.gradient, variables.read(inputs), run.value)
-        return {**run._asdict(), "elasticity": elasticity, "reliable": reason == "ok", "reason": reason}
+        rows, doubts = doubted(method, inputs, run)
+        if len(rows):
+            run = _with_guarded_gradients(method, inputs, run, rows, doubts)
+        elasticity = call(_elasticity, (inputs, run.gradient, run.value), (variables.selection,))
+        reliable = np.ones(len(span), bool)
+        reliable[rows] = doubts == "ok"
+        reason = np.broadcast_to(np.array("ok", REASON_TYPE), len(span))
+        reason = put(reason, rows, doubts) if len(rows) else reason
+        own = {name: np.asarray(getattr(run, name)) for name in ("value", "gradient", *STATUS_FIELDS)}
+        return {**own, "elasticity": elasticity, "reliable": reliable, "reason": reason}
 
     attrs = provenance("sensitivity", model, ensemble, runner, {**settings_of(outcome, of), "mode": mode})
     fields = {**_FIELDS, **STATUS_FIELDS}
-    return collect(
-        model, ensemble, runner, work, fields, {"wrt": list(variables.names)}, attrs, [outcome.quantity], _doubts
-    )
+    coords: Coords = {"wrt": list(variables.names)}
+    scratch = _RECORD_BYTES * model.layout.size if mode == "reverse" else 0
+    return collect(model, ensemble, runner, work, fields, coords, attrs, [outcome.quantity], _doubts, scratch)
+
+
+def _with_guarded_gradients(
+    method: Forward | Reverse, inputs: Inputs, run: Gradients, rows: np.ndarray, doubts: np.ndarray
+) -> Gradients:
+    """The run, with another try at the gradients in these rows that are NaN. Their `doubts` are changed to match.
+
+    NaN may be 0 times infinity, from a branch that was not taken or from an absent population.
+    """
+    value, gradient = fetched(take((run.value, run.gradient), rows))
+    again = np.isfinite(value) & np.isnan(gradient).any(axis=1) & ~np.isin(doubts, ("chaos", "transient"))
+    if not again.any():
+        return run
+    careful = Forward(method.wrt, method.outcome, method.dtype, guard=True)
+    some = take(inputs, rows[again])
+    second = careful.run(some)
+    doubts[again] = reasons(careful, some, second)
+    return run._replace(gradient=put(run.gradient, rows[again], second.gradient))
+
+
+def _elasticity(inputs: Inputs, gradient: Array, value: Array, selection: Selection) -> Array:
+    return elasticity_of(gradient, selection.read(inputs), value)
 
 
 def _doubts(result: xr.Dataset) -> list[str]:
+    if not count_values(result["reliable"])[False]:  # which is far quicker than reading the texts
+        return []
     return explanations(count_values(result["reason"]))

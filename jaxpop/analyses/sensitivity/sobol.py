@@ -1,25 +1,29 @@
 """Global sensitivity: the share of a quantity's variance that each uncertain input causes."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
+from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
 from jaxpop.analyses.words import Statistic
+from jaxpop.compiler.layout import Vectors, namespace_of
 from jaxpop.doubts import noted
-from jaxpop.ensembles import Ensemble, table
+from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs, checked_ensemble
-from jaxpop.ensembles.sampled import Sampled, quantiles, sobol, uniform
+from jaxpop.ensembles.sampled import Levels, Sampled
 from jaxpop.errors import InputError
-from jaxpop.execution.batch import Batch
+from jaxpop.execution.columns import over_runs
 from jaxpop.execution.fields import described
-from jaxpop.execution.memory import require_room
+from jaxpop.execution.members import MemberSource, start_from
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, Runner
-from jaxpop.gradients.outcome import checked_outcome, measure, settings_of
+from jaxpop.gradients.outcome import OutcomeReading, checked_outcome, settings_of
 from jaxpop.gradients.variables import IndependentVariables
-from jaxpop.hints import Quantity
-from jaxpop.integration.draws import member_keys
+from jaxpop.hints import PyTree, Quantity
+from jaxpop.integration.observers.base import pytree
 from jaxpop.integration.observers.outcome import Outcome
 from jaxpop.orbits.conserved import held_on_planes
 from jaxpop.systems.kinds import Flow
@@ -28,6 +32,7 @@ from jaxpop.systems.model import Model
 _Z = 1.959963984540054  # for 95% intervals
 _FEWEST = 16  # samples; with fewer, the normal intervals mean nothing
 
+_PILOTS = 512  # first runs, whose median is taken off every value so that the sums keep their digits
 _CHECKED = 128  # runs that are repeated more exactly, which measures the solver's error to about a tenth
 _LAST_DIGITS = 64  # from its fixed point, at which a slowly converging map may come to rest
 _SHRUNK = 0.5  # of the spread, in those runs
@@ -36,9 +41,33 @@ _SOME_NOISE = 0.02  # of the variance, which shows in an index
 _ALL_NOISE = 0.25  # beyond which no index means anything
 
 
-class _Noise(NamedTuple):
+class _SolverError(NamedTuple):
     size: float
     share: float  # of the variance
+
+
+@pytree
+class _MixedLevels:
+    """Two independent points in the unit cube, of which the second gives the `chosen` coordinates."""
+
+    both: Levels
+    chosen: np.ndarray
+
+    def at(self, positions: Vectors) -> Vectors:
+        xp = namespace_of(positions)
+        first, second = xp.split(self.both.at(positions), 2, axis=-1)
+        return xp.where(self.chosen, second, first)
+
+
+class _MixedSample(Sampled):
+    """A sample in which the `chosen` elements are those of a second, independent one."""
+
+    def __init__(self, sample: Sampled, chosen: np.ndarray) -> None:
+        super().__init__(sample.size, sample.distributions, sample.seed, sample.method)
+        self.chosen = chosen
+
+    def levels(self, streams: Sequence[str]) -> Levels:
+        return _MixedLevels(super().levels([name + twin for twin in ("", "'") for name in streams]), self.chosen)
 
 
 def sobol_indices(
@@ -89,50 +118,39 @@ def sobol_indices(
             f"jp.sobol_indices needs the inputs' ranges as one sample of at least {_FEWEST}, such as "
             "jp.sample(4096, a=(1, 2), b=(0, 1))."
         )
-    elements = {name: IndependentVariables.of(model, name, "the sample").names for name in axis.names}
-    names = [element for group in elements.values() for element in group]
-    runs = len(names) + 2 + model.noisy
-    require_room(32 * axis.size * runs, "Use a smaller sample, or fewer inputs.")
-
-    def inputs_of(numbers: np.ndarray) -> Inputs:
-        rows, block = np.divmod(numbers, runs)
-        first, second = np.split(_levels(axis, names, rows), 2, axis=1)
-        # Run 0 is the first sample and run 1 the second; each later one is the first with one input of the second.
-        levels = np.where((block[:, None] == 1) | (block[:, None] - 2 == np.arange(len(names))), second, first)
-        columns = {}
-        for name, group in elements.items():
-            entry, index = model.locate(name)
-            shape = {**model.state, **model.params}[entry].shape[len(index) :]
-            own = levels[:, names.index(group[0]) :][:, : len(group)]
-            columns[name] = quantiles(axis.distributions[name], own.reshape(-1, *shape))
-        return table(columns).derive(ensemble.derived).inputs(model, range(len(numbers)))
-
-    def work(span: range) -> np.ndarray:
-        numbers = np.arange(span.start, span.stop)
-        rows, block = np.divmod(numbers, runs)
-        # Chance is one more input, the last.
-        keys = member_keys(axis.seed, 2 * rows + np.isin(block, (1, runs - 1))) if model.noisy else None
-        batch = Batch.start(model, *inputs_of(numbers), dtype=runner.dtype, horizon=outcome.stop, keys=keys)
-        return measure(batch, outcome)
-
-    spans = runner.spans(axis.size * runs, model.member_bytes + 128 * runs)
-    values = np.concatenate([part for _, part in runner.map(work, spans)]).reshape(axis.size, runs)
-    usable = np.isfinite(values).all(axis=1)
-    checked = np.flatnonzero(usable)[:_CHECKED]
-    noise = _Noise(0, 0)
+    names = IndependentVariables.of(model, axis.names, "the sample").names
+    sources = _sources(model, ensemble, axis, len(names))
+    reading = OutcomeReading.of(model, outcome)
+    job = axis.size * len(sources)
     with runner.scope().entered():
-        if len(checked) and not model.noisy:
-            noise = _solver_noise(model, outcome, inputs_of(checked * runs), values, checked, runner.dtype)
-    result = xr.Dataset(_indices(values[usable], noise.share > _ALL_NOISE))
+        pilots = np.asarray(reading.of_members(sources[0], model, range(min(axis.size, _PILOTS)), runner.dtype, job))
+    checked = np.flatnonzero(np.isfinite(pilots))[:_CHECKED]
+    centre = np.sort(pilots[checked])[len(checked) // 2] if len(checked) else 0.0
+
+    schedule = Schedule(ensemble.shape, ())
+
+    def work(span: range) -> list[np.ndarray]:
+        values = [reading.of_members(source, model, span, runner.dtype, job) for source in sources]
+        return over_runs(_products, values, schedule.blocks_in(len(span)), centre)
+
+    chunks = schedule.whole_blocks(runner.spans(axis.size, model.member_bytes + 128 * len(sources)).size)
+    sums = _Sums(np.asarray(sum(block for _, blocks in runner.map(work, *chunks) for block in blocks)), centre)
+    noise = _SolverError(0, 0)
+    if len(checked) and sums.variance > 0 and not model.noisy:
+        with runner.scope().entered():
+            inputs = sources[0].on_host(checked)
+            noise = _solver_error(model, outcome, inputs, pilots[checked], sums.variance, runner.dtype)
+    left_out = axis.size - int(sums.count)
+    result = xr.Dataset(sums.indices(noise.share > _ALL_NOISE))
     if model.noisy:
         about = "the share of the variance that would remain if every input were known"
         result["chance"] = described((), result["total"].values[-1], about)
-    result = result.isel(input=slice(len(names))).assign_coords(input=names)
-    result["left_out"] = (), (~usable).sum(), {"description": "samples in which a run failed"}
+    result = result.isel(input=slice(len(names))).assign_coords(input=list(names))
+    result["left_out"] = (), left_out, {"description": "samples in which a run failed"}
     result.attrs = provenance("sobol_indices", model, ensemble, runner, settings_of(outcome, of))
     doubts = {
-        f"{(~usable).sum():,} of {axis.size:,} samples are left out because a run failed, which biases the "
-        "indices. Narrow the ranges.": not usable.all(),
+        f"{left_out:,} of {axis.size:,} samples are left out because a run failed, which biases the "
+        "indices. Narrow the ranges.": left_out > 0,
         f"The quantity is the same in every run, to within the solver's error of {noise.size:.1g}, so it has no "
         "variance to share out.": result["variance"] == 0,
         f"About {noise.share:.0%} of the variance is the solver's error, which inflates the total indices. Give the "
@@ -141,54 +159,98 @@ def sobol_indices(
     return noted(result, [text for text, applies in doubts.items() if applies], also_as="warning")
 
 
+def _sources(model: Model, ensemble: Ensemble, axis: Sampled, inputs: int) -> list[MemberSource]:
+    """The members of each run: the first sample, the second, and then the first with one input of the second.
+
+    Chance is one more input, the last.
+    """
+    sources = []
+    for chosen in np.vstack([np.arange(2)[:, None] + np.zeros(inputs + model.noisy), np.eye(inputs + model.noisy)]) > 0:
+        source = MemberSource.of(model, Ensemble((_MixedSample(axis, chosen[:inputs]),), ensemble.derived), axis.seed)
+        noise = source.noise and source.noise._replace(stride=2, shift=int(chosen[-1]))
+        sources.append(dataclasses.replace(source, noise=noise))
+    return sources
+
+
 @np.errstate(all="ignore")
-def _solver_noise(
-    model: Model, outcome: Outcome, inputs: Inputs, values: np.ndarray, rows: np.ndarray, dtype: np.dtype
-) -> _Noise:
-    """From the first run of these `rows` again: with a finer solver, and with other round-off."""
-    nudged = inputs.state * (1 + np.finfo(dtype).eps)
+def _solver_error(
+    model: Model, outcome: Outcome, inputs: Inputs, first: np.ndarray, variance: float, dtype: np.dtype
+) -> _SolverError:
+    """Measure it by repeating the runs that gave the `first` values, with a finer solver and with other round-off."""
+    nudged = inputs._replace(state=inputs.state * (1 + np.finfo(dtype).eps))
     finer = model.with_solver(model.solver.finer()) if isinstance(model, Flow) else model
-    again = measure(Batch.start(finer, nudged, inputs.swept, dtype=dtype), outcome)
-    first = values[rows, 0][np.isfinite(again)]
+    again = np.asarray(OutcomeReading.of(finer, outcome).of_batch(start_from(finer, nudged, dtype)))
+    first = first[np.isfinite(again)]
     again = again[np.isfinite(again)]
     if not len(again):
-        return _Noise(0, 0)
+        return _SolverError(0, 0)
     error = max(np.sqrt(np.mean((first - again) ** 2)), _LAST_DIGITS * np.finfo(dtype).eps * np.abs(first).max())
     tolerance = max(model.solver.adapted_to(None, dtype).tolerance, np.finfo(dtype).eps)
     is_small = error < _MOST_ERROR * tolerance * max(np.abs(first).max(), np.abs(inputs.state).max())
     # The time of a peak that has levelled off is anywhere on the plateau, however fine the solver.
     is_noise = is_small or again.std() < _SHRUNK * first.std() or outcome.statistic.startswith("time")
-    return _Noise(error, is_noise * error**2 / np.var(values[np.isfinite(values)]))
+    return _SolverError(error, is_noise * error**2 / variance)
 
 
-def _levels(axis: Sampled, names: list[str], rows: np.ndarray) -> np.ndarray:
-    """Two independent samples in the unit cube, side by side."""
-    if axis.method == "sobol":
-        return sobol(2 * len(names), axis.seed, axis.size, rows)
-    return np.stack([uniform(axis.seed, name + twin, rows) for twin in ("", "'") for name in names], axis=1)
+def _products(values: Sequence[PyTree], centre: PyTree) -> PyTree:
+    """For each input, the sums over the samples of the products of six terms, from NumPy's arrays or JAX's.
+
+    With a, b and m the values of the first, the second and the mixed sample, less the centre, the terms are 1, a + b,
+    (a² + b²) / 2, m - a, b (m - a) and (m - a)² / 2. Every estimator and its error is a combination of these sums.
+    """
+    xp = namespace_of(*values)
+    runs = xp.stack(values)
+    usable = xp.isfinite(runs).all(axis=0)
+    runs = xp.where(usable, runs - centre, 0)
+    first, second = runs[:2]
+    change = runs[2:] - first
+    terms = (usable, first + second, 0.5 * (first**2 + second**2), change, second * change, 0.5 * change**2)
+    stacked = xp.stack(xp.broadcast_arrays(*terms), axis=1)
+    return stacked @ stacked.mT
 
 
-@np.errstate(all="ignore")
-def _indices(values: np.ndarray, is_noise: bool) -> dict[str, xr.Variable]:
-    count = np.float64(len(values))
-    mean = values[:, :2].sum() / (2 * count)
-    first = values[:, :1] - mean
-    second = values[:, 1:2] - mean
-    mixed = values[:, 2:] - mean
-    spread = 0.5 * (first**2 + second**2)
-    variance = np.float64(0) if is_noise or (count and not np.ptp(values)) else spread.sum() / count
-    variables = {
-        "mean": described((), mean, "of the quantity"),
-        "variance": described((), variance, "of the quantity"),
-    }
-    for name, text, terms in (
-        ("first_order", "alone", second * (mixed - first)),
-        ("total", "with its interactions", 0.5 * (mixed - first) ** 2),
-    ):
-        index = terms.sum(axis=0) / (count * (variance or np.nan))
-        error = np.sqrt(((terms - index * spread) ** 2).sum(axis=0) / (count * (count - 1))) / variance
-        variables[name] = described("input", index, f"the share of the variance that each input causes {text}")
-        for end, side, sign in (("low", "lower", -1), ("high", "upper", 1)):
-            description = f"the {side} end of its 95% interval"
-            variables[f"{name}_{end}"] = described("input", index + sign * _Z * error, description)
-    return variables
+@dataclasses.dataclass(frozen=True)
+class _Sums:
+    """The `_products` of all the samples."""
+
+    products: np.ndarray
+    centre: float
+
+    @property
+    def count(self) -> np.float64:
+        return self.products[0, 0, 0]
+
+    @property
+    @np.errstate(all="ignore")
+    def offset(self) -> np.float64:
+        """The mean, less the centre."""
+        return self.products[0, 0, 1] / (2 * self.count)
+
+    @property
+    @np.errstate(all="ignore")
+    def variance(self) -> np.float64:
+        return np.maximum(self.products[0, 0, 2] / self.count - self.offset**2, 0)
+
+    @np.errstate(all="ignore")
+    def indices(self, is_noise: bool) -> dict[str, xr.Variable]:
+        count, offset = self.count, self.offset
+        variance = np.float64(0) if is_noise else self.variance
+        variables = {
+            "mean": described((), self.centre + offset, "of the quantity"),
+            "variance": described((), variance, "of the quantity"),
+        }
+        # One sample's share of the variance and of each index, as weights of the six terms.
+        spread = np.array([offset**2, -offset, 1, 0, 0, 0])
+        for name, text, weights in (
+            ("first_order", "alone", np.array([0, 0, 0, -offset, 1, 0])),
+            ("total", "with its interactions", np.array([0, 0, 0, 0, 0, 1])),
+        ):
+            index = self.products[:, 0] @ weights / (count * (variance or np.nan))
+            residual = weights - index[:, None] * spread
+            squares = np.maximum(np.einsum("ia,iab,ib->i", residual, self.products, residual), 0)
+            error = np.sqrt(squares / (count * (count - 1))) / variance
+            variables[name] = described("input", index, f"the share of the variance that each input causes {text}")
+            for end, side, sign in (("low", "lower", -1), ("high", "upper", 1)):
+                description = f"the {side} end of its 95% interval"
+                variables[f"{name}_{end}"] = described("input", index + sign * _Z * error, description)
+        return variables

@@ -3,6 +3,8 @@
 import ctypes
 import functools
 import itertools
+import sys
+import weakref
 from collections.abc import Callable, Sequence
 
 import llvmlite.binding as llvm
@@ -14,6 +16,7 @@ from jaxpop.compiler.emitter.ir import Buffer
 from jaxpop.compiler.emitter.liveness import ALIGNMENT, bytes_of
 from jaxpop.compiler.emitter.machines import Machine, host
 from jaxpop.compiler.emitter.printer import Printer, Tile
+from jaxpop.compiler.tables import ANY_LENGTH, TableColumn
 
 ONE_MEMBER = Tile(1)
 
@@ -22,7 +25,9 @@ ONE_MEMBER = Tile(1)
 _SHORT_STEP = 200  # operations, up to which a tile has four vectors and not two
 _SMALL_WORKSPACE = 2**13  # bytes per vector, for the same
 _MOST_COPIED = 1200  # operations in all loops, beyond which a tile is one vector
+_MOST_COPIED_PATIENTLY = 4000  # the same for a large job, which takes a second or two to compile
 _LARGEST_WORKSPACE = 2**27  # bytes per thread, beyond which members run singly
+_ADDRESS_BYTES = 8
 
 _Run = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 5)
 
@@ -34,6 +39,8 @@ class Library:
         empty = llvm.parse_assembly("", llvm.create_context())
         empty.triple = machine.triple
         self._engine = llvm.create_mcjit_compiler(empty, machine.target())
+        # In a cycle of garbage, LLVM's context might otherwise be freed before the engine that uses it.
+        weakref.finalize(self, self._engine.close).atexit = False
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(machine.compiled(text)))
         self._engine.finalize_object()
 
@@ -47,7 +54,8 @@ def _driver() -> tuple[Callable[..., None], Library]:
     return _Run(library.address("run")), library
 
 
-def tile_for(emission: Emission, machine: Machine) -> Tile:
+def tile_for(emission: Emission, machine: Machine, patient: bool = False) -> Tile:
+    """The tile that suits a kernel. One that is `patient` has short steps, and may take longer to compile."""
     live = emission.live
     floats = [value.dtype.itemsize for value in live.uses if value.varying and value.dtype.kind == "f"]
     single = 2 * floats.count(4) > len(floats)
@@ -56,23 +64,33 @@ def tile_for(emission: Emission, machine: Machine) -> Tile:
     if workspace > _LARGEST_WORKSPACE:
         return ONE_MEMBER
     work = live.work_in_loops()
-    if not 0 < work.total() <= _MOST_COPIED:
+    if not 0 < work.total() <= (_MOST_COPIED_PATIENTLY if patient else _MOST_COPIED):
         return Tile(width)
-    return Tile(width, 4 if max(work.values()) <= _SHORT_STEP and workspace <= _SMALL_WORKSPACE else 2)
+    is_short = patient or max(work.values()) <= _SHORT_STEP
+    return Tile(width, 4 if is_short and workspace <= _SMALL_WORKSPACE else 2)
+
+
+def _is_table(buffer: Buffer) -> bool:
+    return buffer.size == ANY_LENGTH and not buffer.varying
 
 
 class Source:
-    """A kernel laid out for a tile. Its workspace holds the shared inputs, then the members' own, then the rest."""
+    """A kernel laid out for a tile. Its workspace holds the shared inputs, then the members' own, then the rest.
+
+    Of a table it holds only the address.
+    """
 
     def __init__(self, emission: Emission, tile: Tile) -> None:
         self.emission = emission
         self.tile = tile
+        buffers = [argument.buffer for argument in emission.shared]
+        widths = [_ADDRESS_BYTES if _is_table(buffer) else buffer.dtype.itemsize for buffer in buffers]
         # The widest first, so that each lies on a multiple of its size with no gaps between them.
-        needed = [n for n, argument in enumerate(emission.shared) if argument.buffer in emission.live.buffers]
-        self.shared_order = sorted(needed, key=lambda n: -emission.shared[n].buffer.dtype.itemsize)
-        shared = [emission.shared[n].buffer for n in self.shared_order]
-        *offsets, end = itertools.accumulate((buffer.size * buffer.dtype.itemsize for buffer in shared), initial=0)
-        self.places: dict[Buffer, int] = dict(zip(shared, offsets))
+        needed = [n for n, buffer in enumerate(buffers) if buffer in emission.live.buffers]
+        self.shared_order = sorted(needed, key=lambda n: -widths[n])
+        sizes = (widths[n] * (1 if _is_table(buffers[n]) else buffers[n].size) for n in self.shared_order)
+        *offsets, end = itertools.accumulate(sizes, initial=0)
+        self.places: dict[Buffer, int] = {buffers[n]: offset for n, offset in zip(self.shared_order, offsets)}
         end = -(-end // ALIGNMENT) * ALIGNMENT
         for argument in (*emission.members, *emission.results):
             if argument.buffer in emission.live.buffers:
@@ -82,17 +100,34 @@ class Source:
 
     def text(self) -> str:
         declarations, body = Printer(self.emission.live, self.tile, self.temporaries).text()
-        pointers = (f"{buffer.address} = getelementptr i8, ptr %work, i64 {at}" for buffer, at in self.places.items())
+        pointers = itertools.starmap(_pointer, self.places.items())
         # Without the attributes, LLVM halves the widest vectors on some processors, and Windows misses its guard page.
         attributes = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" "probe-stack"="inline-asm"'
+        # LLVM leaves spilled vectors unaligned, where each straddles two cache lines and some two pages.
+        attributes += f" alignstack({ALIGNMENT})"
         head = f"define void @kernel(ptr noalias align {ALIGNMENT} %work) {attributes} {{\nentry:"
         return "\n".join([declarations, head, *pointers, body, "ret void\n}"])
 
 
+def _pointer(buffer: Buffer, offset: int) -> str:
+    place = f"getelementptr i8, ptr %work, i64 {offset}"
+    if _is_table(buffer):
+        return f"{buffer.address}.at = {place}\n{buffer.address} = load ptr, ptr {buffer.address}.at"
+    return f"{buffer.address} = {place}"
+
+
+def _in_workspace(shared: np.ndarray | TableColumn) -> bytes:
+    if isinstance(shared, TableColumn):
+        return shared.address.to_bytes(_ADDRESS_BYTES, sys.byteorder)
+    return shared.tobytes()
+
+
 class CpuKernel:
-    def __init__(self, emission: Emission, tile: Tile | None = None, machine: Machine | None = None) -> None:
+    def __init__(
+        self, emission: Emission, tile: Tile | None = None, machine: Machine | None = None, patient: bool = False
+    ) -> None:
         machine = machine or host()
-        source = Source(emission, tile or tile_for(emission, machine))
+        source = Source(emission, tile or tile_for(emission, machine, patient))
         self.lanes = source.tile.lanes
         self.has_loops = bool(emission.live.owners)
         self._library = Library(source.text(), machine)
@@ -107,7 +142,7 @@ class CpuKernel:
         self._rows = np.array(rows, np.int64).reshape(-1, len(driver.COLUMNS))
 
     def prepare(
-        self, members: Sequence[np.ndarray], shared: Sequence[np.ndarray]
+        self, members: Sequence[np.ndarray], shared: Sequence[np.ndarray | TableColumn]
     ) -> tuple[list[np.ndarray], Callable[[int, int], None]]:
         """Room for the results, and a function that fills it for a range of members, without holding the GIL.
 
@@ -128,9 +163,9 @@ class CpuKernel:
             np.ndarray((count, *shape), dtype, room, offset, _members_adjacent(shape, dtype.itemsize, count))
             for (shape, dtype), offset in zip(self._results, offsets.tolist())
         ]
-        constants = b"".join([shared[n].tobytes() for n in self._shared_order])
+        constants = b"".join([_in_workspace(shared[n]) for n in self._shared_order])
 
-        def run(first: int, last: int, _alive: object = (inputs, room)) -> None:
+        def run(first: int, last: int, _alive: object = (inputs, shared, room)) -> None:
             workspace = np.empty(self._workspace + ALIGNMENT, np.uint8)
             address = -(-workspace.ctypes.data // ALIGNMENT) * ALIGNMENT
             ctypes.memmove(address, constants, len(constants))
@@ -138,7 +173,7 @@ class CpuKernel:
 
         return results, run
 
-    def __call__(self, members: Sequence[np.ndarray], shared: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def __call__(self, members: Sequence[np.ndarray], shared: Sequence[np.ndarray | TableColumn]) -> list[np.ndarray]:
         results, run = self.prepare(members, shared)
         run(0, len(members[0]))
         return results

@@ -92,7 +92,7 @@ class Printer:
             args = (*value.args[self.live.fused[value]].args, value.args[1 - self.live.fused[value]])
         else:
             args = () if value in self.absorbed else value.args[value.op == "select" :]
-        return (_source(arg) for arg in args if not arg.varying)
+        return (source_of(arg) for arg in args if not arg.varying)
 
     def _type(self, dtype: np.dtype, varying: bool) -> str:
         if (dtype, varying) not in self.types:
@@ -101,7 +101,7 @@ class Printer:
         return self.types[dtype, varying]
 
     def _name(self, value: Value, varying: bool) -> str:
-        value = _source(value)
+        value = source_of(value)
         as_vector = varying and self.tile.width > 1
         if value.op == "constant":
             text = _literal(value.detail, value.dtype)
@@ -283,7 +283,7 @@ class Printer:
             self.lines.append(f"{name} = icmp ne {held} {raw}, zeroinitializer")
 
 
-def _source(value: Value) -> Value:
+def source_of(value: Value) -> Value:
     """After a loop, its results are its phis."""
     return value.args[0] if value.op == "result" else value
 

@@ -1,10 +1,10 @@
 """An emitted kernel for NVIDIA cards: one thread runs one member, from the first step to the last."""
 
 from jaxpop.compiler.emitter.emission import Emission
+from jaxpop.compiler.emitter.flushing import FLOAT32_ATTRIBUTE, FlushingPrinter
 from jaxpop.compiler.emitter.ir import Unsupported
 from jaxpop.compiler.emitter.liveness import ALIGNMENT
 from jaxpop.compiler.emitter.machines import Machine
-from jaxpop.compiler.emitter.printer import Printer, Tile
 
 NAME = "jaxpop_kernel"
 THREADS = 64  # in a block: few, so that a kernel may use all the registers that a thread can have
@@ -35,7 +35,7 @@ def kernel_text(emission: Emission) -> str:
     arguments = (*emission.members, *emission.shared, *emission.results)
     if workspace > _LARGEST_WORKSPACE or len(arguments) >= _MOST_ARGUMENTS:
         raise Unsupported("a state too large for one thread of a card")
-    declarations, body = Printer(emission.live, Tile(1), offsets).text()
+    declarations, body = FlushingPrinter(emission.live, offsets).text()
     pointers = [f"ptr {argument.buffer.address}.all" for argument in arguments]
     pointers.insert(len(emission.members) + len(emission.shared), "ptr %count.at")
     own = [
@@ -46,7 +46,7 @@ def kernel_text(emission: Emission) -> str:
     lines = [
         declarations,
         *(f"declare {call}" for call in REGISTERS.values()),
-        f"define ptx_kernel void @{NAME}({', '.join(pointers)}) nounwind {{",
+        f"define ptx_kernel void @{NAME}({', '.join(pointers)}) nounwind {FLOAT32_ATTRIBUTE} {{",
         f"find:\n%work = alloca [{workspace} x i8], align {ALIGNMENT}",
         *(f"%{name} = call {call}" for name, call in REGISTERS.items()),
         "%before = mul i32 %ctaid, %ntid\n%thread = add i32 %before, %tid\n%member = zext i32 %thread to i64",

@@ -4,36 +4,33 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxpop.compiler.emitter.emission import Emission, Spec, emit, trace
+from jaxpop.compiler.tables import TableColumn
+from jaxpop.execution.columns import Column
 from jaxpop.execution.scope import Scope
 from jaxpop.execution.targets import Path
 from jaxpop.hints import PyTree
 
 Arguments = tuple[PyTree, ...]
 Signature = tuple[tuple[tuple[int, ...], np.dtype], ...]  # each array's shape and type
+Shared = np.ndarray | TableColumn  # an argument that is the same for all members
 
 
-class OnDevice:
-    """Members that stay on an accelerator, padded as the kernel left them, until the host reads them."""
+Function = TypeVar("Function", bound=Callable[..., PyTree])
 
-    def __init__(self, padded: Array, count: int) -> None:
-        self.padded = padded
-        self.shape = (count, *padded.shape[1:])
-        self.dtype = padded.dtype
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self.padded, dtype)[: len(self)]
+WORTH_COMPILING: set[Callable[..., PyTree]] = set()
 
 
-Column = np.ndarray | OnDevice  # with members on the first axis
+def worth_compiling(function: Function) -> Function:
+    """Mark a function that only large jobs call, so that a faster kernel is worth a longer time to compile."""
+    WORTH_COMPILING.add(function)
+    return function
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ class Kernel(ABC):
     results: PyTreeDef
 
     @abstractmethod
-    def run(self, members: Sequence[Column], shared: Sequence[np.ndarray], scope: Scope) -> Sequence[Column]: ...
+    def run(self, members: Sequence[Column], shared: Sequence[Shared], scope: Scope) -> Sequence[Column]: ...
 
     def place(self, members: Sequence[Column]) -> Sequence[Column]:
         """The same members, where this kernel reads them fastest."""

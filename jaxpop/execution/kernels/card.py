@@ -5,6 +5,7 @@ itself on first use.
 """
 
 import functools
+import threading
 from collections.abc import Sequence
 
 import jax
@@ -13,8 +14,12 @@ from jax import Array
 
 from jaxpop.compiler.emitter import ptx
 from jaxpop.compiler.emitter.emission import Spec
+from jaxpop.compiler.emitter.ir import Unsupported
+from jaxpop.compiler.tables import TableColumn
 from jaxpop.doubts import warn
-from jaxpop.execution.kernels.base import Column, Kernel, Request, emitted
+from jaxpop.execution.columns import Column, fetched, take
+from jaxpop.execution.kernels import underflow
+from jaxpop.execution.kernels.base import Kernel, Request, Shared, emitted
 from jaxpop.execution.kernels.host import HostKernel
 from jaxpop.execution.kernels.padded import PaddedKernel, Program
 from jaxpop.execution.kernels.xla import XlaKernel
@@ -23,8 +28,9 @@ from jaxpop.execution.targets import Target
 
 _LAUNCHER = "__gpu$xla.gpu.ptx"
 _PROOF_MEMBERS = 8  # of the first call, spread from its first member to its last
-# The same arithmetic gives the same bits, but a card keeps the subnormal numbers that a CPU flushes.
-_PROOF_DIGITS = 64  # last digits of a float, and multiples of the least normal one
+_PROOF_DIGITS = 64  # last digits of a float. The same arithmetic should give the very same bits
+# XLA rounds differently, and a solver's estimate of its error loses many more digits than the state does.
+_SHARE_OF_DIGITS_AGAINST_XLA = 1 / 3
 
 
 class PtxKernel(PaddedKernel):
@@ -63,6 +69,7 @@ class ProvenKernel(Kernel):
         self._request = request
         self._target = target
         self._proven = False
+        self._proving = threading.Lock()
         self._use(PtxKernel(request, target))
 
     def _use(self, kernel: Kernel) -> None:
@@ -74,18 +81,29 @@ class ProvenKernel(Kernel):
     def place(self, members: Sequence[Column]) -> Sequence[Column]:
         return self._kernel.place(members)
 
-    def run(self, members: Sequence[Column], shared: Sequence[np.ndarray], scope: Scope) -> Sequence[Column]:
-        if self._proven:
-            return self._kernel.run(members, shared, scope)
+    def run(self, members: Sequence[Column], shared: Sequence[Shared], scope: Scope) -> Sequence[Column]:
+        if not self._proven:
+            with self._proving:
+                if not self._proven:
+                    return self._first_run(members, shared, scope)
+        return self._kernel.run(members, shared, scope)
+
+    def _first_run(self, members: Sequence[Column], shared: Sequence[Shared], scope: Scope) -> Sequence[Column]:
         rows = np.unique(np.linspace(0, len(members[0]) - 1, _PROOF_MEMBERS).astype(int))
-        some = [np.asarray(column)[rows] for column in members]
-        expected = HostKernel(self._request, alone=False).run(some, shared, scope)
+        some = fetched(take(members, rows))
+        reference = self._reference()
+        expected = [np.asarray(column) for column in reference.run(some, shared, scope)]
+        agree = functools.partial(
+            _agree, same_code=reference.path == "tuned", given_subnormals=any(map(_has_subnormals, (*some, *shared)))
+        )
         try:
             results = self._kernel.run(members, shared, scope)
-            agrees = all(
-                _agree(np.asarray(found)[rows], wanted) for found, wanted in zip(results, expected, strict=True)
-            )
-            fault = "" if agrees else "its results differ from the CPU's"
+            if not underflow.flushes(PtxKernel, self._target):
+                fault = "it keeps subnormal numbers"
+            elif not all(map(agree, fetched(take(results, rows)), expected)):
+                fault = "its results differ from the CPU's"
+            else:
+                fault = ""
         except Cancelled:
             raise
         except Exception as error:  # whatever the driver, ptxas or XLA may raise
@@ -98,9 +116,28 @@ class ProvenKernel(Kernel):
         self._proven = True
         return results
 
+    def _reference(self) -> Kernel:
+        try:
+            return HostKernel(self._request, alone=False)
+        except Unsupported as missing:
+            return XlaKernel(self._request, self._target.host(), f"The emitter does not cover {missing}.")
 
-def _agree(found: np.ndarray, wanted: np.ndarray) -> bool:
+
+def _has_subnormals(given: Shared) -> bool:
+    array = given.values if isinstance(given, TableColumn) else given
+    return array.dtype.kind == "f" and bool(((array != 0) & (np.abs(array) < np.finfo(array.dtype).tiny)).any())
+
+
+def _agree(found: np.ndarray, wanted: np.ndarray, same_code: bool, given_subnormals: bool) -> bool:
+    """Whether the card's results are those of a reference, which ran the emitter's `same_code` or else XLA's.
+
+    0 and a subnormal number differ, unless some were given: processors vary in whether a maximum passes one on.
+    """
     if wanted.dtype.kind != "f":
         return np.array_equal(found, wanted)
     info = np.finfo(wanted.dtype)
-    return np.allclose(found, wanted, _PROOF_DIGITS * info.eps, _PROOF_DIGITS * info.tiny, equal_nan=True)
+    if same_code:
+        return np.allclose(found, wanted, _PROOF_DIGITS * info.eps, given_subnormals * info.tiny, equal_nan=True)
+    share = info.eps**_SHARE_OF_DIGITS_AGAINST_XLA
+    largest = np.abs(wanted).max(where=np.isfinite(wanted), initial=0)
+    return np.allclose(found, wanted, 0, max(share * largest, given_subnormals * info.tiny), equal_nan=True)

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import numpy as np
 
 from jaxpop.compiler.emitter.cpu import ONE_MEMBER, CpuKernel
-from jaxpop.execution.kernels.base import Column, Kernel, Request, emitted
+from jaxpop.execution.columns import Column
+from jaxpop.execution.kernels.base import WORTH_COMPILING, Kernel, Request, Shared, emitted
 from jaxpop.execution.scope import Scope
 
 _FEWEST_WITHOUT_LOOPS = 2**14  # members for which a kernel of a few operations is worth waking a thread
@@ -22,9 +23,9 @@ class HostKernel(Kernel):
     def __init__(self, request: Request, alone: bool) -> None:
         """A kernel for a member that is `alone` has one lane. It gives the same bits, sooner."""
         emission, self.results = emitted(request)
-        self._code = CpuKernel(emission, ONE_MEMBER if alone else None)
+        self._code = CpuKernel(emission, ONE_MEMBER if alone else None, patient=request.function in WORTH_COMPILING)
 
-    def run(self, members: Sequence[Column], shared: Sequence[np.ndarray], scope: Scope) -> list[np.ndarray]:
+    def run(self, members: Sequence[Column], shared: Sequence[Shared], scope: Scope) -> list[np.ndarray]:
         count = len(members[0])
         results, fill = self._code.prepare([np.asarray(column) for column in members], shared)
         threads = scope.threads if self._code.has_loops or count >= _FEWEST_WITHOUT_LOOPS else 1

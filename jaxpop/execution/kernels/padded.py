@@ -10,17 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxpop.compiler.emitter.emission import Spec
-from jaxpop.execution.kernels.base import Column, Kernel, OnDevice, Request
+from jaxpop.compiler.tables import ANY_LENGTH, TableColumn
+from jaxpop.execution import columns
+from jaxpop.execution.columns import Column, OnDevice
+from jaxpop.execution.kernels.base import Kernel, Request, Shared
 from jaxpop.execution.scope import Cancelled, Scope
 from jaxpop.execution.targets import Target
 
 Program = Callable[[Sequence[Array], Sequence[Array], Array], Sequence[Array]]  # of members, shared arrays and a count
 
-TILE = 64  # the fewest members in a call
+TILE = columns.LEAST_CAPACITY  # the fewest members in a call
 
-_GROWTH = 8  # between two lengths, so that at most that many times the work is done
-_MOST_MEMBERS = 2**19  # enough to fill any card many times over
 _ROOM_PER_MEMBER = 64  # times its arrays: intermediates take several times as much, and two calls may overlap
+_LEAST_TABLE = 2**12  # numbers to which a table's column is padded, so that small tables all share one compilation
 
 _helpers = ThreadPoolExecutor(thread_name_prefix="jaxpop-xla")
 
@@ -34,68 +36,68 @@ class PaddedKernel(Kernel):
         self.request = request
         self.target = target
         self.member_bytes = max(sum(x.size * x.dtype.itemsize for x in (*request.specs()[0], *results)), 1)
-        self.most = power_of_two(target.memory // (_ROOM_PER_MEMBER * self.member_bytes), 1, _MOST_MEMBERS)
-        self._compiled: dict[int, jax.stages.Compiled] = {}
+        self.most = power_of_two(target.memory // (_ROOM_PER_MEMBER * self.member_bytes), 1, columns.MOST_CAPACITY)
+        self._compiled: dict[tuple[int, ...], jax.stages.Compiled] = {}
         self._compiling = threading.Lock()
 
     @abstractmethod
     def program(self, capacity: int) -> Program: ...
 
     def capacity_for(self, count: int) -> int:
-        capacity = TILE
-        while capacity < count:
-            capacity *= _GROWTH
-        return min(capacity, self.most)
+        return min(columns.capacity_for(count), self.most)
 
-    def compiled(self, capacity: int) -> jax.stages.Compiled:
+    def compiled(self, capacity: int, *table_lengths: int) -> jax.stages.Compiled:
+        """The program for arrays of this capacity, and for tables whose columns are padded to these lengths."""
+        key = (capacity, *table_lengths)
         with self._compiling:
-            if capacity not in self._compiled:
+            if key not in self._compiled:
                 placement = self.target.placement()
                 members, shared = self.request.specs()
                 members = [Spec((capacity, *x.shape), x.dtype, sharding=placement) for x in members]
-                shared = [Spec(x.shape, x.dtype, sharding=placement) for x in shared]
+                lengths = iter(table_lengths)
+                shapes = [(next(lengths, _LEAST_TABLE),) if x.shape == (ANY_LENGTH,) else x.shape for x in shared]
+                shared = [Spec(shape, x.dtype, sharding=placement) for shape, x in zip(shapes, shared)]
                 count = Spec((), np.int64, sharding=placement)
-                self._compiled[capacity] = jax.jit(self.program(capacity)).lower(members, shared, count).compile()
-            return self._compiled[capacity]
+                self._compiled[key] = jax.jit(self.program(capacity)).lower(members, shared, count).compile()
+            return self._compiled[key]
 
     def place(self, members: Sequence[Column]) -> Sequence[Column]:
-        count = len(members[0])
-        if self.target.on_host or count > self.most:
-            return members
-        padded = [_padded(column, self.capacity_for(count)) for column in members]
-        return [OnDevice(array, count) for array in jax.device_put(padded, self.target.device)]
+        return members if self.target.on_host else [columns.on_device(x, self.target.device) for x in members]
 
-    def run(self, members: Sequence[Column], shared: Sequence[np.ndarray], scope: Scope) -> Sequence[Column]:
+    def run(self, members: Sequence[Column], shared: Sequence[Shared], scope: Scope) -> Sequence[Column]:
         count = len(members[0])
-        size = min(self.most, TILE * max(-(-count // (TILE * scope.threads)), 1))
+        threads = scope.threads if self.target.on_host else 1
+        size = min(self.most, TILE * max(-(-count // (TILE * threads)), 1))
+        members = columns.fetched(members) if self.target.on_host else self.place(members)
         if count <= size:
             return self._launch(members, shared)
-        whole = [np.asarray(column) for column in members]
 
-        def part(first: int) -> list[np.ndarray]:
+        def part(first: int) -> list[Column]:
             if scope.stopped.is_set():
                 raise Cancelled
-            return [*map(np.asarray, self._launch([column[first : first + size] for column in whole], shared))]
+            rows = range(first, min(first + size, count))
+            return self._launch(
+                columns.take(members, np.array(rows) if threads > 1 else columns.numbered(rows)), shared
+            )
 
-        parts = (_helpers.map if scope.threads > 1 else map)(part, range(0, count, size))
-        return [np.concatenate(pieces) for pieces in zip(*parts)]
+        return columns.joined(list((_helpers.map if threads > 1 else map)(part, range(0, count, size))))
 
-    def _launch(self, members: Sequence[Column], shared: Sequence[np.ndarray]) -> list[OnDevice]:
+    def _launch(self, members: Sequence[Column], shared: Sequence[Shared]) -> list[Column]:
         count = len(members[0])
         capacity = self.capacity_for(count)
         with jax.enable_x64(True):
-            padded = [_padded(column, capacity) for column in members]
-            return [OnDevice(array, count) for array in self.compiled(capacity)(padded, list(shared), np.int64(count))]
+            own = [
+                columns.resized(x, capacity) if isinstance(x, OnDevice) else columns.padded_on_host(x, capacity)
+                for x in members
+            ]
+            common = [_copy_on(self.target.device, x) if isinstance(x, TableColumn) else x for x in shared]
+            lengths = [len(copy) for copy, x in zip(common, shared) if isinstance(x, TableColumn)]
+            results = self.compiled(capacity, *lengths)(own, common, np.int64(count))
+        return [np.asarray(array)[:count] if self.target.on_host else OnDevice(array, count) for array in results]
 
 
-def _padded(column: Column, capacity: int) -> np.ndarray | Array:
-    """Spare lanes repeat the last member, so that they finish when it does."""
-    if isinstance(column, OnDevice) and len(column.padded) == capacity:
-        return column.padded
-    members = np.asarray(column)
-    if len(members) == capacity:
-        return members
-    padded = np.empty((capacity, *members.shape[1:]), members.dtype)
-    padded[: len(members)] = members
-    padded[len(members) :] = members[-1] if len(members) else 0
-    return padded
+def _copy_on(device: jax.Device, column: TableColumn) -> Array:
+    if device not in column.copies:
+        length = max(1 << (column.values.size - 1).bit_length(), _LEAST_TABLE)
+        column.copies[device] = columns.to_device(columns.padded_on_host(column.values.ravel(), length), device)
+    return column.copies[device]

@@ -46,6 +46,14 @@ class XlaKernel(PaddedKernel):
 
     def program(self, capacity: int) -> Program:
         batched = jax.vmap(lambda member, shared: jax.tree.leaves(self._function(member, shared)), in_axes=(0, None))
+
+        def at_once(members: Sequence[Array], shared: Sequence[Array], count: Array) -> list[Array]:
+            # Spare rows may hold anything, so they repeat the last member, and finish when it does.
+            rows = jnp.minimum(jnp.arange(capacity), count - 1)
+            return batched([jnp.take(column, rows, axis=0, mode="clip") for column in members], shared)
+
+        if not self.target.on_host:
+            return at_once
         if self.path == "accelerator" or capacity <= TILE:
             return lambda members, shared, _: batched(members, shared)
         batched = jax.jit(batched, inline=True)  # so that finding the shapes and looping share one trace

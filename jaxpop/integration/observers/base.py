@@ -1,6 +1,6 @@
 """The observer protocol."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar, dataclass_transform
 
 import jax
@@ -14,7 +14,7 @@ from jaxpop.integration.solvers import Crossing, Step
 Class = TypeVar("Class", bound=type)
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
 def pytree(cls: Class) -> Class:
     """An immutable dataclass whose fields are traced, except those with `metadata={"static": True}`."""
     jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))

@@ -1,19 +1,22 @@
 """The invariant sets found so far, and which of them a member has settled on."""
 
+import dataclasses
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxpop.execution.kernel import call
 from jaxpop.integration.status import NOT_ATTRACTING, UNRESOLVED
-from jaxpop.orbits.fates.cloud import rows_near
+from jaxpop.orbits.census.matching import Matcher, match
+from jaxpop.orbits.fates import thresholds
+from jaxpop.orbits.fates.cloud import Cloud
+from jaxpop.orbits.fates.heteroclinic_sets import HeteroclinicSet
 from jaxpop.orbits.fates.invariant_set import InvariantSet
 from jaxpop.orbits.fates.snapshots import Snapshots
-from jaxpop.orbits.fates.thresholds import ARRIVED
-from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, HETEROCLINIC, POINT, TORUS
+from jaxpop.orbits.fates.verdicts import CHAOS, POINT, TORUS
+from jaxpop.orbits.space import Space
 
-# Round-off may carry a member from a heteroclinic cycle to any set. A point or cycle may lie in the blur of chaos.
-_PRECEDENCE = ((HETEROCLINIC,), (POINT, CYCLE), (TORUS, CHAOS))
-_CLEARLY_NEARER = 2  # than the next attractor
+_CLEAR_OF_BLUR = 4  # radii, beyond which a member on its way to another attractor soon leaves a set's blur
 _WITHIN_SIGHT = 0.5  # of a set's extent
 _ON_A_SADDLE = 0.95  # of the states: an intermittent attractor spends most of its time near a saddle inside it
 _CLOSING_IN = 0.95  # the factor by which the distance falls between two halves of a trajectory
@@ -23,36 +26,84 @@ _CLOSING_IN = 0.95  # the factor by which the distance falls between two halves 
 class Catalogue:
     """Attractors are numbered in the order of their discovery, until the census ranks them."""
 
-    attractors: list[InvariantSet] = field(default_factory=list)
-    saddles: list[InvariantSet] = field(default_factory=list)  # every kind of set that is not attracting
+    space: Space
+    logged: np.ndarray  # the variables that the time loop carries as logarithms
+    sets: list[InvariantSet] = field(default_factory=list)
     continuum: bool = False
+    numbers: list[int] | None = None  # the attractors' labels, if they are not 0, 1, 2 and so on
+    attractors: list[InvariantSet] = field(init=False)
+    saddles: list[InvariantSet] = field(init=False)  # every kind of set that is not attracting
+    _matchers: dict[np.dtype, Matcher] = field(init=False, default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.attractors = [known for known in self.sets if known.description is not None]
+        self.saddles = [known for known in self.sets if known.description is None]
 
     def __len__(self) -> int:
-        return len(self.attractors) + len(self.saddles)
+        return len(self.sets)
 
     def add(self, found: InvariantSet) -> None:
+        self.sets.append(found)
         (self.saddles if found.description is None else self.attractors).append(found)
+        self._matchers = {}
+
+    def frozen(self, tolerance: float | None) -> "Catalogue":
+        """A copy that later finds do not change. With a `tolerance`, that is the radius of every attractor."""
+        if tolerance is None:
+            copy = dataclasses.replace(self, sets=list(self.sets))
+            copy._matchers = dict(self._matchers)
+            return copy
+        sets = [s if s.description is None else dataclasses.replace(s, radius=tolerance) for s in self.sets]
+        return dataclasses.replace(self, sets=sets)
+
+    def matcher(self, dtype: np.dtype) -> Matcher:
+        """The sets as a kernel reads them, in their order here, for members that are run in this precision."""
+        if dtype not in self._matchers:
+            size = len(self.logged)
+            # A table needs a row, though no member is matched to this one.
+            unused = InvariantSet(POINT, Cloud(self.space, np.zeros((1, size)), np.ones(size)), 0, np.zeros(size, bool))
+            sets = self.sets or [unused]
+            numbers = iter(self.numbers or range(len(sets)))
+            labels = [NOT_ATTRACTING if known.description is None else next(numbers) for known in sets]
+            self._matchers[dtype] = Matcher.of(sets, labels, self.space, self.logged, dtype)
+        return self._matchers[dtype]
+
+    @property
+    def heteroclinic(self) -> dict[int, HeteroclinicSet]:
+        """The heteroclinic cycles among the attractors, by their numbers."""
+        return {number: known for number, known in enumerate(self.attractors) if isinstance(known, HeteroclinicSet)}
+
+    @property
+    def lone_dwell(self) -> float:
+        """How long a member must stay on a torus or chaos; 0 if there is none, or if an attractor may hide in one."""
+        blurred = [known for known in self.attractors if known.kind in (TORUS, CHAOS)]
+        pairs = ((known, other) for known in blurred for other in self.attractors if other is not known)
+        if any(known.cloud.may_meet(other.cloud, _CLEAR_OF_BLUR * known.radius) for known, other in pairs):
+            return 0.0
+        return max((known.dwell for known in blurred), default=0.0)
 
     def label(self, seen: Snapshots) -> np.ndarray:
-        labels = np.full(len(seen.states), UNRESOLVED, np.int32)
-        for kinds in _PRECEDENCE:
-            numbers = np.flatnonzero([known.kind in kinds for known in self.attractors])
-            if len(numbers) and len(waiting := np.flatnonzero(labels == UNRESOLVED)):
-                nearest, best, second = _nearest([self.attractors[n] for n in numbers], seen.take(waiting))
-                clear = _CLEARLY_NEARER * best < second
-                labels[waiting[clear]] = numbers[nearest[clear]]
-        if self.saddles and len(waiting := np.flatnonzero(labels == UNRESOLVED)):
-            labels[waiting[np.isfinite(_nearest(self.saddles, seen.take(waiting))[1])]] = NOT_ATTRACTING
-        return labels
+        """The set that each member has settled on, for members that the host holds. Call it inside a scope."""
+        if not (len(self) and len(seen.states)):
+            return np.full(len(seen.states), UNRESOLVED, np.int32)
+        coordinates = np.where(self.logged, seen.depths, seen.states)
+        shared = (np.array([0, len(self)], np.int64), np.zeros(len(self.logged)), self.matcher(coordinates.dtype))
+        labels = call(match, (coordinates, seen.duration), shared).label.astype(np.int32)
+        first = self.heteroclinic_labels(seen)
+        return np.where(first == UNRESOLVED, labels, first)
 
-    def is_near(self, states: np.ndarray) -> np.ndarray:
-        """Whether each state is within the radius of some set, or as near as a stable orbit's linearisation holds."""
-        sets = [*self.attractors, *self.saddles]
-        radii = [max(known.radius, ARRIVED) for known in sets]
-        near = np.zeros(len(states), bool)
-        for place, rows in rows_near([known.cloud for known in sets], states, radii):
-            near[rows] |= np.isfinite(sets[place].cloud.distance(states[rows], radii[place]))
-        return near
+    def heteroclinic_labels(self, seen: Snapshots) -> np.ndarray:
+        """The heteroclinic cycle that each member has settled on.
+
+        These take precedence over all other sets, since round-off may carry a member from such a cycle to any.
+        """
+        cycles = self.heteroclinic
+        if not cycles:
+            return np.full(len(seen.states), UNRESOLVED, np.int32)
+        distances = np.array([*(known.closeness(seen) for known in cycles.values()), np.full(len(seen.states), np.inf)])
+        best, second = np.sort(distances, axis=0)[:2]
+        nearest = np.array([*cycles, UNRESOLVED], np.int32)[distances.argmin(axis=0)]
+        return np.where(thresholds.CLEARLY_NEARER * best < second, nearest, UNRESOLVED)
 
     def holds(self, states: np.ndarray) -> bool:
         """Whether most of the states lie on one known set."""
@@ -67,19 +118,3 @@ class Catalogue:
                 if late < _CLOSING_IN * early:
                     return True
         return False
-
-
-def _nearest(sets: list[InvariantSet], seen: Snapshots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of the sets that each member has settled on: the place of the nearest, its distance, and that of the next."""
-    nearest = np.zeros(len(seen.states), int)
-    best, second = np.full((2, len(nearest)), np.inf)
-    radii = [known.reach(seen.states.dtype) for known in sets]
-    for place, rows in rows_near([known.cloud for known in sets], seen.states[:, -1], radii):
-        distance = sets[place].closeness(seen.take(rows)) * sets[place].radius
-        settled = np.isfinite(distance)
-        rows = rows[settled]
-        distance = distance[settled]
-        second[rows] = np.minimum(second[rows], np.maximum(best[rows], distance))
-        nearest[rows[distance < best[rows]]] = place
-        best[rows] = np.minimum(best[rows], distance)
-    return nearest, best, second

@@ -1,15 +1,16 @@
 """Scout a sample, assign the rest, and send what matched nothing back to the scouts."""
 
 import contextlib
-import copy
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError
 from jaxpop.execution.batch import Batch, Runaway
+from jaxpop.execution.members import MemberSource
 from jaxpop.execution.progress import waiting_for
 from jaxpop.execution.runner import Runner, Spans
 from jaxpop.integration.status import NOT_ATTRACTING, UNRESOLVED
@@ -26,8 +27,6 @@ from jaxpop.orbits.timescale import common_step, sampling_period
 from jaxpop.systems.kinds import without_step_limit
 from jaxpop.systems.model import Model
 from jaxpop.systems.probing import continued_to_zero
-
-Starts = Callable[[np.ndarray], np.ndarray]  # from members' numbers to their states
 
 LEFTOVERS_AT_ONCE = 2**20  # whose numbers are held in memory
 
@@ -46,7 +45,6 @@ _PILOT_WORK = 2**21  # operations in one step of all the members that set the sc
 _FEWEST_PILOTS = 32
 _EARLY_LOOKS = 16
 _LEAST_REACH = 0.01  # of a variable's size, if it hardly moves
-_BYTES_PER_VARIABLE = 512  # of a member in the bulk, with its snapshots
 
 
 class Limits(NamedTuple):
@@ -63,10 +61,11 @@ def scouts_among(count: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(count, min(count, _SCOUTS), replace=False))
 
 
-def _scales(model: Model, starts: np.ndarray) -> Scales:
-    """From typical initial conditions and their early motion."""
+def _scales(model: Model, typical: Inputs) -> Scales:
+    """Measure them on typical initial conditions and their early motion."""
+    starts = typical.state
     space = Space.of(model)
-    batch = Batch.start(model, starts)
+    batch = Batch.start(model, *typical)
     pilots = max(_PILOT_WORK // batch.system.step_cost, _FEWEST_PILOTS)
     batch = batch.take(np.arange(0, len(starts), -(-len(starts) // pilots)))
     step = common_step(batch)
@@ -105,17 +104,31 @@ def _mostly_new(labels: np.ndarray, known: int) -> bool:
     return bool((np.bincount(labels[labels >= known]) == 1).sum() > len(labels) / 2)
 
 
+@contextlib.contextmanager
+def scouting(runner: Runner) -> Iterator[None]:
+    """Scouts are few and their verdicts delicate, so they run on the CPU in float64 whatever the bulk does."""
+    scope = runner.scope()
+    scope = dataclasses.replace(scope, target=scope.target.host(), threads=runner.threads)
+    with waiting_for(f"{runner.title}: scouting", runner.progress, runner.clock), scope.entered():
+        yield
+
+
+def prepared(model: Model, typical: Inputs, limits: Limits, runner: Runner) -> tuple[Scales, Budget]:
+    """The scales of a census, which hold the model as it is run, and what the census may spend on a scout."""
+    model = continued_to_zero(model)
+    with scouting(runner):
+        scales = _scales(model if limits.time is None else without_step_limit(model), typical)
+    return _budgeted(scales, limits)
+
+
 class Census:
     """The attractors of one model at one set of parameters. It learns more of them as it labels more members."""
 
     def __init__(self, model: Model, typical_starts: np.ndarray, limits: Limits, runner: Runner) -> None:
-        model = continued_to_zero(model)
-        self.model = model if limits.time is None else without_step_limit(model)
+        scales, budget = prepared(model, Inputs(typical_starts, {}), limits, runner)
+        self.model = scales.model
         self.runner = runner
         self.limits = limits
-        with self.scouting():
-            scales = _scales(self.model, typical_starts)
-        scales, budget = _budgeted(scales, limits)
         self.schedule = Schedule.plan(scales, budget)
         self.scouts = Scouts(scales, budget)
         self.catalogue = self.scouts.catalogue
@@ -123,19 +136,11 @@ class Census:
         self.overflowed = False  # whether members were left over because there was no end of new attractors
         self.samples: list[np.ndarray] = []  # scouting them again, in order, rebuilds the catalogue
 
-    @contextlib.contextmanager
-    def scouting(self) -> Iterator[None]:
-        """Scouts are few and their verdicts delicate, so they run on the CPU in float64 whatever the bulk does."""
-        scope = self.runner.scope()
-        scope = dataclasses.replace(scope, target=scope.target.host(), threads=self.runner.threads)
-        with waiting_for(f"{self.runner.title}: scouting", self.runner.progress, self.runner.clock), scope.entered():
-            yield
-
     def scout(self, starts: np.ndarray) -> tuple[Report, Assignment]:
         """Follow these starts, and say how members like them should be assigned."""
         known = len(self.catalogue)
         self.samples.append(starts)
-        with self.scouting():
+        with scouting(self.runner):
             report = self.scouts.follow(starts)
         schedule = self.schedule
         settled = report.labels != UNRESOLVED
@@ -143,14 +148,10 @@ class Census:
         rounds = schedule.rounds_until(report.elapsed[settled].max(initial=0)) + _SPARE_ROUNDS
         rounds = min(rounds, longest if report.exhausted else len(schedule.ends))
         self.rounds = max(self.rounds, rounds, longest)
-        # A copy, so that later finds do not change what this assignment means.
-        catalogue = copy.copy(self.catalogue)
-        catalogue.saddles = list(catalogue.saddles)
-        catalogue.attractors = list(catalogue.attractors)
-        if self.limits.tolerance is not None:
-            catalogue.attractors = [dataclasses.replace(a, radius=self.limits.tolerance) for a in catalogue.attractors]
         doubts_zeros = may_cut(self.model) and not (report.emptied & (report.labels == NOT_ATTRACTING)).any()
-        assignment = Assignment(schedule, catalogue, rounds, self.runner.dtype, doubts_zeros)
+        catalogue = self.catalogue.frozen(self.limits.tolerance)
+        steps = float(np.median(report.elapsed)) / schedule.scales.step
+        assignment = Assignment(schedule, catalogue, rounds, self.runner.dtype, doubts_zeros, typical_steps=steps)
         if report.neutral.any() and (report.neutral[settled].all() or len(self.catalogue) == known):
             steady_from = schedule.rounds_until(float(np.median(report.elapsed[report.neutral])))
             rounds = min(max(rounds, steady_from + _SPARE_ROUNDS), len(schedule.ends))
@@ -177,38 +178,25 @@ class Census:
                 "Resume it with the versions and the kind of machine that began it, or give another store=."
             )
 
-    def spans(self, count: int) -> Spans:
-        return self.runner.spans(count, _BYTES_PER_VARIABLE * self.model.layout.size)
-
-    def assign(self, assignment: Assignment, starts: Starts, members: np.ndarray | range) -> np.ndarray:
-        labels = np.empty(len(members), np.int32)
-
-        def work(span: range) -> np.ndarray:
-            return assignment(starts(np.asarray(members[span.start : span.stop])))
-
-        for span, found in self.runner.map(work, self.spans(len(members))):
-            labels[span.start : span.stop] = found
-        return labels
-
-    def label(self, starts: Starts, count: int) -> np.ndarray:
+    def label(self, starts: MemberSource, count: int) -> np.ndarray:
         """The label of each of `count` members, in the catalogue's numbering."""
         scouts = scouts_among(count)
-        report, assignment = self.scout(starts(scouts))
-        labels = self.assign(assignment, starts, range(count))
+        report, assignment = self.scout(starts.states(scouts))
+        labels = assignment.labels(self.runner, starts, range(count))
         self.settle(starts, labels, scouts, report)
         return labels
 
-    def label_members(self, assignment: Assignment, starts: Starts, members: np.ndarray) -> np.ndarray:
+    def label_members(self, assignment: Assignment, starts: MemberSource, members: np.ndarray) -> np.ndarray:
         """For a caller that asks about one batch after another, and so has no use for first scouts each time."""
-        labels = self.assign(assignment, starts, members)
+        labels = assignment.labels(self.runner, starts, members)
         waiting = np.flatnonzero(labels == UNRESOLVED)
         labels[waiting] = self.label_leftovers(starts, members[waiting])
         return labels
 
     def label_states(self, assignment: Assignment, states: np.ndarray) -> np.ndarray:
-        return self.label_members(assignment, states.__getitem__, np.arange(len(states)))
+        return self.label_members(assignment, MemberSource.listing(Inputs(states, {})), np.arange(len(states)))
 
-    def settle(self, starts: Starts, labels: np.ndarray, scouts: np.ndarray, report: Report) -> None:
+    def settle(self, starts: MemberSource, labels: np.ndarray, scouts: np.ndarray, report: Report) -> None:
         """Fill in, batch by batch, the labels that the first scouts' assignment left unresolved."""
         labels[scouts] = np.where(labels[scouts] == UNRESOLVED, report.labels, labels[scouts])
         waiting = np.empty(0, np.int64)
@@ -219,7 +207,7 @@ class Census:
                 batch, waiting = np.split(waiting, [LEFTOVERS_AT_ONCE])
                 labels[batch] = self.label_leftovers(starts, batch)
 
-    def label_leftovers(self, starts: Starts, members: np.ndarray) -> np.ndarray:
+    def label_leftovers(self, starts: MemberSource, members: np.ndarray) -> np.ndarray:
         """Labels for members that an assignment left unresolved: this is where a rare attractor is found."""
         labels = np.full(len(members), UNRESOLVED, np.int32)
         waiting = np.arange(len(members))
@@ -229,14 +217,14 @@ class Census:
             scouts = waiting[scouts_among(len(waiting))]
             known = len(self.catalogue)
             attractors = len(self.catalogue.attractors)
-            report, assignment = self.scout(starts(members[scouts]))
+            report, assignment = self.scout(starts.states(members[scouts]))
             labels[scouts] = report.labels
             waiting = np.setdiff1d(waiting, scouts, assume_unique=True)
             if (report.labels == UNRESOLVED).all() or not len(waiting):
                 break
             if _mostly_new(report.labels, attractors):
                 continue
-            labels[waiting] = self.assign(assignment, starts, members[waiting])
+            labels[waiting] = assignment.labels(self.runner, starts, members[waiting])
             waiting = waiting[labels[waiting] == UNRESOLVED]
             if report.exhausted and len(self.catalogue) == known:
                 break  # the rest have had as long as the scouts

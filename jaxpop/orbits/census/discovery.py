@@ -47,7 +47,7 @@ class Discovery:
     def __init__(self, scales: Scales, budget: Budget) -> None:
         self.scales = scales
         self.budget = budget
-        self.catalogue = Catalogue()
+        self.catalogue = Catalogue(scales.space, scales.logged)
         self._neutral_tests = {"periodic": 0, "aperiodic": 0}
         self._unclear: list[InvariantSet] = []
         self._at_once = _EXAMINED if scales.model.layout.size <= _WIDE else FEW
@@ -80,7 +80,7 @@ class Discovery:
             self._vain_rounds += 1
 
     def labels(self, runs: Trajectories) -> np.ndarray:
-        """By as many looks as the bulk gets."""
+        """The scouts' labels, judged by as many looks as a member of the bulk gets."""
         seen = runs.snapshots
         stride = seen.states.shape[1] // LOOKS
         looks = slice(stride - 1, None, stride)
@@ -133,7 +133,7 @@ class Discovery:
         catalogue = self.catalogue
         fates = found.fates
         self._note_approach(runs.take(found.rows), fates)
-        known = _on_any([*catalogue.attractors, *catalogue.saddles, *self._unclear], fates)
+        known = on_any([*catalogue.attractors, *catalogue.saddles, *self._unclear], fates)
         for place in np.argsort(-fates.evidence, kind="stable"):
             scout = runs.number[found.rows[place]]
             if self.neutral[scout] or known[place]:
@@ -157,14 +157,14 @@ class Discovery:
             verdict = self._verdict(orbit)
             if isinstance(verdict, InvariantSet):
                 catalogue.add(verdict)
-                known |= _on_any([verdict], fates)
+                known |= on_any([verdict], fates)
             elif verdict is NoSet.CONTINUUM:
                 catalogue.continuum = True
                 self.neutral[scout] = on_it
                 self._neutral_tests["periodic"] += 1
             else:
                 self._unclear.append(InvariantSet(CYCLE, orbit.cloud, thresholds.DRIFTED, orbit.cut, orbit.period))
-                known |= _on_any(self._unclear[-1:], fates)
+                known |= on_any(self._unclear[-1:], fates)
                 if stability == 0:
                     self._vain_tests += 1
                     return  # the others will only seem to close too
@@ -178,9 +178,9 @@ class Discovery:
 
     def _verdict(self, orbit: PeriodicSet) -> InvariantSet | NoSet:
         """The test of a plainly stable equilibrium only widens its tolerance, which does not pay for hundreds."""
-        if orbit.is_plainly_stable:
+        if orbit.stability < 0 and orbit.has_telling_spectrum:
             if self._widening_work + orbit.test_work > _WIDENING_WORK:
-                return orbit.untested()
+                return orbit.untested(takes_approaches=True)
             self._widening_work += orbit.test_work + _HOST_WORK
         return orbit.verify()
 
@@ -214,7 +214,7 @@ class Discovery:
                 self._vain_tests += 1
 
 
-def _on_any(sets: list[InvariantSet], fates: Fates) -> np.ndarray:
+def on_any(sets: list[InvariantSet], fates: Fates) -> np.ndarray:
     """Which of the orbits are among the sets. A cycle is the same whatever its phase, so one state on it is enough."""
     found = np.zeros(len(fates.state), bool)
     sets = [known for known in sets if known.periodic]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpop.execution.coordinates import to_state
 from jaxpop.integration.observers.tangent import Tangent
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, UNRESOLVED
-from jaxpop.orbits.census.census import Census
+from jaxpop.orbits.census.census import Census, scouting
 from jaxpop.orbits.cycles import first_returns, least_cycles, round_trip, states_at
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.aperiodic import directions_along
@@ -84,11 +84,11 @@ class EdgeTracker:
             rows = self._bisected(rows)
             if not len(rows):
                 break
-            with self.census.scouting():
+            with scouting(self.census.runner):
                 edges |= self._polished(rows, number)
                 rows = np.setdiff1d(rows, list(edges))
                 rows = self._followed(rows, number) if len(rows) else rows
-        with self.census.scouting():
+        with scouting(self.census.runner):
             edges |= {row: self._aperiodic(row) for row in rows.tolist()}
         lost = (Edge(UNRESOLVED, self._parts(row), self.ends[row, :1], np.nan, np.nan) for row in range(len(self.ends)))
         return [edges.get(row, otherwise) for row, otherwise in enumerate(lost)]

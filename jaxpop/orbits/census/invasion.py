@@ -3,12 +3,15 @@
 The stages or patches of one species feed each other, and share the rate of their dominant mode.
 """
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from jaxpop.ensembles.base import rows_of
 from jaxpop.execution.runner import Spans
+from jaxpop.hints import Swept
 from jaxpop.integration.observers.tangent import Tangent
 from jaxpop.orbits.fates.cloud import evenly_taken
 from jaxpop.orbits.fates.invariant_set import InvariantSet
@@ -25,8 +28,11 @@ _STRETCHES = 128
 
 
 @np.errstate(all="ignore")
-def invasion_rates(scales: Scales, attractors: Sequence[InvariantSet]) -> np.ndarray:
-    """Per unit of time, by attractor and variable. NaN for survivors, and where there is no such rate."""
+def invasion_rates(scales: Scales, attractors: Sequence[InvariantSet], swept: Swept) -> np.ndarray:
+    """The rates per unit of time, by attractor and variable. They are NaN for survivors, and where there is none.
+
+    Attractors that belong to different parameters have a row each in `swept`.
+    """
     model = scales.model
     size = model.layout.size
     rates = np.full((len(attractors), size), np.nan)
@@ -35,13 +41,15 @@ def invasion_rates(scales: Scales, attractors: Sequence[InvariantSet]) -> np.nda
     resting = [n for n in wanted if model.forcing_period is None and len(attractors[n].cloud.states) == 1]
     for span in Spans(len(resting), jacobians_at_once(model)):
         numbers = resting[span.start : span.stop]
-        jacobians = linearise(model, np.array([attractors[n].cloud.states[0] for n in numbers])).jacobian
+        states = np.array([attractors[n].cloud.states[0] for n in numbers])
+        jacobians = linearise(model, states, rows_of(swept, np.array(numbers))).jacobian
         for number, jacobian in zip(numbers, jacobians):
             for group in _groups(jacobian, attractors[number]):
                 values = np.linalg.eigvals(jacobian[np.ix_(group, group)]) if len(group) > 1 else jacobian[group, group]
                 rates[number, group] = (values.real if model.kind == "flow" else np.log(np.abs(values))).max()
     for number in set(wanted).difference(resting):
-        matrices, duration = _stretches(scales, attractors[number])
+        own = model.at({name: values[number] for name, values in swept.items()}) if swept else model
+        matrices, duration = _stretches(dataclasses.replace(scales, model=own), attractors[number])
         for group in _groups(np.abs(matrices).sum(axis=(0, 1)), attractors[number]):
             rates[number, group] = _growth(matrices[..., group[:, None], group]) / duration
     return np.where(population, rates, np.nan)
@@ -50,6 +58,8 @@ def invasion_rates(scales: Scales, attractors: Sequence[InvariantSet]) -> np.nda
 def _groups(matrix: np.ndarray, attractor: InvariantSet) -> Iterator[np.ndarray]:
     """The absent variables, in groups within which each affects every other."""
     gone = np.flatnonzero(~attractor.survives & np.isfinite(matrix).all(axis=1))
+    if len(gone) < 2:
+        return iter([gone] * len(gone))
     effects = np.abs(matrix[np.ix_(gone, gone)]) * attractor.cloud.scale[gone] / attractor.cloud.scale[gone, None]
     count, group = connected_components(effects > _NO_EFFECT * effects.max(initial=0), connection="strong")
     return (gone[group == number] for number in range(count))

@@ -4,19 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxpop.execution.batch import Batch
-from jaxpop.integration.status import DIVERGED, OK
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.invariant_set import LOOKS
 from jaxpop.orbits.fates.scales import MOST_TICKS, Scales
-from jaxpop.orbits.fates.snapshots import Snapshots, look
 from jaxpop.orbits.fates.trajectories import Budget
-from jaxpop.orbits.fates.waiting import skipped_wait
 from jaxpop.systems.assembly import system_of
 
 _FIRST_TICKS = 64  # unless they are forcing periods
 # Short rounds double, since each costs a visit to the host; long ones waste less by growing more slowly.
-_SHORT_TICKS = 2048
+_SHORT_TICKS = {"map": 2048, "flow": 128}
 _SLOW_GROWTH = 1.5
 _COSTLY_STEP = 2**9  # operations for each variable, beside which a visit is nothing
 _COSTLY_GROWTH = 1.25
@@ -42,8 +38,9 @@ class Schedule:
         last = MOST_TICKS if budget.time is None else max(np.floor(budget.time / tick), 2 * LOOKS)
         ticks = [min(first_ticks(scales.model.forcing_period is not None), last)]
         is_costly = system_of(scales.model).step_cost >= _COSTLY_STEP * scales.model.layout.size
+        short = _SHORT_TICKS[scales.model.kind]
         while ticks[-1] < last:
-            growth = _COSTLY_GROWTH if is_costly else 2 if ticks[-1] < _SHORT_TICKS else _SLOW_GROWTH
+            growth = _COSTLY_GROWTH if is_costly else 2 if ticks[-1] < short else _SLOW_GROWTH
             longer = ticks[-1] * growth // 1
             ticks.append(longer if _LAST_STRETCH * longer < last else last)
         return cls(scales, budget, skipped * tick, tuple(float((skipped + count) * tick) for count in ticks))
@@ -56,14 +53,18 @@ class Schedule:
     def rounds_until(self, time: float) -> int:
         return min(int(np.searchsorted(self.ends, time)) + 1, len(self.ends))
 
-    def run(self, batch: Batch, number: int, origins: np.ndarray) -> tuple[Batch, Snapshots, np.ndarray]:
-        """Run one round. Returns the members, how they were seen in its later part, and each one's status."""
+    def looks(self, number: int, dwell: float) -> np.ndarray:
+        """The times in a round at which members are looked at. In a short round the first may repeat.
+
+        They span its later half, or else a little more than the `dwell` if that is longer and the round holds it. A
+        round after the first that only just holds it has a look at its very beginning.
+        """
         begin = self.ends[number - 1] if number else self.begin
         end = self.ends[number]
-        times = self.scales.times((begin + end) / 2, end, LOOKS)
-        batch, seen = look(batch, times, origins)
-        if (wait := skipped_wait(batch.system, seen, times, self.scales.reach)) is not None:
-            batch = batch.shifted(wait)
-        escape = self.budget.escape
-        escaped = (np.abs(seen.states) > escape).any(axis=(1, 2)) if escape < np.inf else False
-        return batch, seen, np.where(escaped & (batch.status == OK), DIVERGED, batch.status)
+        half = (begin + end) / 2
+        wide = end - dwell * LOOKS / (LOOKS - 1)
+        if number and wide < begin <= end - dwell:
+            times = np.append(begin, self.scales.times(begin, end, LOOKS - 1))
+        else:
+            times = self.scales.times(wide if begin <= wide < half else half, end, LOOKS)
+        return np.pad(times, (LOOKS - len(times), 0), "edge")

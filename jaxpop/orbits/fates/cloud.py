@@ -7,10 +7,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from jaxpop.orbits.fates import thresholds
+from jaxpop.orbits.fates.nearest import SearchTree, to_edges, unfolded
 from jaxpop.orbits.fates.verdicts import absent
 from jaxpop.orbits.space import Space
 
 _FEW_POINTS = 4  # for which a tree is slower than comparing with each
+_LEAF = 32  # points that the tree leaves unordered
 _FEW_CLOUDS = 4  # for which sorting out the states first saves nothing
 _PAIRS_AT_ONCE = 2**22  # of a state and a cloud
 _CANCELLATION = 1e-13  # of the terms of an expanded square, which round-off may leave
@@ -43,22 +45,27 @@ class Cloud:
         self.states = states
         self.scale = scale
         self.curve = curve
+        self._units = np.append(scale, scale[space.angle])
         self.points = self.embed(states)
         self.low = self.points.min(axis=0)
         self.high = self.points.max(axis=0)
 
     def embed(self, states: np.ndarray) -> np.ndarray:
-        """An angle becomes its place on a circle."""
-        angle = self.space.angle
-        if not angle.any():
-            return states / self.scale
-        turns = states[..., angle]
-        radius = 1 / self.scale[angle]
-        return np.concatenate([(states / self.scale)[..., ~angle], np.cos(turns) * radius, np.sin(turns) * radius], -1)
+        """The states in units of the scale, with each angle as its place on a circle."""
+        return unfolded(states, self.space.angles) / self._units
 
     @functools.cached_property
     def _tree(self) -> cKDTree:
-        return cKDTree(self.points, leafsize=32)
+        return cKDTree(self.points, leafsize=_LEAF)
+
+    @functools.cached_property
+    def search_tree(self) -> SearchTree:
+        """The cloud as a kernel searches it."""
+        states = self.states
+        if len(states) > _LEAF and not self.curve:
+            # A power of two, so that the balls fall between the cuts that ordered the points.
+            states = states[evenly_taken(self._tree.indices, (1 << (len(states) - 1).bit_length()))]
+        return SearchTree.of(unfolded(states, self.space.angles), 1 / self._units, self._longest_segment)
 
     @functools.cached_property
     def _longest_segment(self) -> float:
@@ -89,15 +96,13 @@ class Cloud:
     def _to_segments(self, points: np.ndarray, distance: np.ndarray, index: np.ndarray) -> np.ndarray:
         count = len(self.points)
         corner = self.points[index % count]
-        offset = points - corner
         edges = [self.points[(index + side) % count] - corner for side in (-1, 1)]
-        # The curve bulges from its chords by a fraction of how sharply they turn.
-        bulge = 0.25 * np.linalg.norm(edges[0] + edges[1], axis=1)
-        for edge in edges:
-            along = np.clip((offset * edge).sum(axis=1) / ((edge * edge).sum(axis=1) + np.finfo(float).tiny), 0, 1)
-            to_edge = np.linalg.norm(offset - along[:, None] * edge, axis=1) - bulge
-            distance = np.where(index < count, np.clip(to_edge, 0, distance), np.inf)
-        return distance
+        return np.where(index < count, to_edges(points - corner, edges, distance), np.inf)
+
+    def may_meet(self, other: "Cloud", within: float) -> bool:
+        """Whether the other cloud's bounding box comes `within` this distance of this one's."""
+        points = self.embed(other.states)
+        return bool(((points.min(axis=0) <= self.high + within) & (points.max(axis=0) >= self.low - within)).all())
 
     def spread(self, states: np.ndarray) -> np.ndarray:
         """The widest range of any variable along the second-to-last axis."""

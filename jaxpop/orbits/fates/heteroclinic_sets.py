@@ -73,9 +73,6 @@ class HeteroclinicSet(InvariantSet):
             crossed |= side * (along_normals(seen.states[:, -1])[:, face] - levels[place, face]) < 0
         return inside, crossed
 
-    def reach(self, dtype: np.dtype) -> float:
-        return np.inf  # one that has crossed may be anywhere
-
     def is_same(self, network: Networks) -> bool:
         own = self.network
         return own.saddles.shape == network.saddles.shape and bool(

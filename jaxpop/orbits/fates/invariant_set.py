@@ -1,4 +1,4 @@
-"""A set that has been tested, and whether a member has settled on it."""
+"""A set that has been tested, and what it demands of a member that has settled on it."""
 
 import enum
 import functools
@@ -8,16 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpop.orbits.fates.cloud import Cloud
-from jaxpop.orbits.fates.snapshots import Snapshots
-from jaxpop.orbits.fates.thresholds import DEEP, LARGEST_PUSH
+from jaxpop.orbits.fates.thresholds import LARGEST_PUSH, LEAST_SPREAD, LINEAR_PACE
 from jaxpop.orbits.fates.verdicts import CYCLE, POINT, Summary, absent
 
 LOOKS = 8  # at a member, all of which must find it on the set
 LEAST_RADIUS = 1e3  # in units of a float's last digit
 
-_LINEAR_PACE = 0.5  # of the slowest eigenvalue, at which a member must be closing in
-_SPREAD_DRAWS = 256
-_LEAST_SPREAD = 0.2  # of what three in four sets of looks at the set itself exceed
+_SPREAD_DRAWS = 256  # random sets of looks at a set itself, whose spread a member's is compared with
 
 
 class NoSet(enum.Enum):
@@ -53,12 +50,13 @@ class InvariantSet:
         return ~absent(self.cloud.space, np.abs(self.cloud.states).max(axis=0), self.cloud.scale)
 
     @functools.cached_property
-    def _least_spread(self) -> float:
+    def least_spread(self) -> float:
+        """The range that the looks at a member must cover in some variable, or it is only sitting beside the set."""
         states = self.cloud.states
         if len(states) == 1:
             return 0.0
         draws = np.random.default_rng(0).integers(len(states), size=(_SPREAD_DRAWS, LOOKS))
-        return _LEAST_SPREAD * float(np.quantile(self.cloud.spread(states[draws]), 0.25))
+        return LEAST_SPREAD * float(np.quantile(self.cloud.spread(states[draws]), 0.25))
 
     def holds(self, states: np.ndarray) -> np.ndarray:
         return np.isfinite(self.cloud.distance(states, self.radius)) & ~states[:, self.cut].any(axis=1)
@@ -68,35 +66,16 @@ class InvariantSet:
 
     def reach(self, dtype: np.dtype) -> float:
         """The distance beyond which no member has settled on it."""
-        return self._radius_in(dtype)
+        return self.radius_in(dtype)
 
-    def _radius_in(self, dtype: np.dtype) -> float:
+    def radius_in(self, dtype: np.dtype) -> float:
+        """The radius, but no less than floats of this type can resolve."""
         return max(self.radius, LEAST_RADIUS * float(np.finfo(dtype).eps))
 
-    def closeness(self, seen: Snapshots) -> np.ndarray:
-        """Each member's mean distance as a share of the radius; infinite unless it has settled here."""
-        closeness = np.full(len(seen.states), np.inf)
-        radius = self._radius_in(seen.states.dtype)
-        last = self.cloud.distance(seen.states[:, -1], radius)
-        rows = np.flatnonzero(np.isfinite(last) & (seen.duration >= self.dwell))
-        seen = seen.take(rows)
-        proportional = self.cloud.space.proportional
-        # A cycle may graze a saddle or an axis. To sit there is not to be on the cycle.
-        settled = self.cloud.spread(seen.states) >= self._least_spread
-        settled &= (seen.depths[:, -1, self.survives & proportional] > -np.inf).all(axis=1)
-        settled &= ~seen.states[:, :, self.cut].any(axis=(1, 2))
-        if self.strict:
-            settled &= seen.stay_absent(~self.survives, proportional)
-        if self.singular:
-            settled &= seen.stay_absent(~self.survives, self.cloud.space.population, DEEP)
-        total = np.where(settled, last[rows], np.inf)
-        for states in seen.states.swapaxes(0, 1)[:-1]:  # the earliest first, which rules out most
-            left = np.isfinite(total)
-            if not left.any():
-                break
-            total[left] += self.cloud.distance(states[left], radius)
-        closeness[rows] = total / (seen.states.shape[1] * radius)
-        return closeness
+    @property
+    def approach_rate(self) -> float:
+        """A member that closes in faster than this negative rate has settled, even beyond the radius. 0 is never."""
+        return 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,14 +85,7 @@ class UntestedPoint(InvariantSet):
     def reach(self, dtype: np.dtype) -> float:
         return max(super().reach(dtype), LARGEST_PUSH / 2)
 
-    @np.errstate(invalid="ignore")
-    def closeness(self, seen: Snapshots) -> np.ndarray:
+    @property
+    def approach_rate(self) -> float:
         assert self.description is not None
-        distance = self.cloud.distance(seen.states, self.reach(seen.states.dtype))
-        predicted = distance[:, 0] * np.exp(_LINEAR_PACE * self.description.exponents[0] * seen.duration)
-        closing = (np.diff(distance) <= 0).all(axis=1) & (distance[:, -1] < predicted) & (predicted < np.inf)
-        # An invader with a threshold just above 0 would hardly show in the distance.
-        change = seen.depths[:, -1] - seen.depths[:, 0]
-        closing &= ~(change[:, ~self.survives & self.cloud.space.proportional] > 0).any(axis=1)
-        closing &= ~seen.states[:, :, self.cut].any(axis=(1, 2))
-        return np.minimum(super().closeness(seen), np.where(closing, distance.mean(axis=1) / self.radius, np.inf))
+        return LINEAR_PACE * float(self.description.exponents[0])

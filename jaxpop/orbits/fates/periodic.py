@@ -8,7 +8,7 @@ from jaxpop.execution.coordinates import to_coordinates
 from jaxpop.integration.status import NOT_ATTRACTING
 from jaxpop.orbits.cycles import first_returns, least_cycles
 from jaxpop.orbits.fates import thresholds
-from jaxpop.orbits.fates.snapshots import summary_in
+from jaxpop.orbits.fates.snapshots import stay_absent, summary_in
 from jaxpop.orbits.fates.trajectories import Trajectories
 from jaxpop.orbits.fates.verdicts import (
     CONFIRMED,
@@ -161,7 +161,7 @@ def _judged(runs: Trajectories, orbits: Orbits, coordinates: np.ndarray, resting
     if len(rows := np.flatnonzero((stability > 0) & on_it & ~singular)):
         evidence[rows] = _evidence_of_staying(runs.take(rows), orbits.take(rows), coordinates[rows])
     if singular.any():
-        gone = runs.snapshots.stay_absent(orbits.state == 0, space.population, thresholds.DEEP)
+        gone = stay_absent(runs.snapshots.depths, orbits.state == 0, space.population, thresholds.DEEP)
         evidence[singular & on_it & gone] = UNTESTED
 
     summary = Summary(*(orbits.state.copy() for _ in Summary._fields))
@@ -234,7 +234,7 @@ def _evidence_of_staying(runs: Trajectories, orbits: Orbits, coordinates: np.nda
     space = runs.space
     dwell = thresholds.TIME_CONSTANTS / orbits.rates[:, 0]
     vanished = runs.negligible & ~runs.cut
-    staying = (dwell <= runs.duration) & runs.snapshots.stay_absent(vanished, space.proportional)
+    staying = (dwell <= runs.duration) & stay_absent(runs.snapshots.depths, vanished, space.proportional)
     if len(rows := np.flatnonzero(staying)):
         turns = whole_periods(dwell, np.where(np.isnan(orbits.period), dwell, orbits.period))
         end = runs.take(rows).batch(coordinates[rows]).advance(turns[rows]).state

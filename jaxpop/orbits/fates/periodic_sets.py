@@ -11,7 +11,7 @@ from jaxpop.orbits.fates.cloud import Cloud, scale_of
 from jaxpop.orbits.fates.invariant_set import LOOKS, Description, InvariantSet, NoSet, UntestedPoint
 from jaxpop.orbits.fates.perturbation import Stage, pushes, stages
 from jaxpop.orbits.fates.scales import MOST_EXPONENTS, Scales
-from jaxpop.orbits.fates.snapshots import look
+from jaxpop.orbits.fates.snapshots import look, stay_absent
 from jaxpop.orbits.fates.thresholds import COPIES, DRIFTED, LARGEST_PUSH, ON_IT, SMALLEST_PUSHES
 from jaxpop.orbits.fates.verdicts import CYCLE, POINT, Fates
 from jaxpop.orbits.jacobian import linearise
@@ -29,6 +29,7 @@ _NOISE_MARGIN = 10  # above the distance that unpushed copies reach
 _JITTER = 10  # times its tolerance: how far an adaptive solver strays at the edge of stability
 _LEAST_NOISE = 1e-11  # to which an equilibrium is known
 _TRACES = ((-13, -7), (-36, -3))  # powers of ten, for half the copies each: to meet a narrow wedge, and a cusp
+_STALLED = 0.05  # of its push: twenty times what the eigenvalues leave of it after the first stage
 _SMALLEST = 4  # pushes, one of which must stay close to a stable orbit
 
 
@@ -55,10 +56,12 @@ class PeriodicSet:
         return self._verify_unstable() if self.stability > 0 else self._verify_marginal()
 
     @property
-    def is_plainly_stable(self) -> bool:
-        """An equilibrium of a smooth rule, whose eigenvalues prove that it attracts."""
+    def has_telling_spectrum(self) -> bool:
+        """Whether it is an equilibrium of a smooth rule, whose eigenvalues prove that it attracts or that it repels."""
         smooth = self.scales.model.program(np.float64).structure.is_smooth and not self.scales.model.jumps
-        return bool(smooth and self.stability < 0 and not self.moves and len(self.rates))
+        return bool(
+            smooth and self.stability != 0 and not self.moves and len(self.rates) and not np.isnan(self.rates[0])
+        )
 
     @property
     def test_work(self) -> float:
@@ -66,9 +69,16 @@ class PeriodicSet:
         steps = thresholds.TIME_CONSTANTS_TO_RETURN / abs(self.rates[0]) / self.scales.step
         return COPIES * steps * system_of(self.scales.model).step_cost if steps < self.scales.most_steps else np.inf
 
-    def untested(self) -> InvariantSet:
-        """A plainly stable equilibrium, with the radius within which its linearisation holds."""
-        return UntestedPoint(**vars(self._attractor(thresholds.ARRIVED)))
+    def untested(self, takes_approaches: bool) -> InvariantSet:
+        """The set of an equilibrium with a telling spectrum. A stable one has the radius of its linearisation.
+
+        If it `takes_approaches`, a member that closes in from further off has settled too. That saves time, but can
+        hide a second attractor close by, as just past a pitchfork.
+        """
+        if self.stability > 0:
+            return self._not_attracting(thresholds.TIME_CONSTANTS / self.rates[0])
+        point = self._attractor(thresholds.ARRIVED)
+        return UntestedPoint(**vars(point)) if takes_approaches else point
 
     def _traced(self) -> Cloud:
         """The whole orbit."""
@@ -99,6 +109,9 @@ class PeriodicSet:
             noise = self._noise(stage)
             earlier = radius
             radius = stage.safe_radius(stage.pushed <= np.maximum(thresholds.RETURNED * sizes, noise), sizes[-1])
+            # A copy that has come most of the way and stopped is on another attractor, with the boundary in between.
+            stalled = (stage.pushed > np.maximum(_STALLED * sizes, noise)) & (stage.time >= first)
+            radius = min(radius, stage.pushed[stalled].min(initial=np.inf) / 2)
             if radius == sizes[-1] or (number and radius <= earlier) or stage.spent >= _SHARE_OF_BUDGET:
                 break
         if np.median(stage.unpushed) > DRIFTED or (stage.pushed[:_SMALLEST] > DRIFTED).all():
@@ -141,7 +154,7 @@ class PeriodicSet:
         while stayed.any() and end < _SHARE_OF_BUDGET * scales.most_steps * scales.tick:
             batch, seen = look(batch, scales.times(begin, end, LOOKS))
             stayed &= (self.cloud.distance(seen.states) < thresholds.NEARBY).all(axis=1)
-            drawn_in = stayed & seen.stay_absent(gone, population, thresholds.DEEP)
+            drawn_in = stayed & stay_absent(seen.depths, gone, population, thresholds.DEEP)
             if drawn_in.any():
                 rates = (seen.depths[drawn_in, -1] - seen.depths[drawn_in, 0]) / seen.duration[0]
                 self.rates = self._rates_beside(gone, np.median(np.nan_to_num(rates, nan=-np.inf), axis=0))

@@ -31,6 +31,11 @@ class Scales:
         return Space.of(self.model)
 
     @property
+    def logged(self) -> np.ndarray:
+        """The variables that the time loop carries as logarithms."""
+        return self.model.layout.per_variable(system_of(self.model).form.logged)
+
+    @property
     def period(self) -> float | None:
         """States can only be compared at multiples of it."""
         period = sampling_period(self.model)

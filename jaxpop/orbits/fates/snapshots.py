@@ -1,9 +1,11 @@
 """Look at moving members a few times, and sum up what they do in between."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.compiler.layout import Vectors, namespace_of
 from jaxpop.execution.batch import Batch
 from jaxpop.execution.coordinates import to_state
 from jaxpop.hints import PyTree, Times
@@ -27,8 +29,7 @@ class Snapshots(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, coordinates: np.ndarray, times: np.ndarray, origins: np.ndarray) -> "Snapshots":
         form = batch.system.form
-        with np.errstate(all="ignore"):
-            depths = np.where(form.layout.per_variable(form.logged), coordinates, np.log(np.abs(coordinates)))
+        depths = depths_of(coordinates, form.layout.per_variable(form.logged))
         duration = np.broadcast_to(times[..., -1] - times[..., 0], len(batch))
         return cls(to_state(batch.system, coordinates), depths, duration, origins)
 
@@ -36,12 +37,23 @@ class Snapshots(NamedTuple):
         """`rows` are rising numbers, so as many as there are members are all of them."""
         return self if len(rows) == len(self.states) else Snapshots(*(part[rows] for part in self))
 
-    def stay_absent(self, absent: np.ndarray, proportional: np.ndarray, depth: float = np.inf) -> np.ndarray:
-        """Whether the `absent` variables are gone for good, or past a `depth`, and will not carry the member away."""
-        last = self.depths[:, -1]
-        falling = last <= self.depths[:, :-1].max(axis=1) + thresholds.REBOUND
-        gone = last < max(thresholds.GONE_FOR_GOOD * np.log(np.finfo(self.states.dtype).tiny), -depth)
-        return (~absent | (falling & (gone | ~proportional))).all(axis=1)
+
+@np.errstate(all="ignore")
+def depths_of(coordinates: Vectors, logged: PyTree) -> Vectors:
+    """The logarithm of each variable's size."""
+    xp = namespace_of(coordinates)
+    return xp.where(logged, coordinates, xp.log(xp.abs(coordinates)))
+
+
+def stay_absent(depths: Vectors, absent: PyTree, proportional: PyTree, depth: float = np.inf) -> Vectors:
+    """Whether the `absent` variables are gone for good, or past a `depth`, and will not carry the member away.
+
+    The last two axes of `depths` are the looks and the variables.
+    """
+    last = depths[..., -1, :]
+    falling = last <= depths[..., :-1, :].max(axis=-2) + thresholds.REBOUND
+    gone = last < max(thresholds.GONE_FOR_GOOD * math.log(np.finfo(depths.dtype).tiny), -depth)
+    return (~absent | (falling & (gone | ~proportional))).all(axis=-1)
 
 
 def look(batch: Batch, times: np.ndarray, origins: np.ndarray | None = None) -> tuple[Batch, Snapshots]:

@@ -189,6 +189,26 @@ FALLEN_OFF = 0.1
 DEEPER_TROUGH = 100
 """By which the logarithm of a trough must fall during a test, as well as doubling, to show a heteroclinic cycle."""
 
+# Matching a member to a known set
+
+CLEARLY_NEARER = 2
+"""Times nearer than the next attractor of the same precedence. Otherwise the member goes on."""
+
+LINEAR_PACE = 0.5
+"""The share of the slowest eigenvalue at which a member must close in on an equilibrium that was not tested."""
+
+LEAST_SPREAD = 0.2
+"""The share that a member's looks must cover, of the range that three in four sets of looks at the set exceed."""
+
+INVADING = 1e-3
+"""The rise in the logarithm of an absent population that keeps a member from counting as at rest."""
+
+KEPT_RANGE = 2 * STEADY_TORUS
+"""The change of range between two rounds, on a continuum. A short round fills an orbit less well than a scout's."""
+
+NOISE_DIGITS = 100
+"""Last digits of a float, within which such a range has not changed at all."""
+
 # Divergence
 
 RUNAWAY_SIZE = 1e3

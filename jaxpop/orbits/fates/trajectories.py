@@ -15,7 +15,7 @@ from jaxpop.integration.status import DIVERGED, OK
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.snapshots import Snapshots, summarising, summary_in, uneven_times
 from jaxpop.orbits.fates.verdicts import Summary, absent
-from jaxpop.orbits.fates.waiting import skipped_wait
+from jaxpop.orbits.fates.waiting import may_wait, skipped_wait
 from jaxpop.orbits.solutions import cycle_noise
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.spectrum import tangent_metric
@@ -254,10 +254,11 @@ class Trajectories:
         status = np.where(self.status == OK, batch.status, self.status)
         status[(status == OK) & (summary.magnitude > self.budget.escape).any(axis=1)] = DIVERGED
         snapshots = Snapshots.of(batch, path, times, self.snapshots.origins)
-        wait = skipped_wait(batch.system, snapshots, times, self.largest)
-        coordinates = batch.coordinates if wait is None else batch.coordinates + wait
+        coordinates = batch.coordinates
+        logged = model.layout.per_variable(batch.system.form.logged)
+        if may_wait(batch.system):
+            coordinates = coordinates + skipped_wait(logged, path, times, self.largest)
         if self.generic:
-            logged = model.layout.per_variable(batch.system.form.logged)
             coordinates = coordinates * (1 + thresholds.ROUND_OFF_NUDGE * _pattern(model) * ~logged)
         step = np.minimum(length / batch.steps, _STEP_GROWTH * self.step) if model.solver.adaptive else self.step
         return dataclasses.replace(

@@ -6,41 +6,42 @@ is a shift in time, so it changes no fate. It is for flows that do not use the t
 
 import numpy as np
 
+from jaxpop.compiler.layout import Vectors, namespace_of
 from jaxpop.integration.system import System
 from jaxpop.orbits.fates import thresholds
-from jaxpop.orbits.fates.snapshots import Snapshots
 
-_STRAIGHT = 1e-3  # by which a rate may differ between the two halves of the snapshots
-_LONGEST_SKIP = 256  # times the snapshots' duration, within which a drift too slow to be seen stays harmless
+_STRAIGHT = 1e-3  # by which a rate may differ between the two halves of the looks
+_LONGEST_SKIP = 256  # times the looks' duration, within which a drift too slow to be seen stays harmless
+
+
+def may_wait(system: System) -> bool:
+    """Whether members of this system can skip a wait at all."""
+    return any(system.form.logged) and not (system.form.timed or system.switching)
 
 
 @np.errstate(all="ignore")
-def skipped_wait(system: System, seen: Snapshots, times: np.ndarray, size: np.ndarray) -> np.ndarray | None:
-    """The change in each member's coordinates; None if no member waits.
+def skipped_wait(logged: np.ndarray, coordinates: Vectors, times: Vectors, size: Vectors) -> Vectors:
+    """The change in the coordinates, which is 0 unless the member waits. It serves the host and kernels alike.
 
     Args:
-        times: of the snapshots.
+        logged: which variables are logarithms.
+        coordinates: with the looks and the variables on the last two axes.
+        times: of the looks, on the last axis.
         size: of each variable.
     """
-    form = system.form
-    if form.timed or system.switching or not any(form.logged):
-        return None
-    size = np.broadcast_to(size, seen.states[:, 0].shape)
-    headroom = np.log(thresholds.EXTINCT * size) - seen.depths[:, -1]
-    rare = form.layout.per_variable(form.logged) & (headroom > 0) & np.isfinite(headroom)
-    rows = np.flatnonzero((rare & (seen.depths[:, -1] > seen.depths[:, 0])).any(axis=1))
-    if not len(rows):
-        return None
-    looks = [0, times.shape[-1] // 2, -1]
-    gaps = np.diff(np.broadcast_to(times, seen.depths.shape[:2])[rows][:, looks])
-    early, late = np.moveaxis(np.diff(seen.depths[rows][:, looks], axis=1) / gaps[..., None], 1, 0)
-    straight = np.abs(late - early) <= _STRAIGHT * np.abs(late)
-    moved = np.ptp(
-        np.where(form.layout.per_variable(form.logged), seen.depths[rows], seen.states[rows] / size[rows, None]), axis=1
-    )
-    waits = np.where(rare[rows], straight, ~(moved > thresholds.ON_IT)).all(axis=1)
-    until = np.where(rare[rows] & (late > 0), headroom[rows] / late, np.inf).min(axis=1)
-    skip = waits * np.minimum(until, _LONGEST_SKIP * seen.duration[rows])
-    shift = np.zeros(size.shape)
-    shift[rows] = np.where(rare[rows] & waits[:, None], late * skip[:, None], 0)
-    return shift if waits.any() else None
+    xp = namespace_of(coordinates)
+    looks = (0, times.shape[-1] // 2, -1)
+    first, middle, last = (coordinates[..., look, :] for look in looks)
+    begin, between, end = (times[..., look, None] for look in looks)
+    headroom = xp.log(thresholds.EXTINCT * size) - last
+    rare = logged & (headroom > 0) & xp.isfinite(headroom)
+    returning = (rare & (last > first)).any(axis=-1, keepdims=True)
+    if xp is np and not returning.any():
+        return xp.zeros_like(last)
+    early = (middle - first) / (between - begin)
+    late = (last - middle) / (end - between)
+    straight = xp.abs(late - early) <= _STRAIGHT * xp.abs(late)
+    moved = (coordinates.max(axis=-2) - coordinates.min(axis=-2)) / xp.where(logged, 1, size)
+    waits = returning & xp.where(rare, straight, ~(moved > thresholds.ON_IT)).all(axis=-1, keepdims=True)
+    until = xp.where(rare & (late > 0), headroom / late, np.inf).min(axis=-1, keepdims=True)
+    return xp.where(rare & waits, late * xp.minimum(until, _LONGEST_SKIP * (end - begin)), 0)

@@ -1,7 +1,7 @@
 """Basins of attraction: their maps and stability, their change with a parameter, and their boundaries."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 import jaxpop as jp
+from jaxpop.analyses.basins.swept import swept_dimensions, swept_parameters
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
 from jaxpop.execution.runner import Options
@@ -18,6 +19,8 @@ from jaxpop.report.figures import Figure, View
 from jaxpop.report.phrases import among, by_name, span
 from jaxpop.report.words import counted, listed, percent, shown
 from jaxpop.study import options, values
+from jaxpop.study.document import Section
+from jaxpop.study.ensembles import table_of_members
 from jaxpop.study.options import Reader, by_entry
 from jaxpop.study.records.examples import both_wells, wells
 from jaxpop.study.records.record import Analysis, Function, Results
@@ -25,15 +28,36 @@ from jaxpop.systems.model import Model
 
 # A blank map takes a byte for each initial condition. Beyond this, a trial on one is no longer quick.
 _LARGEST_TRIAL = 2**24
+_MOST_SHARES = 6  # attractors of a plane that get a figure of their own
 
 
 def _basin_sweep_answer(result: xr.Dataset) -> str:
-    name = result.attrs["along"]
     exists = result["kind"] != ""
-    values = result[name].values
-    ranges = [f"{n} for {name} = {span(values[exists.sel(attractor=n).values])}" for n in result["attractor"].values]
-    found = f"the census follows {counted(len(ranges), 'attractor')}" if ranges else "the census finds no attractor"
-    return f"Along {name} = {span(values)}, {found}{': ' * bool(ranges)}{listed(ranges)}."
+    numbers = result["attractor"].values
+    found = (
+        f"the census follows {counted(len(numbers), 'attractor')}" if len(numbers) else "the census finds no attractor"
+    )
+    if name := result.attrs.get("along"):
+        values = result[name].values
+        scope = f"Along {name} = {span(values)}"
+        where = [f"{n} for {name} = {span(values[exists.sel(attractor=n).values])}" for n in numbers]
+        return f"{scope}, {found}{': ' * bool(where)}{listed(where)}."
+    counts = exists.sum("attractor")
+    scope = f"Over {counted(counts.size, 'set')} of {listed(swept_parameters(result))}"
+    where = [f"{n} at {percent(exists.sel(attractor=n).mean())}" for n in numbers]
+    coexist = f" Two or more coexist at {percent((counts > 1).mean())}." * bool((counts > 1).any())
+    return f"{scope}, {found}{': ' * bool(where)}{listed(where)}{' of the sets' * bool(where)}.{coexist}"
+
+
+def _sweep_views(result: xr.Dataset) -> Iterator[View]:
+    """For a line, one figure. Otherwise the attractors that coexist, and then the shares of the largest basins."""
+    if "along" in result.attrs:
+        yield View(result, "Each basin's share of the starts")
+        return
+    plane, where = _at_the_middle(result, [dim for dim in swept_dimensions(result) if result.sizes[dim] > 1][2:])
+    yield View(plane, f"The attractors at each set of parameters{where}")
+    for number in result["attractor"].values.tolist()[:_MOST_SHARES]:
+        yield View(plane, f"The share of the starts that end on attractor {number}{where}", {"attractor": number})
 
 
 def _tipping_answer(result: xr.Dataset) -> str:
@@ -69,9 +93,31 @@ def _minimal_shock_answer(result: xr.Dataset) -> str:
 
 def _middle_plane(result: xr.Dataset) -> Iterator[View]:
     if "label" in result:
-        extra = [dim for dim, size in result["label"].sizes.items() if size > 1][2:]
-        plane = result.isel({dim: result.sizes[dim] // 2 for dim in extra})
-        yield View(plane, "".join(f", at {dim} = {shown(plane[dim])}" for dim in extra if dim in plane.coords))
+        yield View(*_at_the_middle(result, [dim for dim, size in result["label"].sizes.items() if size > 1][2:]))
+
+
+def _at_the_middle(result: xr.Dataset, dims: Sequence[Hashable]) -> tuple[xr.Dataset, str]:
+    """The slice through the middle of these dimensions, and the words that say where it is."""
+    part = result.isel({dim: result.sizes[dim] // 2 for dim in dims})
+    return part, "".join(f", at {dim} = {shown(part[dim])}" for dim in dims if dim in part.coords)
+
+
+def _read_line(section: Section, key: str, model: Model) -> object:
+    if len(section.section(key).data) != 1 or _is_a_file(section.section(key), model):
+        raise InputError(
+            "along must give one parameter and its values, as in along = { r = [1, 2] }. Only basin_sweep takes more."
+        )
+    return by_entry(values.spaced)(section, key, model)
+
+
+def _is_a_file(along: Section, model: Model) -> bool:
+    return isinstance(along.data.get("file"), str) and "file" not in model.params
+
+
+def _read_parameter_sets(section: Section, key: str, model: Model) -> object:
+    """Parameters with their values, or the file of a table."""
+    inner = section.section(key)
+    return table_of_members(inner, model) if _is_a_file(inner, model) else by_entry(values.spaced)(section, key, model)
 
 
 def labelled_by(model: Model, ensemble: Ensemble | None, given: Mapping[str, object]) -> xr.Dataset:
@@ -92,7 +138,7 @@ def _run_tipping(
     function: Function, model: Model, ensemble: Ensemble | None, along: Mapping[str, ArrayLike], **given: object
 ) -> Results:
     changes = list(along.values())
-    if len(changes) != 1 or np.shape(changes[0]) != (2,):
+    if np.shape(changes[0]) != (2,):
         raise InputError("along must give one parameter's value before and after, as in along = { r = [1, 2] }.")
     sweep = _SWEEP.function(model, ensemble, along, **given)
     return [sweep, function(sweep, *np.asarray(changes[0]).tolist())]
@@ -113,6 +159,10 @@ def _example_sweep(**run: Unpack[Options]) -> xr.Dataset:
     return jp.basin_sweep(wells(), both_wells(), {"k": [0.1, 0.2]}, **run)
 
 
+def _example_table(**run: Unpack[Options]) -> xr.Dataset:
+    return jp.basin_sweep(wells(), both_wells(), jp.table(k=[0.1, 0.15, 0.2]), **run)
+
+
 def example_map(**run: Unpack[Options]) -> xr.Dataset:
     return jp.basins(wells(), both_wells(14), **run)
 
@@ -127,7 +177,7 @@ def _portrait(model: Model, result: xr.Dataset) -> Results:
 _LIMITS: dict[str, Reader] = {**options.SPAN, "tolerance": options.number, "escape": options.number}
 _KNOWN: dict[str, Reader] = {"attractors": options.number, "features": options.function}
 _REFINE: dict[str, Reader] = {"refine": options.flag}
-_ALONG: dict[str, Reader] = {"along": by_entry(values.spaced)}
+_ALONG: dict[str, Reader] = {"along": _read_line}
 CENSUS_OPTIONS = {**_LIMITS, **_REFINE, **_ALONG}  # of an analysis for which a study runs the census first
 
 _BASINS = Analysis(
@@ -148,11 +198,11 @@ _BASINS = Analysis(
 )
 _SWEEP = Analysis(
     name="basin_sweep",
-    options={**_ALONG, **_LIMITS, **_REFINE},
+    options={"along": _read_parameter_sets, **_LIMITS, **_REFINE},
     answer=_basin_sweep_answer,
     headline="kind fraction period",
-    figures=[Figure("basin_sweep", "Each basin's share of the starts.")],
-    example=_example_sweep,
+    figures=[Figure("basin_sweep", "{}.", _sweep_views)],
+    example={"line": _example_sweep, "table": _example_table},
 )
 
 RECORDS = (
@@ -166,7 +216,7 @@ RECORDS = (
     _SWEEP,
     Analysis(
         name="tipping",
-        options=_SWEEP.options,
+        options={**_SWEEP.options, **_ALONG},
         run=_run_tipping,
         run_needs=("along",),
         answer=_tipping_answer,

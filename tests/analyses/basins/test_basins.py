@@ -55,6 +55,7 @@ def test_the_conflict_models_mirror_loops():
 
 
 @pytest.mark.parametrize(("alpha", "kind", "count"), [(0.008, "torus", 1), (0.02, "torus", 2), (-1, "point", 1)])
+@pytest.mark.slow
 def test_the_conflict_model_at_other_couplings(alpha, kind, count):
     starts = jp.sample(40, P1=(0.5, 40), P2=(0.5, 60), R1=(0.5, 40), R2=(0.5, 60))
     result = jp.basins(jp.models.conflict_migration(alpha=alpha), starts)
@@ -106,6 +107,7 @@ def test_duffings_five_cycles_are_each_counted_once():
     assert (result.separation > 2).all()
 
 
+@pytest.mark.slow
 def test_the_magnetic_pendulum():
     side = np.linspace(-2, 2, 60)
     result = jp.basins(published.magnetic_pendulum(), jp.grid({"r[0]": side, "r[1]": side}))
@@ -135,6 +137,7 @@ def test_a_crawl_past_saddles_is_one_cycle(positive):
     ("rho", "kinds"),
     [(28, ["chaos"]), (24.4, ["chaos", "point", "point"]), pytest.param(23, ["point"] * 2, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_lorenz_and_its_long_chaotic_transient(rho, kinds):
     result = jp.basins(published.lorenz().replace(rho=rho), jp.sample(128, x=(-20, 20), y=(-20, 20), z=(0, 40)))
     assert result.kind.values.tolist() == kinds
@@ -202,6 +205,7 @@ def test_the_logistic_map_at_a_bifurcation_in_a_window_and_past_a_crisis(r, peri
     assert (result.period.values.tolist(), outcomes(result)) == (periods, fates)
 
 
+@pytest.mark.slow
 def test_nested_loops_with_the_same_mean_are_told_apart():
     def rule(s, p, t):
         radius = jnp.hypot(s.x, s.y)
@@ -270,6 +274,7 @@ def test_labels_do_not_depend_on_how_the_work_is_run():
         (published.crawl, {"N": (0.1, 20), "P": (0.1, 5)}),
     ],
 )
+@pytest.mark.slow
 def test_float32_finds_the_same_attractors(model, box):
     single, double = (jp.basins(model(), jp.sample(500, box), dtype=dtype) for dtype in ("float32", "float64"))
     assert sorted(single.kind.values) == sorted(double.kind.values)

@@ -27,11 +27,11 @@ def assigned(monkeypatch):
 
     chunks, assign = Chunks(), Assignment.__call__
 
-    def recorded(assignment, starts):
-        chunks.append(len(starts))
+    def recorded(assignment, source, numbers):
+        chunks.append(len(numbers))
         if len(chunks) == chunks.interrupt_at:
             raise KeyboardInterrupt
-        return assign(assignment, starts)
+        return assign(assignment, source, numbers)
 
     monkeypatch.setattr(Assignment, "__call__", recorded)
     for module in (census, counting):

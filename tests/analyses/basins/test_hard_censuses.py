@@ -127,6 +127,7 @@ def test_a_heteroclinic_cycle_on_faces_that_round_off_can_cross(equations, saddl
     ("rule", "word", "label"),
     [(lambda s, p, t: s.x + 1e-7 * (3 - s.x), "time", 0), (lambda s, p, t: s.x + 1, "escape", -1)],
 )
+@pytest.mark.slow
 def test_the_advice_works_when_followed(rule, word, label):
     model = jp.Map(lambda s, p, t: (rule(s, p, t), s.y / 2), {"x": 0, "y": 1})
     starts = jp.grid(x=[2.6, 2.8, 3.5])

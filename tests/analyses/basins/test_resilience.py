@@ -109,6 +109,7 @@ def test_saddles_along_a_sweep():
 
 
 @pytest.mark.parametrize(("turn", "kind"), [("3.9*y*(1 - y)", "chaos"), ("y + 2.4 + 0.1*sin(y)", "torus")])
+@pytest.mark.slow
 def test_an_edge_state_that_cannot_be_polished(turn, kind):
     equations = {"x": "tanh(2*x)", "y": f"where(abs(x) < 0.5, {turn}, 0.5)"}
     model = jp.from_equations(equations, state={"x": 1, "y": 0.3}, kind="map", angles=["y"] * (kind == "torus"))
@@ -156,6 +157,7 @@ def test_a_result_must_belong_to_the_model(ring_basins):
     assert (jp.resilience(published.rivals(), result, starts=starts, trials=0).settling_time > 0).all()
 
 
+@pytest.mark.slow
 def test_daily_rates_under_a_yearly_season():
     def rule(s, p, t):
         return s.N * (1 + 0.5 * jnp.sin(2 * np.pi * t / 365) - s.N)

@@ -42,6 +42,7 @@ def test_adaptive_hopf_points_including_a_double_one():
     assert r.unstable_directions.max() == 4
 
 
+@pytest.mark.slow
 def test_adaptive_folds():
     model = jp.models.adaptive_competition_reduced(T=1)
     result = jp.continuation(model, jp.grid(c=[0.2, 0.35]), parameter="r1", between=(0.1, 4))

@@ -39,6 +39,7 @@ def test_flour_beetle():
     np.testing.assert_allclose(result.lyapunov, [-0.299, -0.026, 0, 0.104, -0.187], atol=0.01)
 
 
+@pytest.mark.slow
 def test_lorenz_with_its_mirror_images():
     starts = jp.sample(8, x=(-15, 15), y=(-15, 15), z=(5, 40))
     result = jp.regimes(published.lorenz(), jp.grid(rho=[0.5, 21, 28, 99.8, 350]) * starts)

@@ -13,6 +13,8 @@ from tests import published
 
 MODES = ["forward", "reverse"]
 
+COSTLY_MODELS = ("adaptive_competition", "adaptive_competition_reduced", "kolmogorov", "reflexive_migration")
+
 
 def total(s, p):
     return sum((entry**2).sum() for entry in s)
@@ -22,7 +24,9 @@ def relaxation():
     return jp.Flow(lambda s, p, t: p.k * (p.level - s.x), {"x": 2.0}, {"k": 0.7, "level": 1.0})
 
 
-@pytest.mark.parametrize("name", jp.models.CATALOG)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in COSTLY_MODELS)) for name in jp.models.CATALOG]
+)
 def test_stock_models_agree_with_finite_differences(name):
     model = jp.models.CATALOG[name]()
     if name == "reflexive_migration":  # its own start lies on a tie, and within a few steps it is clipped
@@ -54,6 +58,7 @@ def test_flour_beetle_elasticities(mode):
     np.testing.assert_allclose(result.elasticity.sel(wrt=["b", "cea", "cel", "c", "m", "mu"]), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_periodic_reflexive_row_has_a_gradient_and_the_chaotic_one_is_flagged():
     settings = {"of": lambda s, p: s.N + s.M, "wrt": "a", "time": 10_000}
     periodic = jp.sensitivity(jp.models.reflexive_migration(5, 4), **settings)
@@ -192,6 +197,7 @@ def test_a_new_time_or_ensemble_compiles_nothing(compilations):
         assert compilations() == before
 
 
+@pytest.mark.slow
 def test_a_long_reverse_run_keeps_little_and_recomputes_the_rest():
     model, settings = published.logistic().replace(r=2.5), {"of": "x", "wrt": ["r", "x"], "mode": "reverse"}
     jp.sensitivity(model, time=1, **settings)

@@ -36,7 +36,7 @@ def test_intervals_cover_at_the_stated_rate():
 
 
 def test_chunks_change_nothing():
-    assert indices(100, chunk_size=37).equals(indices(100))
+    assert indices(300, chunk_size=37).equals(indices(300))
 
 
 def test_failed_runs_are_counted():

@@ -179,15 +179,16 @@ def test_memory_does_not_grow_with_the_members():
             tracemalloc.stop()
 
     peak(1)
+    peak(300_000)  # a large job has a kernel of its own to compile
     assert peak(2_000_000) < 1.5 * peak(200_000)
 
 
 def test_counts_and_member_numbers_pass_two_to_the_32():
     schedule = Schedule((2**33, 3), (1,))
-    numbers, first, lengths = schedule.members(range(2**34 - 1, 2**34 + 2))
-    assert (numbers.tolist(), first, lengths.tolist()) == ([3 * 2**33 - 2, 2, 5], 1, [1, 2])
     with Runner("test").scope().entered():
-        tally = Tally.of(np.array([[1.0, 3.0]]), np.ones((1, 2), bool), 0, np.array([2]), [np.array([2.0])], 8)
+        numbers, first, width = schedule.members(range(2**34, 2**34 + 2))
+    assert (numbers.tolist(), first, width) == ([2, 5], 2, 2)
+    tally = Tally.of(np.array([[1.0], [3.0]]), np.ones((2, 1), bool), 0, 2, [np.array([2.0])], 8)
     for _ in range(40):
         tally.absorb(Tally.from_arrays({name: array.copy() for name, array in tally.to_arrays().items()}), 8)
     assert [array.item() for array in (tally.flags, tally.below, *tally.spread)] == pytest.approx(
@@ -201,9 +202,10 @@ def test_a_schedule_visits_every_member_once_and_in_its_own_group(sizes, kept, s
     shape = (*sizes, 1300)
     schedule = Schedule(shape, tuple(sorted(axis for axis in kept if axis < len(sizes))), in_rounds=True)
     spans, count = schedule.spans(0, size + 200)
-    parts = [schedule.members(span) for span in spans]
+    with Runner("test").scope().entered():
+        parts = [schedule.members(span) for span in spans]
     numbers = np.concatenate([numbers for numbers, _, _ in parts])
-    groups = np.concatenate([first + np.repeat(np.arange(len(lengths)), lengths) for _, first, lengths in parts])
+    groups = np.concatenate([first + np.arange(len(own)) // width for own, first, width in parts])
     assert len(parts) == count and sorted(numbers) == list(range(np.prod(shape)))
     expected = np.zeros_like(numbers)
     for axis in schedule.kept:
@@ -217,6 +219,7 @@ def test_a_schedule_visits_every_member_once_and_in_its_own_group(sizes, kept, s
     st.integers(2, 40),
 )
 def test_a_sketch_is_the_same_however_it_is_merged_and_bounds_every_rank(values, piece, bins):
+    values = np.add(values, 0.0)
     rising = np.sort(values)
     whole = Sketch.of(rising, bins)
     pieces = [Sketch.of(np.sort(values[first : first + piece]), bins) for first in range(0, len(values), piece)]

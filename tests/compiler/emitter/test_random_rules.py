@@ -8,7 +8,8 @@ from jax import lax
 from jaxpop.compiler.emitter import machines, ptx
 from jaxpop.compiler.emitter.cpu import CpuKernel, Source, tile_for
 from jaxpop.compiler.emitter.printer import Tile
-from tests.emitted import assert_same_as_xla, card_on_the_cpu, emission
+from tests.card import garbage
+from tests.emitted import assert_same_as_xla, by_xla, emission, on_a_card
 
 MEMBERS = 37
 # Each keeps numbers near 1 and is continuous, so that round-off is never magnified.
@@ -63,10 +64,24 @@ def test_a_member_has_the_same_bits_on_any_tile_among_any_neighbours_and_on_a_ca
         (found,) = CpuKernel(kernel, tile)([x[order] for x in members], shared)
         np.testing.assert_array_equal(found, expected[order])
 
-    launch = card_on_the_cpu(ptx.kernel_text(kernel))
-    (found,) = launch([*members, *shared, np.int64(MEMBERS - 1)], [np.full(expected.shape, 7.0)])
+    (found,) = on_a_card(function, members, shared, count=MEMBERS - 1)
     np.testing.assert_array_equal(found[:-1], expected[:-1])
-    assert (found[-1] == 7).all()
+    assert (found[-1] == garbage((), float)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.uint64, np.int64, np.uint32, np.int16, np.uint8])
+def test_hashes_gathers_and_searches_give_xlas_integers_on_a_card(dtype):
+    def function(a, b, table):
+        mixed = (a ^ (a >> 5)) * 113 + ((b << 3) | lax.shift_right_logical(b, dtype(8 * b.dtype.itemsize - 3)))
+        found = jnp.searchsorted(table, a)
+        return mixed, a // b, a % b, a // 7, a >> (b & 127), lax.population_count(a), table[mixed % 50], found
+
+    info = np.iinfo(dtype)
+    a, b, table = np.random.default_rng(0).integers(info.min, info.max, (3, 200), dtype)
+    members = [a, b >> np.arange(200).astype(dtype) % info.bits]
+    shared = [np.sort(table)]
+    for found, expected in zip(on_a_card(function, members, shared), by_xla(function, members, shared), strict=True):
+        np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field, describe_codes, described
-from jaxpop.execution.members import checked_seed, start_members
+from jaxpop.execution.members import MemberSource, checked_seed
 from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner, exact_runner
 from jaxpop.integration.status import UNRESOLVED
@@ -124,13 +124,14 @@ def compare(
         require_repeating_rule(models[baseline], 'compare(by="regime")', takes_delays=True)
         base = embedded(models[baseline], ensemble, 'compare(by="regime")', each_its_own=True)
         fields["regime"] = Field(describe_codes(FATE_NAMES), dtype=np.int8)
+    sources = [MemberSource.of(variant, ensemble, noise_seed) for variant in models.values()]
 
     def work(span: range) -> dict[str, np.ndarray]:
         values = np.empty((len(span), len(payoffs), len(models)))
         status = np.empty((len(span), len(models)), np.int8)
-        for column, (variant, observer) in enumerate(zip(models.values(), observers)):
+        for column, (variant, source, observer) in enumerate(zip(models.values(), sources, observers)):
             # The horizon makes the progress of one variant its share of the chunk's.
-            batch = start_members(variant, ensemble, span, noise_seed, stop * len(models) / (column + 1), runner.dtype)
+            batch = source.start(variant, span, runner.dtype, stop * len(models) / (column + 1))
             batch = batch.advance(begin).watch(observer).advance(stop)
             for position, average in batch.report().items():
                 values[:, int(position), column] = batch.or_nan(average)

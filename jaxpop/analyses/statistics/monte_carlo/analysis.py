@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from jaxpop.analyses.measured import Quantities
 from jaxpop.analyses.statistics.monte_carlo.measures import Measures, MemberStatistic
 from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
-from jaxpop.analyses.statistics.monte_carlo.spread import ROW
 from jaxpop.analyses.statistics.monte_carlo.summary import Summary
 from jaxpop.analyses.statistics.monte_carlo.tally import Tally, sketch_bins
 from jaxpop.doubts import noted, notes_for
@@ -20,7 +19,7 @@ from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
 from jaxpop.execution.groups import kept_axes
 from jaxpop.execution.interrupts import uninterrupted
-from jaxpop.execution.members import checked_seed, start_members
+from jaxpop.execution.members import MemberSource, checked_seed
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
@@ -35,7 +34,8 @@ if TYPE_CHECKING:
     from jaxpop.execution.store import Store
 
 _PASSAGE_INTERVALS = 100  # of the observed time, at whose ends the first-passage distribution is counted
-_LARGEST_CHUNK = 2**16  # members; larger than usual, since each chunk costs a merge of the sketches
+# Members, by whether one short kernel runs them. Each chunk is large, since it costs a merge of the sketches.
+_LARGEST_CHUNK = {False: 2**16, True: 2**19}
 
 
 def monte_carlo(
@@ -139,11 +139,13 @@ def monte_carlo(
         "precision": targets,
     }
     attrs = provenance("monte_carlo", model, ensemble, runner, settings) | {"seed": seed}
+    source = MemberSource.of(model, ensemble, seed)
+    reading = measures.reading(begin, stop)
 
     def work(span: range) -> Tally:
-        members, first, lengths = schedule.members(span)
-        observed = measures.observe(start_members(model, ensemble, members, seed, stop, runner.dtype), begin, stop)
-        return Tally.of(*observed, first, lengths, marks, sketch_size)
+        members, first, width = schedule.members(span)
+        values, flags = reading.of_members(source, model, members, runner.dtype, ensemble.size)
+        return Tally.of(values, flags, first, width, marks, sketch_size)
 
     def shortfalls(tally: Tally) -> dict[str, float]:
         widths = summary.half_widths(tally) if targets else {}
@@ -154,8 +156,10 @@ def monte_carlo(
         tally = Tally.from_arrays(saved) if saved else Tally.empty(schedule.groups, flags, marks)
         position = int(saved["position"]) if saved else 0
         borders = schedule.borders[1:]
-        member_bytes = model.member_bytes + 32 * columns * (1 + ROW // schedule.repeats)
-        size = runner.spans(ensemble.size, member_bytes, _LARGEST_CHUNK).size
+        fused = reading.is_fused(model, runner.dtype, ensemble.size)
+        size = runner.spans(
+            ensemble.size, 32 * columns + (0 if fused else model.member_bytes), _LARGEST_CHUNK[fused]
+        ).size
         with (
             checkpoints(store, lambda: {**tally.to_arrays(), "position": position}) as checkpoint,
             contextlib.closing(runner.map(work, *schedule.spans(position, size))) as chunks,

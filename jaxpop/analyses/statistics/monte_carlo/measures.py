@@ -1,24 +1,28 @@
 """What each member contributes: its quantities, and the time of each event."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.analyses.measured import Quantities, final_values, is_named, named_quantities, variables_of
+from jaxpop.analyses.measured import Quantities, is_named, named_quantities, variables_of
 from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.execution.batch import Batch
+from jaxpop.execution.readings import Reading
 from jaxpop.formats.equations.quantities import formula_of, traced_quantity
 from jaxpop.hints import Entries, Quantity
+from jaxpop.integration.dynamics import Constants
+from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer, Several
+from jaxpop.integration.observers.base import pytree
 from jaxpop.integration.observers.moments import Average, Moments
 from jaxpop.integration.observers.passage import FirstPassage
 from jaxpop.integration.observers.peak import PEAK_STATISTICS, Peak
-from jaxpop.integration.status import STATUS_NAMES
+from jaxpop.integration.status import OK, STATUS_NAMES
+from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
 
 MemberStatistic = Literal["final", "mean", "max", "min", "time of max", "time of min"]
@@ -71,33 +75,41 @@ class Measures:
             parts["state"] = Moments()
         return Several(parts) if parts else None
 
-    def observe(self, batch: Batch, begin: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
-        """Run the members, and give their columns and flags, with members on the last axis.
+    def reading(self, begin: float, stop: float) -> Reading:
+        """What gives each member's values and flags, for this observed time."""
+        return _Contribution(begin, stop, self.observer(), False, self.quantities, self.statistic, len(self.events))
 
-        The columns are the variables, then the events' times. The flags are the statuses, then for each event
-        whether the member failed before it.
-        """
-        observer = self.observer()
-        batch = batch.advance(begin).watch(observer).advance(stop)
-        seen = batch.report() if observer else {}
-        if not self.quantities:
-            values = seen["state"]["mean"] if self.statistic == "mean" else batch.state
-        elif self.statistic == "final":
-            values = final_values(batch, self.quantities)
+
+@pytree
+class _Contribution(Reading):
+    """Reads a member's values and flags.
+
+    The values are the variables, then the events' times, with NaN for any that is not finite. The flags are the
+    statuses, then for each event whether the member failed before it.
+    """
+
+    quantities: tuple[Program, ...]
+    statistic: MemberStatistic = field(metadata={"static": True})
+    events: int = field(metadata={"static": True})
+
+    def read(self, constants: Constants, member: Member, system: System) -> tuple[Array, Array]:
+        dynamics = system.dynamics(constants)
+        seen = self.observer.finish(member.seen, dynamics) if self.observer else {}
+        if self.statistic == "final":
+            x = dynamics.natural(member.y)
+            parts = [leaf for quantity in self.quantities for leaf in dynamics.mixed(quantity)(x, self.stop)] or x
         else:
-            values = np.hstack([seen[f"quantity {n}"].reshape(len(batch), -1) for n in range(len(self.quantities))])
-        columns = np.empty((len(self.variables) + len(self.events), len(batch)))
-        columns[: len(self.variables)] = batch.or_nan(values).T
-        status = batch.status
-        flags = [status == code for code in STATUS_NAMES]
-        for number, column in enumerate(columns[len(self.variables) :]):
-            times = seen[f"event {number}"]
-            failure = batch.failure_time
+            parts = [seen[f"quantity {n}"] for n in range(len(self.quantities))] or [seen["state"]["mean"]]
+        failed = member.status != OK
+        values = [jnp.where(failed, np.nan, part.astype(float)).ravel() for part in parts]
+        flags = [member.status == code for code in STATUS_NAMES]
+        for time in (seen[f"event {n}"] for n in range(self.events)):
             # The step that fails may still be the event, as when a population crashes through 0.
-            column[:] = np.where((times > failure) | (failure < begin), np.nan, np.minimum(times, stop))
-            flags.append(np.isnan(column) & ~np.isnan(failure))
-        columns[np.isinf(columns)] = np.nan
-        return columns, np.array(flags)
+            missed = failed & ((time > member.t) | (member.t < self.begin))
+            values.append(jnp.where(missed, np.nan, jnp.minimum(time, self.stop)).ravel())
+            flags.append(failed & (missed | jnp.isnan(time)))
+        whole = jnp.concatenate(values)
+        return jnp.where(whole == 0, 0, jnp.where(jnp.isfinite(whole), whole, np.nan)), jnp.stack(flags)  # -0.0 is 0
 
 
 def _condition(model: Model, name: str, given: Quantity, dtype: np.dtype) -> Program:

@@ -10,13 +10,13 @@ such as an extinct 0, is known exactly.
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 
+from jaxpop.compiler.layout import namespace_of
+from jaxpop.hints import PyTree
+
+_THINNED = 8  # values, of which one is looked at to find roughly where the bins start
 _LARGEST_COUNT = 2**40  # far below 2**53, from which every float is a whole number
-
-
-def _in_order(bits: np.ndarray) -> np.ndarray:
-    """Turn a float's bits into an integer that sorts as the float does."""
-    return bits ^ ((bits >> 63) & np.int64(2**63 - 1))
 
 
 class Sketch(NamedTuple):
@@ -26,12 +26,23 @@ class Sketch(NamedTuple):
     counts: np.ndarray
 
     @classmethod
-    def of(cls, rising: np.ndarray, bins: int) -> "Sketch":
-        """Of finite, sorted values."""
-        rising = rising + 0.0  # -0.0 is 0.0
+    def of(cls, rising: PyTree, bins: int) -> "Sketch":
+        """Summarise sorted values without -0.0, which are finite up to any NaN at their end.
+
+        They may be NumPy's or JAX's. JAX's give a fixed number of bins, which `trimmed` then cuts to those in use.
+        """
+        xp = namespace_of(rising)
+        size = xp.searchsorted(rising, np.inf)
+        rising = rising[:size] if xp is np else xp.where(xp.arange(len(rising)) < size, rising, rising[size - 1])
         dropped, starts = _bin_starts(rising, 0, bins)
-        ends = np.append(starts[1:], len(rising))[: len(starts)]
+        starts = xp.minimum(starts, size)
+        ends = xp.append(starts[1:], size)[: len(starts)]
         return cls(dropped, rising[starts], rising[ends - 1], ends - starts)
+
+    def trimmed(self) -> "Sketch":
+        """The same sketch without empty bins at its end."""
+        used = np.count_nonzero(self.counts)
+        return Sketch(int(self.dropped), self.low[:used], self.high[:used], self.counts[:used])
 
     def merged(self, other: "Sketch", bins: int) -> "Sketch":
         if not len(self.counts) or not len(other.counts):
@@ -82,10 +93,28 @@ class Sketch(NamedTuple):
         return np.diff(totals[place], append=totals[-1]), edges
 
 
-def _bin_starts(rising: np.ndarray, dropped: int, bins: int) -> tuple[int, np.ndarray]:
+def _bin_starts(rising: PyTree, dropped: int, bins: int) -> tuple[PyTree, PyTree]:
     """The fewest bits to drop, `dropped` at least, that leave at most `bins` bins; and where each bin starts."""
-    keys = _in_order(rising.view(np.int64))
-    changes = (keys[1:] ^ keys[:-1]).view(np.uint64)
-    if np.count_nonzero(changes >> dropped) >= bins:
+    xp = namespace_of(rising)
+    bits = rising.view(np.uint64)
+    if xp is not np:
+        lengths = 64 - lax.clz(bits[1:] ^ bits[:-1]).astype(int)
+        fewest = ((lengths[:, None] > xp.arange(64)).sum(axis=0) >= bins).sum()
+        places = xp.flatnonzero(lengths > fewest, size=min(bins, len(rising)) - 1, fill_value=len(rising))
+        return fewest, xp.append(0, places + 1)
+    if len(rising) >= 2 * _THINNED * bins:
+        # Only the stretches between two thinned values that lie in different bins can hold the start of one.
+        dropped, thinned = _bin_starts(rising[::_THINNED], dropped, bins)
+        firsts = _THINNED * np.append(thinned[1:] - 1, (len(rising) - 1) // _THINNED)
+        stretches = bits[np.minimum(firsts[:, None] + np.arange(_THINNED + 1), len(bits) - 1)]
+        changes = (stretches[:, 1:] ^ stretches[:, :-1]).ravel()
+        found = np.flatnonzero(changes >= 1 << dropped)
+        places = firsts[found // _THINNED] + found % _THINNED
+    else:
+        changes = bits[1:] ^ bits[:-1]
+        found = places = np.flatnonzero(changes >= 1 << dropped)
+    if len(places) >= bins:
+        changes = changes[found]
         dropped = int(np.partition(changes, -bins)[-bins]).bit_length()
-    return dropped, np.append(0, np.flatnonzero(changes >= 1 << dropped) + 1)[: len(rising)]
+        places = places[changes >= 1 << dropped]
+    return dropped, np.append(0, places + 1)[: len(rising)]

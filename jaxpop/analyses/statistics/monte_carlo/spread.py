@@ -2,68 +2,56 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpop.execution.kernel import call
+from jaxpop.compiler.layout import namespace_of
+from jaxpop.hints import PyTree
 
-ROW = 128  # values that the device reduces to one
-
-_SHORT_SUM = 8  # values that the compiler adds up without splitting them
-_SCALES = (1e-300, 1e300)  # between which a scale and its inverse are normal numbers
+_BLOCK = 2**13  # values, whose deviations stay in the cache
+_SCALES = (1e-300, 1e300)  # between which a number and its inverse keep all their digits
 
 
 class Spread(NamedTuple):
-    """Arrays of one shape. Where there are no values, all three are 0."""
+    """The number of some values, their mean and their standard deviation. Where there are none, all three are 0."""
 
-    size: np.ndarray
-    mean: np.ndarray
-    std: np.ndarray
+    size: PyTree
+    mean: PyTree
+    std: PyTree
 
     @classmethod
-    def of(cls, columns: np.ndarray, lengths: np.ndarray) -> "Spread":
-        """Of the values that are not NaN in each column, whose members fall into runs of these lengths."""
-        rows = -(-lengths // ROW)
-        first_rows = np.cumsum(rows) - rows
-        members = columns.shape[1]
-        padded = np.full((len(columns), rows.sum() * ROW), np.nan)
-        if len(lengths) == 1:
-            padded[:, :members] = columns
-        else:
-            shifts = np.repeat(first_rows * ROW - np.cumsum(lengths) + lengths, lengths)
-            padded[:, np.arange(members) + shifts] = columns
-        size, mean, std = (part.reshape(len(columns), -1).T for part in call(_reduce_row, (padded.reshape(-1, ROW),)))
-        return cls(size.astype(np.int64), mean, std).pooled(first_rows)
+    def empty(cls, *shape: int) -> "Spread":
+        return cls(np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape))
 
-    def pooled(self, starts: np.ndarray) -> "Spread":
-        """Pool the rows from each start to the next (Chan, Golub and LeVeque, "Algorithms for computing the sample
-        variance")."""
-        owner = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(self.size)))
-        size = np.add.reduceat(self.size, starts)
-        shares = self.size / np.maximum(size, 1)[owner]
-        mean = np.add.reduceat(shares * self.mean, starts)
-        # Root mean squares, and never squares, so that values beyond 1e154 do not overflow.
-        deviations = np.hypot(0.5 * self.std, 0.5 * self.mean - 0.5 * mean[owner]) * np.sqrt(shares)
-        return Spread(size, mean, 2 * np.hypot.reduceat(deviations, starts))
+    @classmethod
+    def of(cls, values: PyTree) -> "Spread":
+        """Summarise the finite numbers in a vector, which may be NumPy's or JAX's."""
+        xp = namespace_of(values)
+        if xp is np and len(values):  # most need no care, and then take three passes instead of ten
+            mean = values.sum() / len(values)
+            blocks = (values[first : first + _BLOCK] - mean for first in range(0, len(values), _BLOCK))
+            variance = sum(np.einsum("i,i", block, block) for block in blocks) / len(values)
+            if _SCALES[0] < variance < _SCALES[1]:
+                return cls(len(values), mean, np.sqrt(variance))
+        present = xp.isfinite(values)
+        size = xp.count_nonzero(present)
+        values = xp.where(present, values, 0)
+        # A power of two, which changes no digit, and keeps the sums and the squares within range.
+        scale = xp.ldexp(1.0, xp.frexp(xp.clip(xp.abs(values).max(initial=0), *_SCALES))[1])
+        mean = (values / scale).sum() / xp.maximum(size, 1)
+        variance = (xp.where(present, values / scale - mean, 0) ** 2).sum() / xp.maximum(size, 1)
+        return cls(size, mean * scale, xp.sqrt(variance) * scale)
 
     def merged(self, other: "Spread") -> "Spread":
-        pairs = (np.stack(pair, axis=1).reshape(-1, *self.size.shape[1:]) for pair in zip(self, other))
-        return Spread(*pairs).pooled(np.arange(0, 2 * len(self.size), 2))
+        """Pool two summaries, as in Chan, Golub and LeVeque, "Algorithms for computing the sample variance"."""
+        size = self.size + other.size
+        shares = [part.size / np.maximum(size, 1) for part in (self, other)]
+        mean = shares[0] * self.mean + shares[1] * other.mean
+        # Root mean squares, and never squares, so that values beyond 1e154 do not overflow.
+        halves = (np.hypot(0.5 * part.std, 0.5 * part.mean - 0.5 * mean) for part in (self, other))
+        return Spread(size, mean, 2 * np.hypot(*(half * np.sqrt(share) for half, share in zip(halves, shares))))
 
-
-def _total(values: Array) -> Array:
-    """Pairwise. The compiler would split a long `sum` into a form that the one-kernel path lacks."""
-    while len(values) > _SHORT_SUM:
-        values = values[: len(values) // 2] + values[len(values) // 2 :]
-    return values.sum()
-
-
-def _reduce_row(values: Array) -> tuple[Array, Array, Array]:
-    present = jnp.isfinite(values)
-    size = _total(present.astype(values.dtype))
-    share = 1 / jnp.maximum(size, 1)
-    mean = _total(jnp.where(present, values * share, 0))
-    halves = jnp.where(present, 0.5 * values - 0.5 * mean, 0)
-    scale = jnp.clip(_total(jnp.abs(halves) * share), *_SCALES)
-    return size, mean, 2 * scale * jnp.sqrt(_total((halves / scale) ** 2) * share)
+    def absorb(self, first: int, part: "Spread") -> None:
+        """Pool a part into the rows from `first` on, in place."""
+        rows = slice(first, first + len(part.size))
+        for whole, merged in zip(self, Spread(*(array[rows] for array in self)).merged(part)):
+            whole[rows] = merged

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxpop.analyses.statistics.monte_carlo.sketch import Sketch
 from jaxpop.analyses.statistics.monte_carlo.spread import Spread
+from jaxpop.compiler.layout import namespace_of
+from jaxpop.execution.columns import Column, over_runs
+from jaxpop.hints import PyTree
 
 _MOST_BINS = 8192  # in a sketch; more would slow each merge, for digits that sampling error hides
 _FEWEST_BINS = 256  # however many sketches there are, so that a histogram can still be drawn
@@ -30,47 +32,33 @@ class Tally:
 
     @classmethod
     def empty(cls, groups: int, flags: int, marks: Sequence[np.ndarray]) -> "Tally":
-        def zeros(length: int, dtype: DTypeLike = np.int64) -> np.ndarray:
-            return np.zeros((groups, length), dtype)
+        def zeros(length: int) -> np.ndarray:
+            return np.zeros((groups, length), np.int64)
 
         columns = len(marks)
         nothing = Sketch.of(np.empty(0), 1)
-        spread = Spread(zeros(columns), zeros(columns, float), zeros(columns, float))
+        spread = Spread.empty(groups, columns)
         return cls(0, zeros(flags), spread, zeros(sum(map(len, marks))), [[nothing] * columns for _ in range(groups)])
 
     @classmethod
     def of(
-        cls,
-        columns: np.ndarray,
-        flags: np.ndarray,
-        first: int,
-        lengths: np.ndarray,
-        marks: Sequence[np.ndarray],
-        bins: int,
+        cls, values: Column, flags: Column, first: int, width: int, marks: Sequence[np.ndarray], bins: int
     ) -> "Tally":
-        """Of a chunk. `columns` and `flags` have members on the last axis, in groups of these lengths."""
-        spread = Spread.of(columns, lengths)
-        ends = np.cumsum(lengths)
-        sketches = []
-        below = []
-        for start, end, sizes in zip(ends - lengths, ends, spread.size):
-            rising = [values[:size] for values, size in zip(np.sort(columns[:, start:end]), sizes)]  # NaN sorts last
-            sketches.append([Sketch.of(values, bins) for values in rising])
-            below.append(np.concatenate([np.searchsorted(values, at) for values, at in zip(rising, marks)]))
-        totals = np.add.reduceat(flags, ends - lengths, axis=1, dtype=np.int64).T
-        return cls(first, totals, spread, np.array(below), sketches)
+        """Reduce a chunk on its device. Each run of `width` members is a group, from the group `first` on."""
+        lengths = [width] * (len(values) // width)
+        totals, spreads, below, sketches = zip(*over_runs(_of_group, (values, flags), lengths, tuple(marks), (bins,)))
+        spread = Spread(*(np.array([[own[part] for own in group] for group in spreads]) for part in range(3)))
+        return cls(first, np.array(totals), spread, np.array(below), [[*map(Sketch.trimmed, own)] for own in sketches])
 
     def absorb(self, part: "Tally", bins: int) -> None:
         groups = slice(part.first, part.first + len(part.sketches))
-        spread = Spread(*(array[groups] for array in self.spread)).merged(part.spread)
         self.sketches[groups] = [
             [old.merged(new, bins) for old, new in zip(*pair)] for pair in zip(self.sketches[groups], part.sketches)
         ]
         # Nothing below can fail, so a tally that is saved after an error holds whole chunks only.
         self.flags[groups] += part.flags
         self.below[groups] += part.below
-        for whole, merged in zip(self.spread, spread):
-            whole[groups] = merged
+        self.spread.absorb(part.first, part.spread)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         dropped, low, high, counts = zip(*(sketch for group in self.sketches for sketch in group))
@@ -89,3 +77,23 @@ class Tally:
         flat = map(Sketch, arrays["dropped"].tolist(), *parts)
         sketches = [[next(flat) for _ in group] for group in arrays["size"]]
         return cls(0, arrays["flags"], Spread(*(arrays[name] for name in Spread._fields)), arrays["below"], sketches)
+
+
+def _of_group(members: tuple[PyTree, PyTree], marks: Sequence[PyTree], bins: int) -> PyTree:
+    """The parts of a tally for the members of one group, from NumPy's arrays or JAX's."""
+    values, flags = members
+    xp = namespace_of(values)
+    totals = xp.stack([xp.count_nonzero(flag) for flag in flags.T])
+    spreads, sketches, below = zip(*(_of_column(column, own, bins) for column, own in zip(values.T, marks)))
+    return totals, spreads, xp.concatenate(below), sketches
+
+
+def _of_column(values: PyTree, marks: PyTree, bins: int) -> tuple[Spread, Sketch, PyTree]:
+    xp = namespace_of(values)
+    if xp is np:
+        values = np.require(values, requirements="W")
+        values.sort()  # in place, since nothing else reads a chunk's values. NaN sorts last.
+        rising = values[: np.searchsorted(values, np.inf)]
+    else:
+        rising = xp.sort(values)
+    return Spread.of(rising), Sketch.of(rising, bins), xp.searchsorted(rising, marks)

@@ -1,0 +1,99 @@
+"""Send jaxpop's runs down the path for NVIDIA cards, with the emulator in the place of XLA's launch."""
+
+import contextlib
+import functools
+import re
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxpop.compiler.emitter import ptx
+from jaxpop.execution import cluster, columns, kernel, runner
+from jaxpop.execution.kernels import underflow
+from jaxpop.execution.kernels.card import PtxKernel
+from jaxpop.execution.kernels.padded import PaddedKernel
+from jaxpop.execution.targets import Target
+from tests.card.launcher import EmulatedKernel, garbage
+
+_emulated = functools.lru_cache(maxsize=256)(EmulatedKernel)
+
+
+class Launch(NamedTuple):
+    kernel: PtxKernel
+    capacity: int
+    count: int  # of members
+
+
+@contextlib.contextmanager
+def emulated_card(fault=None, memory=2**32, architecture="sm_80"):
+    """Within it the default device is a card, whose arrays are those of JAX's CPU. It gives the list of launches.
+
+    A run with `devices=` still takes the CPU. `fault` is a function through which each kernel's PTX text passes before
+    a launch, and which may change it or raise.
+    """
+    launches = []
+
+    def targets(path):
+        return [Target(jax.devices("cpu")[0], path or "tuned", memory, False, architecture)]
+
+    def compiled(self, capacity, *table_lengths):
+        def launch(members, shared, count):
+            code = _emulated(fault(self.assembly) if fault else self.assembly)
+            results = [garbage((capacity, *spec.shape), spec.dtype) for spec in self._specs]
+            code.launch([*members, *shared, count], results, -(-capacity // ptx.THREADS), ptx.THREADS)
+            launches.append(Launch(self, capacity, int(count)))
+            with jax.enable_x64(True):
+                return jax.device_put(results, self.target.device)
+
+        return launch
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(runner, "local_targets", targets))
+        stack.enter_context(mock.patch.object(cluster, "worker_targets", targets))
+        stack.enter_context(mock.patch.object(PtxKernel, "compiled", compiled))
+        if fault:  # kernels remember whether they passed their test on first use
+            _forget_kernels()
+            stack.callback(_forget_kernels)
+        yield launches
+
+
+@contextlib.contextmanager
+def counted_traffic():
+    """Gives a list of the sizes in bytes of all that goes to a card within it, or comes from one."""
+    sizes = []
+
+    def counting(owner, name):
+        function = getattr(owner, name)
+
+        def counted(*arguments):
+            arrays = (
+                arguments[:1] if owner is columns else [x for x in jax.tree.leaves(arguments) if type(x) is np.ndarray]
+            )
+            sizes.extend(array.nbytes for array in arrays)
+            return function(*arguments)
+
+        return mock.patch.object(owner, name, counted)
+
+    with counting(columns, "to_host"), counting(columns, "to_device"), counting(PaddedKernel, "_launch"):
+        yield sizes
+
+
+def assert_same_but_for_sums(result, expected):
+    """To the bit, but for the analyses that add floats across members: a card adds them in another order."""
+    if expected.attrs["analysis"] in ("monte_carlo", "sobol_indices", "response"):
+        xr.testing.assert_allclose(result, expected, rtol=1e-11, atol=0)
+    else:
+        xr.testing.assert_equal(result, expected)
+
+
+def keeping_subnormals(text):
+    """A fault that takes out all flushing: `.ftz` for float32, and the test of the exponent's bits for float64."""
+    return re.sub(r"and(\.b32\s.*, 2146435072;)", r"or\1", text.replace(".ftz", ""))
+
+
+def _forget_kernels():
+    kernel.kernels_of.cache_clear()
+    underflow.flushes.cache_clear()
