@@ -15,11 +15,17 @@ _STARTS = {
     "food_chain": (0.8, 0.2, 9.0),
     "parasitoid": (10.0, 2.0),
 }
+PLANE_STARTS = 256  # at each point
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 COLD_KINDS = ("basins", "census")  # judged from end to end, with an empty cache
 
 
 class Work(NamedTuple):
-    """`members` values of the entry `swept`, spread over `span`, each run for `time`."""
+    """`members` values of the entry `swept`, spread over `span`, each run for `time`.
+
+    The other kinds spread `span` otherwise: a "basin map" over both variables, a "plane" over both parameters, and
+    "monte carlo" and "gradient" over factors of the model's own start.
+    """
 
     title: str
     model: Callable[[Any], Any]  # from the module jaxpop, which most peers must not pay for importing
@@ -36,13 +42,17 @@ class Work(NamedTuple):
     def values(self) -> np.ndarray:
         return np.linspace(*self.span, self.members)
 
+    def side(self) -> np.ndarray:
+        """The values along each side of a square grid with this many members."""
+        return np.linspace(*self.span, math.isqrt(self.members))
+
     def kernel(self) -> tuple[str, tuple[float, ...], int]:
         """For the tools whose equations are written out by hand: the function's name, its start and its steps."""
         step = self.dt if self.by_hand in ("reduced", "food_chain") else 1
         return self.by_hand, _STARTS[self.by_hand], round(self.time / step)
 
     def disagreement(self, ours: np.ndarray, theirs: np.ndarray) -> float:
-        if self.kind in COLD_KINDS:
+        if self.kind in (*COLD_KINDS, "basin map", "plane"):
             return float(np.mean(ours != theirs))
         if self.kind == "lyapunov":  # chaos parts the two orbits, so only the averages can agree
             return float(np.nanmedian(np.abs(ours - theirs)))
@@ -51,6 +61,15 @@ class Work(NamedTuple):
 
 def pendulum_starts(count: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(*np.transpose(PENDULUM_BOX), (count, 2))
+
+
+def starts_around(model: Any, work: Work, jp: Any) -> Any:
+    """Random starts, each variable within the work's `span` times the model's own."""
+    return jp.sample(work.members, {name: tuple(value * np.array(work.span)) for name, value in model.state.items()})
+
+
+def plane_and_starts(work: Work, jp: Any) -> tuple[Any, Any]:
+    return jp.grid(a=work.side(), b=work.side()), jp.sample(PLANE_STARTS, x=(0.01, 1), y=(0.01, 1))
 
 
 def _reduced(jp: Any) -> Any:
@@ -72,6 +91,23 @@ def _lorenz(jp: Any) -> Any:
 
 def _henon(jp: Any) -> Any:
     return jp.Map(lambda s, p, t: (1 - p.a * s.x**2 + s.y, 0.3 * s.x), {"x": 0.1, "y": 0.1}, {"a": 1.4})
+
+
+def _competitors(jp: Any) -> Any:
+    def rule(s: Any, p: Any, t: Any) -> Any:
+        return 3 * s.x / (1 + s.x + p.a * s.y), 3 * s.y / (1 + s.y + p.b * s.x)
+
+    return jp.Map(rule, {"x": 0.1, "y": 0.1}, {"a": 2, "b": 2.2})
+
+
+def _competing_flow(jp: Any) -> Any:
+    equations = {"x": "x*(1 - x - a*y)", "y": "y*(1 - y - b*x)"}
+    return jp.from_equations(equations, {"x": 1, "y": 1}, {"a": 1, "b": 1}, kind="flow", positive=["x", "y"])
+
+
+def _allee_prey(jp: Any) -> Any:
+    equations = {"N": "N*(N/0.2 - 1)*(1 - N) - N*P", "P": "N*P - 0.59*P"}
+    return jp.from_equations(equations, {"N": 1, "P": 0.1}, kind="flow", positive=["N", "P"])
 
 
 def _pendulum(jp: Any) -> Any:
@@ -149,7 +185,23 @@ def _positive(work: Work, model: Callable[[Any], Any]) -> Work:
     return work._replace(title=f"{work.title}, with `positive=`", model=model, peers=peers, tolerance=1e-3)
 
 
+def _basin_map(title: str, model: Callable[[Any], Any], span: tuple[float, float], name: str) -> dict[str, Work]:
+    """With a million starts and with nine. The peer takes 64 steps, and leaves the slowest starts without a label."""
+    work = Work(
+        f"{title}, 1e6", model, "", span, 10**6, 64, ("Numba, told the attractors",), "basin map", 1, 2e-3, name
+    )
+    return {f"{name}-basins": work, f"{name}-basins-9": work._replace(title=f"{title}, 9e6", members=9 * 10**6)}
+
+
+_BY_HAND = ("JAX and NumPy",)
 WORKS = {
+    **_basin_map("Hénon basins", _henon, (-2, 2), "henon"),
+    **_basin_map("Competitors' basins", _competitors, (0.01, 3), "competitors"),
+    "flow-basins": Work("Basins of a cycle, 1e5", _allee_prey, "", (0.01, 1.3), 10**5, 0, (), "basin map", 1, 1e-4),
+    "plane": Work("Plane of two competitors", _competing_flow, "", (0.22, 2), 1600, 0, ("regimes",), "plane", 1, 0),
+    # The peer draws other random numbers, so the two differ by the sampling error.
+    "monte-carlo": Work("Monte Carlo, 1e7", _defense, "", (0.9, 1.1), 10**7, 10, _BY_HAND, "monte carlo", 1, 2e-3),
+    "gradient": Work("Gradients, 1e6", _defense, "", (0.9, 1.1), 10**6, 200, _BY_HAND, "gradient"),
     "conflict": _CONFLICT,
     "defense": Work("Defense map", _defense, "g", (0.01, 7), 65_536, 2_000, _COMPILED, by_hand="defense"),
     "powers": Work("Parasitoid map", _parasitoid, "k", (0.4, 0.9), 16_384, 1_000, _COMPILED, by_hand="parasitoid"),

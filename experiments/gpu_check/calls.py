@@ -36,6 +36,10 @@ def special_runs() -> dict[str, Example]:
         runs[name] = partial(jp.simulate, process, time=5)
     runs["a peak"] = partial(jp.monte_carlo, flow({"N": "sin(t)"}), time=5, statistic="time of max")
     runs["a sharp mean"] = partial(jp.simulate, flow({"N": "sin(t)"}), time=5, keep="mean", of="N > 1.5")
+    # Enough members for one kernel to take each from its number to its answer.
+    ricker, many = jp.models.ricker(r=2.9), jp.sample(2**18, N=(0.1, 2))
+    runs["a large basin map"] = partial(jp.basins, ricker, many)
+    runs["a large Monte Carlo run"] = partial(jp.monte_carlo, ricker, many, time=10, events={"low": "N < 0.1"})
     return runs
 
 

@@ -3,9 +3,13 @@
 MODULES = {
     "jaxpop": "own",
     "without positive=": "own_unlogged",
+    "earlier release": "own_earlier",
+    "regimes": "own_regimes",
     "plain JAX": "plain_jax",
+    "JAX and NumPy": "plain_jax_jobs",
     "diffrax": "with_diffrax",
     "Numba": "with_numba",
+    "Numba, told the attractors": "with_numba_basins",
     "C": "with_c",
     "pynamicalsys": "with_pynamicalsys",
     "pyBasin": "with_pybasin",
