@@ -1,7 +1,7 @@
 # Each target makes its own environment. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 
-.PHONY: demo test test-all test-oldest lint docs figures benchmark gpu-check
+.PHONY: demo test test-slow test-all test-oldest scoreboard lint docs figures benchmark gpu-check
 
 demo: .venv-demo/ready
 	.venv-demo/bin/jaxpop basins conflict-migration
@@ -9,12 +9,18 @@ demo: .venv-demo/ready
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q -m "not slow"
 
+test-slow: .venv-test/ready
+	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 -q -m slow
+
 test-all: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q
 
 # The tests, with every dependency at the lower bound that pyproject.toml declares. Those releases need Python 3.11.
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q $(TESTS)
+
+scoreboard: .venv-test/ready
+	.venv-test/bin/python -m experiments.scoreboard
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
