@@ -1,7 +1,7 @@
 # Each target makes its own environment. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 
-.PHONY: demo test test-slow test-all test-oldest scoreboard lint docs figures benchmark gpu-check
+.PHONY: demo test test-slow test-all test-oldest scoreboard lint docs figures benchmark gpu-check smoke-wine smoke-qemu
 
 demo: .venv-demo/ready
 	.venv-demo/bin/jaxpop basins conflict-migration
@@ -41,6 +41,14 @@ benchmark: .venv-bench/ready
 
 gpu-check: .venv-gpu/ready
 	.venv-gpu/bin/python -m experiments.gpu_check
+
+smoke-wine smoke-qemu: smoke-%: .venv-platforms/ready
+	.venv-platforms/bin/python -m experiments.platforms $*
+
+.venv-platforms/ready:
+	$(PYTHON) -m venv .venv-platforms
+	.venv-platforms/bin/python -m pip install --quiet uv
+	touch $@
 
 .venv-demo/ready: EXTRAS =
 .venv-bench/ready: EXTRAS = [bench]

@@ -1,10 +1,9 @@
 """A commented study to start from."""
 
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 
-from jaxpop.cli.terminal import say
+from jaxpop.cli.terminal import quoted, say
 from jaxpop.errors import InputError
 from jaxpop.report.words import printable
 
@@ -69,7 +68,7 @@ def write_starter(path: Path, model: str | None, stochastic: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("x", encoding="utf-8") as file:
         file.write(text)
-    say(f"Wrote {path}. Edit it, then: jaxpop run {shlex.quote(str(path))}")
+    say(f"Wrote {path}. Edit it, then: jaxpop run {quoted(str(path))}")
 
 
 def _starter(model: str | None, stochastic: bool) -> str:

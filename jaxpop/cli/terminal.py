@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -34,6 +35,14 @@ def in_study_words(text: str) -> str:
     for pattern, replacement in _IN_STUDY_WORDS:
         text = re.sub(pattern, replacement, text)
     return text
+
+
+def quoted(path: str) -> str:
+    """The path as it is typed in this system's shell."""
+    if sys.platform != "win32":
+        return shlex.quote(path)
+    # cmd.exe takes only double quotes, which no path may hold. It expands %NAME% even inside them.
+    return path if re.fullmatch(r"[\w.:/\\-]+", path) else '"' + path.replace("%", '"^%"') + '"'
 
 
 def say(text: str) -> None:

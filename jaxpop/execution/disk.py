@@ -42,9 +42,13 @@ def portable_name(name: str, taken: Collection[str]) -> str:
 
 def sync(path: Path) -> None:
     """Wait until a file's content, or a folder's list of entries, would outlast a power cut."""
-    if sys.platform == "win32" and path.is_dir():  # which cannot be opened there
-        return
-    descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
+    flags = os.O_RDONLY
+    if sys.platform == "win32":
+        if path.is_dir():  # which cannot be opened there
+            return
+        # Only a file that is open for writing is synced, and one opened as text would lose a final 0x1A byte.
+        flags = os.O_RDWR | os.O_BINARY
+    descriptor = os.open(path, flags)
     try:
         os.fsync(descriptor)
     except OSError as error:

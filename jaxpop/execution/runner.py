@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxpop.compiler.forks import note_xla_started
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.execution.cluster import Cards, Cluster, cards_of, checked_client
@@ -96,6 +97,7 @@ class Runner:
         if not isinstance(devices, Sequence) or not all(isinstance(device, jax.Device) for device in devices):
             raise InputError(f"devices must be a list of JAX devices, such as jax.devices()[:2], not {devices!r}.")
         self.targets = [Target.for_device(device, path) for device in devices] or local_targets(path)
+        note_xla_started()
         self.on_cpu = self.targets[0].on_host
         # The cores run all calls, or those too small for a card. XLA's layout for an accelerator leaves them none.
         self._cores = 1 if self._is_for_a_card(1) else self.threads

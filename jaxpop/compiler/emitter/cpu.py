@@ -98,11 +98,15 @@ class Source:
                 end += bytes_of(argument.buffer, tile.lanes)
         self.temporaries, self.workspace = emission.live.offsets(tile.lanes, end)
 
-    def text(self) -> str:
+    def text(self, machine: Machine) -> str:
         declarations, body = Printer(self.emission.live, self.tile, self.temporaries).text()
         pointers = itertools.starmap(_pointer, self.places.items())
-        # Without the attributes, LLVM halves the widest vectors on some processors, and Windows misses its guard page.
-        attributes = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" "probe-stack"="inline-asm"'
+        # Without the attributes, LLVM halves the widest vectors on some processors.
+        attributes = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
+        # A large frame must touch each page in turn. For Windows, LLVM has the system do that unasked, and would
+        # take this value for the name of a function.
+        if "windows" not in machine.triple:
+            attributes += ' "probe-stack"="inline-asm"'
         # LLVM leaves spilled vectors unaligned, where each straddles two cache lines and some two pages.
         attributes += f" alignstack({ALIGNMENT})"
         head = f"define void @kernel(ptr noalias align {ALIGNMENT} %work) {attributes} {{\nentry:"
@@ -130,7 +134,7 @@ class CpuKernel:
         source = Source(emission, tile or tile_for(emission, machine, patient))
         self.lanes = source.tile.lanes
         self.has_loops = bool(emission.live.owners)
-        self._library = Library(source.text(), machine)
+        self._library = Library(source.text(machine), machine)
         self._run, self._driver = _driver()  # kept, since threads that ask at once may each get their own
         self._entry = self._library.address("kernel")
         self._workspace = source.workspace

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 
 import numpy as np
 
 from jaxpop.compiler.emitter.cpu import ONE_MEMBER, CpuKernel
+from jaxpop.compiler.forks import thread_pool
 from jaxpop.execution.columns import Column
 from jaxpop.execution.kernels.base import WORTH_COMPILING, Kernel, Request, Shared, emitted
 from jaxpop.execution.scope import Scope
 
 _FEWEST_WITHOUT_LOOPS = 2**14  # members for which a kernel of a few operations is worth waking a thread
-
-_helpers = ThreadPoolExecutor(thread_name_prefix="jaxpop-kernel")
 
 
 class HostKernel(Kernel):
@@ -30,7 +29,8 @@ class HostKernel(Kernel):
         results, fill = self._code.prepare([np.asarray(column) for column in members], shared)
         threads = scope.threads if self._code.has_loops or count >= _FEWEST_WITHOUT_LOOPS else 1
         size = self._code.lanes * max(math.ceil(count / (self._code.lanes * threads)), 1)
-        others = [_helpers.submit(fill, first, min(first + size, count)) for first in range(size, count, size)]
+        helpers = thread_pool("jaxpop-kernel")
+        others = [helpers.submit(fill, first, min(first + size, count)) for first in range(size, count, size)]
         if count:
             fill(0, min(size, count))
         for done in wait(others).done if others else ():

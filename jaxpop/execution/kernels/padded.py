@@ -3,13 +3,13 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxpop.compiler.emitter.emission import Spec
+from jaxpop.compiler.forks import require_xla, thread_pool
 from jaxpop.compiler.tables import ANY_LENGTH, TableColumn
 from jaxpop.execution import columns
 from jaxpop.execution.columns import Column, OnDevice
@@ -23,8 +23,6 @@ TILE = columns.LEAST_CAPACITY  # the fewest members in a call
 
 _ROOM_PER_MEMBER = 64  # times its arrays: intermediates take several times as much, and two calls may overlap
 _LEAST_TABLE = 2**12  # numbers to which a table's column is padded, so that small tables all share one compilation
-
-_helpers = ThreadPoolExecutor(thread_name_prefix="jaxpop-xla")
 
 
 def power_of_two(value: int, low: int, high: int) -> int:
@@ -65,6 +63,7 @@ class PaddedKernel(Kernel):
         return members if self.target.on_host else [columns.on_device(x, self.target.device) for x in members]
 
     def run(self, members: Sequence[Column], shared: Sequence[Shared], scope: Scope) -> Sequence[Column]:
+        require_xla()
         count = len(members[0])
         threads = scope.threads if self.target.on_host else 1
         size = min(self.most, TILE * max(-(-count // (TILE * threads)), 1))
@@ -80,7 +79,8 @@ class PaddedKernel(Kernel):
                 columns.take(members, np.array(rows) if threads > 1 else columns.numbered(rows)), shared
             )
 
-        return columns.joined(list((_helpers.map if threads > 1 else map)(part, range(0, count, size))))
+        each = thread_pool("jaxpop-xla").map if threads > 1 else map
+        return columns.joined(list(each(part, range(0, count, size))))
 
     def _launch(self, members: Sequence[Column], shared: Sequence[Shared]) -> list[Column]:
         count = len(members[0])

@@ -91,7 +91,7 @@ def test_hashes_gathers_and_searches_give_xlas_integers_on_a_card(dtype):
 )
 def test_every_processor_gets_whole_vectors_and_no_library_call(machine, instruction):
     kernel = emission(lambda a, b: sum(f(a, b) for f in SMOOTH), [np.ones((1, 2))] * 2)
-    assembly = machine.assembly(Source(kernel, tile_for(kernel, machine)).text())
+    assembly = machine.assembly(Source(kernel, tile_for(kernel, machine)).text(machine))
     fused = [line for line in assembly.splitlines() if "vfmadd" in line or "fmla" in line]
     assert fused and all(instruction in line for line in fused)
     assert "call" not in assembly and "\tbl\t" not in assembly
