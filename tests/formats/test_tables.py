@@ -311,3 +311,35 @@ def test_written_text_is_never_a_formula(tmp_path):
     write_csv(tmp_path / "out.csv", ["=name", "α"], [[" @cmd", -1.5], ["-x + y", np.float64("nan")], ["a,b", 0.1]])
     with open(tmp_path / "out.csv", encoding="utf-8-sig", newline="") as file:
         assert list(csv.reader(file)) == [["'=name", "α"], ["' @cmd", "-1.5"], ["'-x + y", ""], ["a,b", "0.1"]]
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ",", ";"])
+@pytest.mark.parametrize("names", [("1", "2"), ("17", "4"), ("north bank", "south")])
+def test_the_row_names_of_r_are_dropped(read, separator, names):
+    rows = ['"N"|"P"', f'"{names[0]}"|1.5|2000', f'"{names[1]}"|-0.25|30']
+    assert read("# counts\n" + "\n".join(rows).replace("|", separator)) == EXPECTED
+
+
+def test_row_names_that_are_dates_are_kept(read):
+    assert read('"N"\n"2021-03-01" 2\n"2021-03-04" 5\n') == {"date": [0, 3], "N": [2, 5]}
+
+
+def test_row_names_without_quotes_are_a_guess(read):
+    with pytest.warns(jp.JaxpopWarning, match="taken for a row name"):
+        assert read("N P\n1 1.5 2000\n2 -0.25 30\n") == EXPECTED
+    for unsure in ("t,N\n1,2,5\n2,3,5\n", "N P\n7 1 2\n9 3 4\n"):
+        with pytest.raises(jp.InputError):
+            read(unsure)
+
+
+def test_a_repeated_heading_matters_only_if_it_is_asked_for(read):
+    text = "N,sd,P,sd\n1.5,1,2000,2\n-0.25,1,30,2\n"
+    assert read(text, names=["N", "P"]) == read(text, ["N", "P"]) == EXPECTED
+    for options in ({}, {"names": ["sd"]}, {"columns": "N", "where": {"sd": 1}}):
+        with pytest.raises(jp.InputError, match="two columns are called 'sd'"):
+            read(text, **options)
+
+
+def test_a_cell_of_100_000_digits_is_refused(read):
+    with pytest.raises(jp.InputError, match="is not a number"):
+        read("a,b\n1," + "1" * 100_000 + "x\n2,3\n", ["b"])

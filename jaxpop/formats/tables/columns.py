@@ -20,6 +20,10 @@ def named_columns(headings: Sequence[str], names: Collection[str]) -> list[str]:
     return [heading if twin else match_name(heading, names) or heading for heading, twin in zip(headings, twins)]
 
 
+def repeated_heading(heading: str) -> InputError:
+    return InputError(f"two columns are called {heading!r}. Rename or remove one.")
+
+
 def chosen_columns(headings: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:
     places = {}
     for name, written in wanted.items():
@@ -27,7 +31,7 @@ def chosen_columns(headings: Sequence[str], wanted: Mapping[str, str]) -> dict[s
         if heading is None or match_name(heading, wanted.values()) != written:
             raise unknown_name(written, filter(None, headings), "column")
         if headings.count(heading) > 1:
-            raise InputError(f"two columns are called {heading!r}. Rename or remove one.")
+            raise repeated_heading(heading)
         places[name] = headings.index(heading)
     return places
 

@@ -7,35 +7,20 @@ import io
 import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
 
+from jaxpop.doubts import warn
 from jaxpop.errors import InputError
 from jaxpop.formats.tables.numerals import Cell, is_missing, is_number
+from jaxpop.formats.tables.row_names import without_row_names
+from jaxpop.formats.tables.rows import Row, row_of
 from jaxpop.formats.tables.spellings import is_date
-from jaxpop.formats.text import match_name, tidy
+from jaxpop.formats.text import match_name
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_ROWS = 200
 _NUMBERS_IN_A_DATE = 3  # so that a date counts for no less than its parts would between spaces
 _NAME = re.compile(r"[^\W\d]\w*(\[[\d, ]+\])?")
 _UNIT = re.compile(r"[-–]*|[(\[](?![-+]?[\d.,]+.$).*[)\]]")  # a row of units, or a ruled line
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[Cell]  # with no empty ones at the end
-
-    @property
-    def is_comment(self) -> bool:
-        first = self.cells[0]
-        return isinstance(first, str) and first.startswith("#") and not re.match(r"#[A-Z/0]+[!?]?$", first)
-
-
-def row_of(line: int, cells: Sequence[Cell]) -> Row:
-    kept = [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
-    while kept and kept[-1] == "":
-        kept.pop()
-    return Row(line, kept)
 
 
 def _split(text: str, separator: str, title: str) -> Iterator[Row]:
@@ -66,13 +51,15 @@ def split_text(text: str, title: str, header: int | None, known: Collection[str]
     if declared := re.match(r'"?sep=(.)"?\s*?\n', text, re.IGNORECASE):  # as Excel writes and reads it
         return list(_split("\n" + text[declared.end() :], declared[1], title)), declared[1]
 
+    lines = text.split("\n")
+
     def merit(separator: str) -> tuple[bool, int, bool]:
         """Without a header the numbers still count, so that the fault is reported for the separator that was meant."""
         rows: list[Row] = []
         fits = False
         with contextlib.suppress(InputError):
             rows = list(itertools.islice(_split(text, separator, title), _SAMPLE_ROWS + (header or 0)))
-            names, body = find_header(rows, title, header, known)
+            names, body = find_header(without_row_names(rows, lines, separator)[0], title, header, known)
             rows = [row for row in body if len(row.cells) <= len(names.cells)]
             # "report date,new cases" has three words, and "30 Jan 1978,189" would seem to have two numbers.
             fits = separator != " " or not any(re.search(r"^[^\[(]*[,;]", str(name)) for name in names.cells)
@@ -80,7 +67,10 @@ def split_text(text: str, title: str, header: int | None, known: Collection[str]
         return fits and count > 0, count, count == 0 and separator in text
 
     separator = max(_SEPARATORS, key=merit)
-    return list(_split(text, separator, title)), separator
+    rows, doubt = without_row_names(list(_split(text, separator, title)), lines, separator)
+    if doubt:
+        warn(f"{title}: {doubt}, so the first is taken for a row name, as R writes it. If it is not, add the name.")
+    return rows, separator
 
 
 def _as_header(row: Row) -> Row:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, get_args
 
@@ -9,14 +10,21 @@ import numpy as np
 
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name, whole_number
-from jaxpop.formats.tables.columns import chosen_columns, counts_rows, is_meant_as_numbers, named_columns
+from jaxpop.formats.tables.columns import (
+    chosen_columns,
+    counts_rows,
+    is_meant_as_numbers,
+    named_columns,
+    repeated_heading,
+)
 from jaxpop.formats.tables.dates import holds_dates, read_dates
-from jaxpop.formats.tables.layout import Row, find_header, split_text
+from jaxpop.formats.tables.layout import find_header, split_text
 from jaxpop.formats.tables.numerals import Cell, CellError, NumberReader, is_missing
+from jaxpop.formats.tables.rows import Row
 from jaxpop.formats.tables.spellings import DateOrder
 from jaxpop.formats.tables.table import Table, Where, as_label, chosen_rows
 from jaxpop.formats.tables.workbook import read_sheet
-from jaxpop.formats.text import decode, read_bytes
+from jaxpop.formats.text import decode, match_name, read_bytes
 
 LARGEST_TABLE = 2**25
 MOST_COLUMNS = 1000
@@ -34,6 +42,11 @@ class _Sheet(NamedTuple):
     @property
     def headings(self) -> list[str]:
         return [str(cell) for cell in self.header.cells]
+
+    @property
+    def repeated(self) -> set[str]:
+        """The headings that several columns have."""
+        return {name for name, count in Counter(self.headings).items() if name and count > 1}
 
     @property
     def doubt(self) -> str:
@@ -107,6 +120,9 @@ def read_table(
     rows = np.arange(len(found.body))
     if where is not None:
         try:
+            for name in found.repeated if isinstance(where, Mapping) else ():
+                if match_name(name, list(map(str, where))):
+                    raise repeated_heading(name)
             rows = chosen_rows({name: found.column(place) for place, name in enumerate(found.headings) if name}, where)
         except InputError as error:
             raise InputError(f"{found.title}: {error}{f' {found.doubt}' * found.guessed}") from None
@@ -180,7 +196,10 @@ def _choice(sheet: _Sheet, wanted: Mapping[str, str] | None, names: Collection[s
 def _all_columns(sheet: _Sheet, names: Collection[str], gaps: bool) -> _Choice:
     places: dict[str, int] = {}
     numeric = []
+    repeated = sheet.repeated
     for place, name in enumerate(named_columns(sheet.headings, names)):
+        if names and name in repeated and name not in names:
+            continue
         cells = sheet.column(place)
         is_dated = holds_dates(cells, name)
         is_numeric = not is_dated and is_meant_as_numbers(cells)
@@ -189,7 +208,7 @@ def _all_columns(sheet: _Sheet, names: Collection[str], gaps: bool) -> _Choice:
                 raise InputError(f"column {place + 1} has values but no name. Name it, or list the columns to read.")
         elif name in names or is_numeric or is_dated or (gaps and all(map(is_missing, cells))):
             if name in places:
-                raise InputError(f"two columns are called {name!r}. Rename or remove one.")
+                raise repeated_heading(name)
             places[name] = place
             numeric += [name] * (is_numeric or is_dated)
     if not places:
@@ -222,6 +241,9 @@ def _table(
             raise InputError(f"{sheet.title}, line {lines[error.row]}, column {heading!r}: {error}") from None
 
     unread = {name: place for place, name in enumerate(sheet.headings) if name and place not in choice.places.values()}
+    for name in sheet.repeated.intersection(unread):
+        del unread[name]
+        table.passed_over[name] = f"{sheet.title}, line {sheet.header.line}: {repeated_heading(name)}"
     for name, place in choice.places.items():
         try:
             read(name, place, table)

@@ -33,6 +33,8 @@ _MONTHS = {
     if name[:length] != "jui"
 }
 
+_LONGEST_DATE = 100  # characters. The patterns below take quadratic time or more on a long run of digits.
+
 _CLOCK = re.compile(
     r"(?:t|[,:]? ?(?:at )?)(?<!\d)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
     r" ?(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?$"
@@ -65,7 +67,7 @@ def _month(year: int, month: int, months: int = 1, short_year: bool = False) -> 
 
 def written_date(cell: Cell, period: str = "") -> WrittenDate | None:
     """None if the cell does not have the form of a date. 2024-1 is a month, unless another `period` is meant."""
-    if not isinstance(cell, str) or not any(map(str.isdigit, cell)):
+    if not isinstance(cell, str) or len(cell) > _LONGEST_DATE or not any(map(str.isdigit, cell)):
         return None
     text = unicodedata.normalize("NFKD", cell.casefold().replace("–", "-"))
     text = " ".join("".join(c for c in text if not unicodedata.combining(c)).split())

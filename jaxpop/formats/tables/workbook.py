@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.formats.tables.layout import Row, row_of
 from jaxpop.formats.tables.numerals import Cell, is_number
+from jaxpop.formats.tables.rows import Row, row_of
 from jaxpop.formats.text import match_name
 
 if TYPE_CHECKING:

@@ -213,3 +213,25 @@ def test_amounts_that_are_not_counts_give_a_stochastic_model_a_warning():
                 sbml.read(*units, *elements, kind="stochastic", substanceUnits=given)
     for name, kind in [("item", "stochastic"), ("one", "stochastic"), ("mole", "flow")]:
         sbml.read(*units, *DECAY, kind=kind, substanceUnits=name)
+
+
+def test_an_event_with_a_delay_of_zero_has_none():
+    parts = [parameter("x", 0, constant=False), rate("x", "1")]
+    delayed = sbml.event("time > 1", {"x": "5"}, sbml.tag("delay", sbml.math("0")))
+    assert read(*parts, delayed).declarations == read(*parts, sbml.event("time > 1", {"x": "5"})).declarations
+
+
+def test_level_2_may_declare_a_layout_and_write_rate_of_as_a_function():
+    mathml = 'math xmlns="http://www.w3.org/1998/Math/MathML"'
+    Path("old.xml").write_text(f"""
+    <sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4" layout:required="false"
+     xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1"><model>
+    <listOfFunctionDefinitions><functionDefinition id="speed"><annotation>
+    <symbols xmlns="http://sbml.org/annotations/symbols" definition="http://en.wikipedia.org/wiki/Derivative"/>
+    </annotation><{mathml}><lambda><bvar><ci>a</ci></bvar><notanumber/></lambda></math></functionDefinition>
+    </listOfFunctionDefinitions><listOfParameters>
+    <parameter id="x" value="3" constant="false"/><parameter id="y" value="0" constant="false"/></listOfParameters>
+    <listOfRules><rateRule variable="x"><{mathml}><ci>x</ci></math></rateRule>
+    <rateRule variable="y"><{mathml}><apply><ci>speed</ci><ci>x</ci></apply></math></rateRule></listOfRules>
+    </model></sbml>""")
+    assert slopes(transcribe("old.xml")) == {"x": 3, "y": 3}

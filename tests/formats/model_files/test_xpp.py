@@ -133,15 +133,16 @@ def test_where_xpp_reads_other_than_is_written_it_is_followed_with_a_warning(rea
 
 
 REFUSALS = {
-    "table w % 3 0 1 t": "table", "markov z 2": "markov", "special k=conv(even,1,1,w,x)": "special",
+    "table w % 1 0 1 t": "at least 2 points", "markov z 2": "markov", "special k=conv(even,1,1,w,x)": "special",
     "0=x+y": "algebraic", "solve y=1": "solve", "export {x} {y}": "export", "volt u=x": "volterra",
     "u(t)=int[.5]{1#u}": "Volterra", "options a.opt": "options", "mksol a": "mksol", "@ dll_lib=a.so": "dll_lib",
     "y'=ran(1)": "ran", "y'=besselj(0,x)": "besselj", "y'=z": "Unknown name 'z'", "y'=g(x)": "Unknown function 'g'",
     "y'=2*-x": "allows no '-'", "y'=x&not(x)": "miscomputes", "y'=2x": "operator", "y'=(x": "missing", "y'=": "missing",
     "y'=max(1,2,3)": "number of arguments", "y'=ln(0)": "finite", "y'=1e999": "too large", "y''=1": "cannot be read",
-    "par X=1": "already declared", "par sin=1": "own words", "par a= 1": "space", "init z=1": "Unknown variable",
+    "par X=1": "already declared", "par sin=1": "own words", "a=b ;; b=a": "in turn", "init z=1": "Unknown variable",
     "init\tx=1": "cannot be read", "f(u)=f(u) ;; y'=f(1)": "calls itself", "y'=b ;; aux b=x": "cannot read an aux",
-    "a=b ;; b=x": "stale", "a=b ;; b=1 ;; @ meth=d": "stale", "!a=b ;; b=1": "stale", "!a=x": "more than parameters",
+    "table w ../w.tab": "outside the", "table w %": "cannot be read",
+    "!a=b ;; b=1": "stale", "!a=x": "more than parameters",
     "y'=delay(x,1)": "@ delay=", "y'=delay(x,y) ;; @ delay=1": "length changes", "y'=delay(t,1)": "variables only",
     "y'=shift(x,2)": "beyond", "y'=shift(x,y)": "changes during", "y[1..2]'=[2*j]": "subscript", "%[1..2]": "closed",
     "global 0 x-1 {x=0}": "global 0", "global 0 t {x=x+1}": "global 0", "global 1 x>1 {x=0}": "never changes sign",
@@ -310,3 +311,35 @@ def test_fixed_steps_that_change_the_path_give_a_warning(read, text):
     doubt = pytest.warns(JaxpopWarning, match=r"line \d: steps of meth=.* write them as a map")
     with doubt if text in LONG_STEPS else contextlib.nullcontext():
         read(text)
+
+
+def test_a_space_may_follow_the_equals_sign(read):
+    found = read("par a= 2, b=\t-.5 ;; init x= 3 ;; x'=a*b")
+    assert (found.params, found.state) == ({"a": 2, "b": -0.5}, {"x": 3})
+
+
+def test_a_quantity_used_above_its_line_has_its_present_value(read):
+    with pytest.warns(JaxpopWarning, match="line 1: a uses b before line 2"):
+        assert rule(read("a=2*b ;; b=c+1 ;; c=x ;; x'=a"), x=3) == [8]
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        ("table w % 3 0 4 k*t^2", [-4, -1, 0, 2, 4, 10, 16, 28]),
+        ("table w line.tab", [-4, -1, 0, 2, 4, 10, 16, 28]),
+        ('table w "steps.tab"', [-4, 0, 0, 0, 4, 4, 16, 28]),
+    ],
+)
+def test_a_table_is_looked_up_and_goes_on_beyond_its_ends(read, tmp_path, table, expected):
+    (tmp_path / "line.tab").write_text("3\n0\n4\n0\n4\n16\n")
+    (tmp_path / "steps.tab").write_text("i3\n0\n4\n0\n4\n16\n")
+    model = read(f"par k=1 ;; {table} ;; x(t+1)=W(x) ;; y(t+1)=w(3)+w(4)").model()
+    x, y = jp.simulate(model, jp.grid(x=[-2, -0.5, 0, 1, 2, 3, 4, 6]), time=1).final.values.T
+    assert x.tolist() == expected and y[0] == expected[5] + 16
+
+
+def test_a_table_of_a_formula_follows_its_parameters_but_not_the_state(read):
+    assert rule(read("par k=1 ;; table w % 3 0 4 k*t^2 ;; x'=w(3)"), k=2) == [20]
+    with pytest.raises(InputError, match=r"line 1.*only t and parameters"):
+        read("table w % 3 0 4 x*t ;; x'=w(3)")

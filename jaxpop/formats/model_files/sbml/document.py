@@ -17,6 +17,8 @@ _DECLARATION = re.compile(r"\A\s*<\?xml\s[^>]*\?>")
 _ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w-]+)""")
 # libsbml's numbers for faults in annotations and notes, which many published files have and no equation depends on.
 _HARMLESS = (*range(10401, 10405), *range(10801, 10806))
+# Some editors declare a package of Level 3 in a Level 2 file. The screen has refused any that bears on the equations.
+_UNUSED_PACKAGE = re.compile(r"The L3 package '\w+' cannot be used in this document")
 
 
 class Document:
@@ -49,7 +51,8 @@ class Document:
 
     def _refuse_faults(self) -> None:
         for fault in map(self._parsed.getError, range(self._parsed.getNumErrors())):
-            if (fault.isError() or fault.isFatal()) and fault.getErrorId() not in _HARMLESS:
+            is_harmless = fault.getErrorId() in _HARMLESS or _UNUSED_PACKAGE.search(fault.getMessage())
+            if (fault.isError() or fault.isFatal()) and not is_harmless:
                 detail = fault.getMessage().strip().rpartition("\n")[2].strip()
                 raise InputError(
                     f"{self.title}, line {fault.getLine()}: this is not valid SBML: {fault.getShortMessage()}. "
@@ -69,7 +72,7 @@ class Document:
                 raise self.unsupported(reaction, what, 'Give it fast="false" and a high rate.')
         for event in self.model.getListOfEvents():
             for part in (event.getDelay(), event.getPriority()):
-                if has_math(part):
+                if has_math(part) and not _is_no_delay(part):
                     what = f"the {part.getElementName()} of an event"
                     raise self.unsupported(part, what, "Remove it, if the model can do without.")
 
@@ -77,6 +80,11 @@ class Document:
 def has_math(element: libsbml.SBase | None) -> bool:
     """Level 3 Version 2 lets an element go without, and it then has no effect."""
     return element is not None and element.isSetMath()
+
+
+def _is_no_delay(part: libsbml.SBase) -> bool:
+    """Editors write a delay of 0 for an event that has none. A parameter that is 0 does not count: it may be varied."""
+    return isinstance(part, libsbml.Delay) and part.getMath().isNumber() and part.getMath().getValue() == 0
 
 
 def _text_of(path: str) -> str:

@@ -3,6 +3,7 @@
 import decimal
 import functools
 import math
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -23,6 +24,9 @@ MOST_EXPANSION = 50_000  # elements of MathML, with those of a function counted 
 
 # Some tools give a function its meaning in such an annotation, and leave a mean or NaN as its formula.
 _STAND_INS = ("sbml.org/annotations/distribution", "sbml.org/annotations/symbols")
+_DERIVATIVE = re.compile(
+    r"annotations/symbols[^>]*wikipedia\.org/wiki/Derivative"
+)  # as COPASI writes rateOf in Level 2
 _CONSTANTS = {
     libsbml.AST_NAME_TIME: terms.TIME,
     libsbml.AST_NAME_AVOGADRO: terms.number(AVOGADRO),
@@ -99,6 +103,8 @@ class Mathematics:
         return Term(self.inventory.name_of(identifier, context.element))
 
     def _called(self, name: str, arguments: list[Term], context: _Context, depth: int) -> Term:
+        if name in self.functions and _DERIVATIVE.search(self.functions[name].getAnnotationString()):
+            return self._rate_of(arguments, context)
         variables, body = self._function(name)
         if name in context.calls:
             raise self.document.error(self.functions[name], f"the function {name!r} calls itself. Write it without.")
@@ -115,8 +121,8 @@ class Mathematics:
         if function.getBody() is None:
             raise self.document.error(function, f"the function {name!r} has no formula. Give it one.")
         if any(mark in function.getAnnotationString() for mark in _STAND_INS):
-            what = f"the function {name!r}, whose annotation makes it a random draw or a derivative,"
-            raise self.document.unsupported(function, what, "Use a parameter, or the csymbol rateOf.")
+            what = f"the function {name!r}, whose annotation makes it a random draw or another symbol,"
+            raise self.document.unsupported(function, what, "Use a parameter.")
         arguments = map(function.getArgument, range(function.getNumArguments()))
         return [argument.getName() for argument in arguments], function.getBody()
 

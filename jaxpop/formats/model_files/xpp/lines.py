@@ -128,12 +128,18 @@ class _Files:
         self.includes += 1
         if self.includes > MOST_INCLUDES:
             raise line.error(f"#include passes the limit of {MOST_INCLUDES} files. Check that none includes itself.")
-        path = self.folder / name
-        if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(self.folder)):
-            raise line.error(f"#include names {name!r:.80}, which is outside the model's folder. Copy it there.")
-        if not os.path.isfile(path):
-            raise line.error(f"#include names {name!r:.80}, which is not in the model's folder. Copy it there.")
-        return path
+        with line.blamed():
+            return in_folder(self.folder, name, "#include")
+
+
+def in_folder(folder: Path, name: str, command: str) -> Path:
+    """The file that a command names. A model may read none outside its own folder."""
+    path = folder / name
+    if "\0" not in name and not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder)):
+        raise Fault(f"{command} names {name!r:.80}, which is outside the model's folder. Copy it there.")
+    if not os.path.isfile(path):
+        raise Fault(f"{command} names {name!r:.80}, which is not in the model's folder. Copy it there.")
+    return path
 
 
 def _is_comment(text: str) -> bool:

@@ -9,41 +9,52 @@ from jaxpop.formats.model_files.xpp.translation import Translator
 
 
 def define_in_order(definitions: Sequence[Definition], translator: Translator) -> dict[str, Term]:
-    """The formulas of all the derived parameters, or of all the fixed quantities, by key.
+    """The formulas of all the derived parameters, or of all the fixed quantities, each after those that it reads.
 
     XPP computes them from the top down, so a name from further down has the value of the pass before. A second
     pass precedes the first step, except for a map's fixed quantities. So a constant from further down is right,
-    unless it has to wait for a pass itself.
+    unless it has to wait for a pass itself. For any other, the model takes the present value, with a doubt.
     """
     symbols = translator.symbols
-    formulas: dict[str, Term] = {}
-    waiting = []
-    for definition in definitions:
-        try:
-            formulas[definition.key] = translator.formula(definition.formula, definition.line)
-            symbols.set_formula(definition.key, formulas[definition.key])
-        except Undefined:
-            waiting.append(definition.key)
     order = {definition.key: place for place, definition in enumerate(definitions)}
-    for key in waiting:
-        definition = symbols.definitions[key]
-        try:
-            formulas[key] = translator.formula(definition.formula, definition.line)
-        except Undefined as undefined:
-            raise _too_early(definition, undefined.definition) from None
-        for other in symbols.having(definition.role, formulas[key]):
-            is_stale = not symbols.is_constant(formulas[other.key]) or (symbols.is_map and other.role == "fixed")
-            if order[other.key] > order[key] and is_stale:
-                raise _too_early(definition, other)
-        symbols.set_formula(key, formulas[key])
-    return {key: formulas[key] for key in order}
+    formulas: dict[str, Term] = {}
+    for definition in definitions:
+        waiting = [definition] * (definition.key not in formulas)
+        while waiting:
+            own = waiting[-1]
+            try:
+                formulas[own.key] = translator.formula(own.formula, own.line)
+                symbols.set_formula(own.key, formulas[waiting.pop().key])
+            except Undefined as undefined:
+                if undefined.definition.key not in order or undefined.definition in waiting:
+                    raise _too_early(own, undefined.definition) from None
+                waiting.append(undefined.definition)
+
+    def from_below(definition: Definition) -> list[Definition]:
+        read = symbols.having(definition.role, formulas[definition.key])
+        return [other for other in read if order[other.key] > order[definition.key]]
+
+    for definition in definitions:
+        for other in from_below(definition):
+            if (
+                not symbols.is_constant(formulas[other.key])
+                or (symbols.is_map and other.role == "fixed")
+                or from_below(other)
+            ):
+                symbols.remarks.doubt(
+                    definition.line,
+                    f"{definition.name} uses {other.name} before line {other.line.number} computes it. XPP would take "
+                    "a stale value, and the model takes the present one. Move that line up to make the two agree.",
+                )
+    return formulas
 
 
 def _too_early(definition: Definition, other: Definition) -> Exception:
-    fix = "Move that line up." if other.role == definition.role else "Remove the !, and put it below that line."
+    if other.role == definition.role:
+        return other.line.error(f"{other.name} needs {definition.name}, which needs it in turn. Make one a variable.")
     return definition.line.error(
         f"{definition.name} uses {other.name} before line {other.line.number} computes it, so XPP would take a stale "
-        f"value. {fix}"
+        "value. Remove the !, and put it below that line."
     )
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError
 from jaxpop.formats.equations.evaluation import MOST_OPERATIONS
+from jaxpop.formats.equations.formula import Numbers
 from jaxpop.formats.equations.parser import parse
 from jaxpop.formats.equations.rule import MOST_CHARACTERS
 from jaxpop.formats.equations.tokens import Source
@@ -105,10 +106,15 @@ def _transcript(statements: Statements, options: Options, kind: str, name: str) 
     if start := options.number("t0"):
         remarks.add(f"Time 0 here is the file's t0, {start:g}.")
     taken = {*switched, *symbols.frozen}
+    tables: dict[str, Numbers] = {
+        spelled[item.key]: list(item.table.values)
+        for item in statements.with_role("table")
+        if item.table and item.table.values
+    }
     return Transcript(
         kind=kind,
         state={spelled[key]: symbols.known[key].value for key in equations},
-        params={spelled[item.key]: item.value for item in parameters if item.key not in taken},
+        params={spelled[item.key]: item.value for item in parameters if item.key not in taken} | tables,
         equations={spelled[key]: term.text for key, term in equations.items()},
         helpers={item.name: term.text for item, term in helpers},
         declarations=declarations,

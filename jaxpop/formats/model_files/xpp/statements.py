@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxpop.formats.model_files.xpp.lines import Fault, Line, Remarks
 from jaxpop.formats.model_files.xpp.syntax import NAME, NUMBER, finite
+from jaxpop.formats.model_files.xpp.tables import Table, read_table
 from jaxpop.formats.model_files.xpp.vocabulary import RESERVED
 
 MOST_NAMES = 5000  # XPP has room for as many variables
@@ -17,7 +18,6 @@ _COMMAND = re.compile(r"([A-Za-z]\w*)\t* \s*(.*)")
 
 # A command is known by its first letters.
 _UNSUPPORTED = {
-    "ta": "table, a look-up table, is not supported. Write it as a function.",
     "ma": "markov, a Markov variable, is not supported. Write its transitions as reactions.",
     "sp": "special, a network sum such as conv, is not supported. Write it with sum(...)of(...) and shift.",
     "so": "solve, an algebraic variable, is not supported. Solve for it, and make it a fixed quantity.",
@@ -35,7 +35,7 @@ _VALUES = {"p": "parameter", "n": "number", "w": "wiener"}
 
 
 class Definition(NamedTuple):
-    """`role` is "variable", "parameter", "number", "wiener", "derived", "fixed", "function" or "aux"."""
+    """`role` is "variable", "parameter", "number", "wiener", "derived", "fixed", "function", "table" or "aux"."""
 
     role: str
     name: str
@@ -43,6 +43,7 @@ class Definition(NamedTuple):
     formula: str = ""
     value: float = 0.0
     arguments: tuple[str, ...] = ()  # with the spaces round them
+    table: Table | None = None
 
     @property
     def key(self) -> str:
@@ -138,6 +139,9 @@ class Statements:
         elif key[0] in _VALUES:
             for name, value in self._values(line, rest):
                 self._define(Definition(_VALUES[key[0]], name, line, value=value))
+        elif key.startswith("ta"):
+            name, description = [*rest.split(maxsplit=1), "", ""][:2]
+            self._define(Definition("table", name, line, table=read_table(description, line.file.parent)))
         elif key[0] == "i":
             self.initials += [Initial(name, line, value) for name, value in self._values(line, rest)]
         elif key[0] == "g":
@@ -150,8 +154,7 @@ class Statements:
 
     def _values(self, line: Line, text: str) -> list[tuple[str, float]]:
         """Names with their numbers, which are 0 if they are left out."""
-        if re.search(r"[^ ]= ", text):
-            raise Fault("versions of XPP differ on a space after =. Remove it, as in a=1.")
+        text = re.sub(r"=\s+(?=[-+]?\.?\d)", "=", text)
         values = []
         for item in re.findall(r"[^ ,]+", re.sub(r" +=\s*", "=", text)):
             name, _, written = item.strip().partition("=")

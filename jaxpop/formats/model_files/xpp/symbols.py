@@ -11,7 +11,7 @@ from jaxpop.formats.model_files.xpp.statements import Definition, Statements
 from jaxpop.formats.model_files.xpp.terms import Term
 from jaxpop.formats.model_files.xpp.vocabulary import Spellings
 
-_ENTRIES = ("variable", "parameter", "wiener")
+_ENTRIES = ("variable", "parameter", "wiener", "table")
 
 
 class Symbols:
@@ -26,7 +26,7 @@ class Symbols:
         self.remarks = statements.remarks
         self.options = options
         self.is_map = is_map
-        self.functions = {function.key: function for function in statements.with_role("function")}
+        self.functions = {function.key: function for function in statements.with_role("function", "table")}
         named = [definition for definition in self.definitions.values() if definition.role != "function"]
         self.spellings = Spellings([item.name for item in (*named, *statements.auxiliaries)], self.remarks)
         self.spelled = {item.key: self.spellings.claim(item.name, item.role in _ENTRIES) for item in named}

@@ -27,12 +27,13 @@ class Term:
     """A formula, or a part of one.
 
     Attributes:
-        head: "number", "name", "helper", "sum", "product", "negative", an operator or a function.
+        head: "number", "name", "helper", "sum", "product", "negative", "element", an operator or a function.
         value: at the start; NaN if that is not known.
         reads: the names in it and in its helpers, in lower case.
         delays: those of them whose past it reads.
         operands: of a helper, its definition.
         signs: in a sum or a product, the one before each operand.
+        values: of the array that an element is taken from.
     """
 
     head: str
@@ -44,6 +45,7 @@ class Term:
     level: int = _ATOM
     depth: int = 0
     delays: frozenset[str] = frozenset()
+    values: tuple[float, ...] = field(default=(), repr=False)
 
     def within(self, level: int) -> str:
         """Its text as an operand of an operator of this level."""
@@ -125,6 +127,21 @@ def call(function: str, spelling: str, arguments: Sequence[Term], value: float |
     return _made(function, [spelling, "(", listed, ")"], value, arguments, _ATOM)
 
 
+def folded(term: Term) -> Term:
+    """The term as one number, if it reads nothing."""
+    return term if term.reads else number(term.value)
+
+
+def element(key: str, spelling: str, values: tuple[float, ...], index: Term) -> Term:
+    """An element of a parameter that is an array."""
+    term = _made("element", [spelling, "[", index.text, "]"], _picked(values, index.value), [index], _ATOM)
+    return replace(term, reads=term.reads | {key}, values=values)
+
+
+def _picked(values: tuple[float, ...], index: float) -> float:
+    return values[int(index)] if math.isfinite(index) else math.nan
+
+
 def value_of(term: Term, values: Mapping[str, np.float64]) -> np.float64:
     """With these values for some names and helpers, by their spelling. A delay reads the present."""
     if not term.reads or term.head in ("name", "helper"):
@@ -132,6 +149,8 @@ def value_of(term: Term, values: Mapping[str, np.float64]) -> np.float64:
     first, *rest = [value_of(operand, values) for operand in term.operands]
     if term.head == "delay":
         return first
+    if term.head == "element":
+        return np.float64(_picked(term.values, first))
     if term.head == "negative":
         return -first
     if term.head in FUNCTIONS and not term.signs:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jaxpop.errors import unknown_name
 from jaxpop.formats.model_files.xpp import terms
 from jaxpop.formats.model_files.xpp.lines import Fault, Line
+from jaxpop.formats.model_files.xpp.statements import Definition
 from jaxpop.formats.model_files.xpp.symbols import Symbols
 from jaxpop.formats.model_files.xpp.syntax import SUM_INDEX, Tree, finite, parse
 from jaxpop.formats.model_files.xpp.terms import Term
@@ -94,7 +95,7 @@ class Translator:
         if not own and key not in ARGUMENT_COUNTS:
             known = [*(function.name for function in self.symbols.functions.values()), *ARGUMENT_COUNTS]
             raise Fault(f"{unknown_name(tree.text, known, 'function')} To multiply, put * before the bracket.")
-        count = len(own.arguments) if own else ARGUMENT_COUNTS[key]
+        count = max(len(own.arguments), 1) if own else ARGUMENT_COUNTS[key]
         if len(tree.operands) != count:
             raise Fault(f"{tree.text} has the wrong number of arguments. Separate them by commas, as it is defined.")
         special = {
@@ -115,10 +116,29 @@ class Translator:
         function = self.symbols.functions[key]
         if key in context.callers:
             raise Fault(f"the function {function.name} calls itself, which is not supported. Write it as a sum.")
+        if function.table:
+            inner = context._replace(changed={}, arguments={}, callers=(*context.callers, key))
+            return function.table.looked_up(arguments[0], functools.partial(self._entry, function, inner), self._call)
         bound = self.symbols.bound(function, arguments)
         with function.line.blamed():
             inner = context._replace(arguments=bound, callers=(*context.callers, key))
             return self._term(self.parse(function.formula), inner)
+
+    def _entry(self, definition: Definition, context: Context, number: Term) -> Term:
+        """A table's value at the point of this number. XPP works a formula out anew whenever a parameter changes."""
+        table = definition.table
+        assert table is not None
+        if table.values:
+            return terms.element(definition.key, self.symbols.spelled[definition.key], table.values, number)
+
+        def at(point: Term) -> Term:
+            return terms.folded(self._term(self.parse(table.formula), context._replace(changed={"t": point})))
+
+        offset = terms.series([terms.number(table.spacing), number], "*")
+        with definition.line.blamed():
+            if not self.symbols.is_constant(at(terms.name("", "t", table.low))):
+                raise Fault("a table's formula is worked out before the run. Use only t and parameters in it.")
+            return at(terms.folded(terms.series([terms.number(table.low), offset], "+")))
 
     def _mod(self, value: Term, modulus: Term) -> Term:
         """XPP adds the modulus to a negative remainder, which differs from typed equations if that is negative too."""
