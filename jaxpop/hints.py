@@ -11,7 +11,7 @@ PyTree: TypeAlias = Any
 Entries: TypeAlias = Any
 """The named tuple `s`, `p` or `w` that a rule receives. Its fields are the model's own names."""
 
-Rule: TypeAlias = Callable[..., object]
+Rule: TypeAlias = Callable[..., Any]
 """`rule(s, p, t)`, or `rule(s, p, t, w)` with noise. It returns one value per state entry."""
 
 StateFunction: TypeAlias = Callable[[Entries, Entries], object]

@@ -195,7 +195,7 @@ def still(s, p, t):
         (lambda: jp.Flow(still, {"x": 0}, diffusion=0.1), "must be a function"),
         (lambda: jp.Flow(still, {"x": 0}, diffusion=lambda s, p, t: (1, 2), solver=jp.EulerMaruyama(1)), "2 values"),
         (lambda: populations().with_solver(jp.RK4(0.1)), "EulerMaruyama"),
-        (lambda: white().require_deterministic("basins"), "basins needs a deterministic model.*without_noise"),
+        (lambda: jp.basins(white(), None), "basins needs a deterministic model.*without_noise"),
         (lambda: jp.simulate(white(), time=1, seed=-1), "seed"),
     ],
 )

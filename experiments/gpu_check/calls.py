@@ -28,6 +28,9 @@ def special_runs() -> dict[str, Example]:
         "a threshold": flow({"N": "N*(1 - N) - where(N > 0.6, 0.8*N, 0)"}),
         "jumps": flow({"N": "N*(1 - N)"}, jumps=[{"when": "N > 0.8", "set": {"N": "N/2"}}]),
         "stiffness": flow({"N": "1e5*(cos(t) - N)"}),
+        "an extinction": flow({"N": "-sqrt(N)"}, positive="N"),
+        "terms that cancel": flow({"N": "1 - exp(-N) - 9*N"}, positive="N"),
+        "a cut-off": flow({"N": "-N"}, state={"N": [0.5, 2]}, jumps=[{"when": "N < 0.1", "set": {"N": "N*(N > 0.1)"}}]),
         "a delay": flow({"N": "N*(1 - delay(N, 1))"}),
     }
     runs = {f"a flow with {name}": partial(jp.simulate, model, time=5) for name, model in models.items()}

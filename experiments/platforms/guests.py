@@ -93,7 +93,7 @@ class Wine(Guest):
         return super()._environment() | {
             "WINEPREFIX": str(self.home / "prefix"),
             "WINEDEBUG": "-all",
-            # Microsoft's own C runtime treats text files as Windows does. Beside Wine's C++ runtime, it spoils the heap.
+            # Microsoft's own C runtime treats text files as Windows does. With Wine's C++ one, it spoils the heap.
             "WINEDLLOVERRIDES": "mscoree=;mshtml=;winedbg.exe=;ucrtbase,msvcp140,vcruntime140,vcruntime140_1=n,b",
             "WINEPATH": f"{folder};{folder}\\Library\\bin",
         }

@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 
 from jaxpop.analyses.measured import Quantities
 from jaxpop.analyses.recorded import Recorded
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
 from jaxpop.execution.members import MemberSource, checked_seed
 from jaxpop.execution.memory import require_room
-from jaxpop.execution.results import collect, provenance
+from jaxpop.execution.results import collect, provenance, solver_failures
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.observers.summary import KEEP, checked_keep
-from jaxpop.orbits.conserved import held_on_planes
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
 
@@ -31,6 +31,7 @@ _COUNT_ROUND_OFF = 1e-9  # within which a ratio of times is a whole number
 _MANY_TIMES = 2**24  # beyond which the times alone may be too many to list
 
 
+@noting_doubts
 def simulate(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -77,8 +78,8 @@ def simulate(
     """
     begin, stop = checked_span(model, time, transient)
     model.warn_beyond_drivers(stop)
-    ensemble = checked_ensemble(model, ensemble)
-    model = held_on_planes(model, ensemble)
+    ensemble = admitted("simulate", model, ensemble)
+    model = prepared("simulate", model, ensemble)
     kept = checked_keep(keep)
     runner = Runner("simulate", **options)
     recorded = Recorded.checked(model, of, kept, runner.dtype)
@@ -120,7 +121,7 @@ def simulate(
     if of is not None and "trajectory" in kept:  # each time has its whole state, and its copy of the parameters
         swept = ensemble.inputs(model, range(1)).swept
         scratch = len(output_times) * runner.dtype.itemsize * (model.layout.size + sum(map(np.size, swept.values())))
-    return collect(model, ensemble, runner, work, fields, coords, attrs, recorded.programs, scratch_bytes=scratch)
+    return collect(model, ensemble, runner, work, fields, coords, attrs, recorded.programs, solver_failures, scratch)
 
 
 def _output_times(

@@ -18,12 +18,14 @@ class Elimination(NamedTuple):
     turn: Array  # the column in which each row was the pivot
 
     @classmethod
-    def of(cls, matrix: Array) -> "Elimination":
+    def of(cls, matrix: Array, apart: Array | None = None) -> "Elimination":
+        """The unknowns that are `apart` pivot among themselves, so that no other's round-off reaches them."""
         places = jnp.arange(len(matrix), dtype=matrix.dtype)
 
         def eliminate(column: Array | int, done: Elimination) -> Elimination:
             entries = done.columns[column]
-            chosen = jnp.arange(len(matrix)) == jnp.where(done.turn < 0, jnp.abs(entries), -1).argmax()
+            open_rows = done.turn < 0 if apart is None else (done.turn < 0) & (apart == apart[column])
+            chosen = jnp.arange(len(matrix)) == jnp.where(open_rows, jnp.abs(entries), -1).argmax()
             entries = jnp.where(chosen, 1 / jnp.where(chosen, entries, 0).sum(), entries)
             later = _eliminated(done.columns, entries, chosen)
             columns = jnp.where(

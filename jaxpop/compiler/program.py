@@ -40,6 +40,7 @@ class Structure:
     """The operations of a program, without its numbers. Equal structures compile to the same code."""
 
     digest: str
+    nested: str  # a digest of the arrays inside its loops, branches and calls, which are compiled in; or empty
     # Custom derivatives and callbacks cannot be compared by their text, so such a program equals only itself.
     owner: object
     shapes: tuple[tuple[int, ...], ...] = field(compare=False)
@@ -87,8 +88,16 @@ class Structure:
 
     @property
     def comparisons_in_time(self) -> tuple[Switch, ...]:
-        comparisons = {op.outputs[0] for op in self.body if op.name in ("lt", "le", "gt", "ge")}
-        return tuple(s for s in self.switches if not s.in_state and s.slot in comparisons)
+        return tuple(s for s in self._comparisons if not s.in_state)
+
+    @property
+    def comparisons_in_state(self) -> tuple[Switch, ...]:
+        return tuple(s for s in self._comparisons if s.in_state)
+
+    @functools.cached_property
+    def _comparisons(self) -> tuple[Switch, ...]:
+        slots = {op.outputs[0] for op in self.body if op.name in ("lt", "le", "gt", "ge")}
+        return tuple(s for s in self.switches if s.slot in slots)
 
     @property
     def uses_time(self) -> bool:
@@ -149,7 +158,7 @@ class Program:
         return read.intersection(range(structure.state.start))
 
     def fingerprint(self) -> str:
-        """Changes when the operations or the numbers do."""
+        """Changes when the operations or the numbers do, but for those that are `nested`."""
         numbers = b"".join(np.asarray(array).tobytes() for array in (self.scalars, *self.arrays))
         return hashlib.sha256(self.structure.digest.encode() + numbers).hexdigest()
 

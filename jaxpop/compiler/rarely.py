@@ -32,7 +32,9 @@ batching.primitive_batchers[_any_member_p] = _batched
 mlir.register_lowering(_any_member_p, mlir.lower_fun(jnp.any, multiple_results=False))
 
 
-def select(condition: Array, new: Tree, old: Tree) -> Tree:
+def select(condition: Array | bool, new: Tree, old: Tree) -> Tree:
+    if condition is True:
+        return new
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 

@@ -1,9 +1,7 @@
-"""Turn a user's function into a `Program`, and say plainly what is wrong if it cannot be traced."""
+"""Turn a model's function into a `Program`."""
 
-import contextlib
 import functools
 import hashlib
-import inspect
 import re
 from collections.abc import Callable, Sequence
 
@@ -15,12 +13,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_i
 
 from jaxpop.compiler import rewrite
 from jaxpop.compiler.calls import Calls
+from jaxpop.compiler.constants import nested_arrays
 from jaxpop.compiler.hidden_switches import Varies, exposed, hiding_places
 from jaxpop.compiler.layout import Layout
 from jaxpop.compiler.operations import Operation
 from jaxpop.compiler.program import Program, Structure, Tracing
-from jaxpop.doubts import warn
-from jaxpop.errors import InputError
+from jaxpop.compiler.recording import in_precision, traced_as_written
 
 
 def trace(
@@ -30,15 +28,13 @@ def trace(
     extras: Sequence[jax.ShapeDtypeStruct],
     dtype: np.dtype,
     title: str,
-    written: Callable[..., object] | None = None,
     form: Tracing = "plain",
     exposes: bool = False,
 ) -> Program:
     """Trace `function(parameter entries, state entries, *extras)`, which returns a list of arrays.
 
-    The program returns them as leaves: taken apart into scalars if the state is. `written` is the
-    user's own function inside `function`. The first of the `extras` is the time. If the program `exposes` its switches,
-    those in branches, loops and searches are written out.
+    The program returns them as leaves: taken apart into scalars if the state is. The first of the `extras` is the time.
+    If the program `exposes` its switches, those in branches, loops and searches are written out.
     """
 
     def rewritten(params: Sequence[Array], leaves: Sequence[Array], *extras: Array) -> list[Array]:
@@ -57,10 +53,8 @@ def trace(
 
     split = state.split
     calls = Calls(held=form == "held")
-    # A GPU would otherwise multiply float32 matrices with only three digits.
-    precision = jax.default_matmul_precision("highest" if dtype == np.float32 else None)
-    with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"), precision:
-        original = _trace_as_written(function, title, list(params), arrays_of(state.shapes), *extras)
+    with in_precision(dtype):
+        original = traced_as_written(function, title, list(params), arrays_of(state.shapes), *extras).closed
         hidden = []
         if exposes:
             inputs = [Varies.NEVER] * len(params) + [Varies.WITH_STATE] * (len(state.shapes) + len(extras))
@@ -69,48 +63,10 @@ def trace(
                 original = exposed(original, inputs)
                 hidden = hiding_places(original.jaxpr, inputs)
         closed = jax.make_jaxpr(rewritten)(list(params), arrays_of(state.leaf_shapes), *extras)
-    if dtype == np.float64 and any(
-        getattr(value, "dtype", None) == np.float32 for value in (*original.consts, *_captured(written))
-    ):
-        warn(
-            f"{title} closes over a float32 array, so its numbers have only 7 digits. Build it with NumPy "
-            "(np.array) instead of jnp.array, or make it a parameter."
-        )
     shapes = tuple(aval.shape for aval in original.out_avals)
-    retrace = functools.partial(
-        trace, function, state, params, extras, dtype, title, written, form=form, exposes=exposes
-    )
+    retrace = functools.partial(trace, function, state, params, extras, dtype, title, form=form, exposes=exposes)
     slots = range(len(params), len(params) + len(state.leaf_shapes))
-    return _lift(closed, slots, shapes, dtype, title, retrace, bool(calls.knots), tuple(hidden))
-
-
-def _captured(function: Callable[..., object] | None) -> list[object]:
-    """What a function takes from around it. Tracing widens a float32 scalar at once, so only this shows one."""
-    with contextlib.suppress(TypeError, ValueError):
-        outer = inspect.getclosurevars(function)  # type: ignore[arg-type]
-        return [*outer.nonlocals.values(), *outer.globals.values()]
-    return []
-
-
-def _trace_as_written(function: Callable[..., object], title: str, *arguments: object) -> ClosedJaxpr:
-    errors = jax.errors
-    try:
-        return jax.make_jaxpr(function)(*arguments)
-    except errors.TracerBoolConversionError as error:
-        raise InputError(
-            f"{title} uses `if`, `and`, `or`, `min` or `max` on a traced value, which has no single answer for "
-            "a whole ensemble. Use jnp.where(condition, a, b), &, |, jnp.minimum or jnp.maximum."
-        ) from error
-    except (errors.TracerArrayConversionError, errors.ConcretizationTypeError) as error:
-        raise InputError(
-            f"{title} calls NumPy, `math` or `float` on a traced value. Use jax.numpy instead (jnp.exp, jnp.log, "
-            "...), and wrap a NumPy array in jnp.asarray before indexing it with one."
-        ) from error
-    except errors.TracerIntegerConversionError as error:
-        raise InputError(
-            f"{title} uses a traced value as a list index or a loop count. Index a jnp.asarray with it, or make "
-            "it an ordinary Python number outside the model's state and parameters."
-        ) from error
+    return _lift(closed, slots, shapes, dtype, retrace, bool(calls.knots), tuple(hidden))
 
 
 def _lift(
@@ -118,7 +74,6 @@ def _lift(
     state: range,
     shapes: tuple[tuple[int, ...], ...],
     dtype: np.dtype,
-    title: str,
     retrace: Callable[..., Program],
     interpolates: bool,
     hidden: tuple[str, ...],
@@ -126,8 +81,6 @@ def _lift(
     jaxpr = closed.jaxpr
     slot_of: dict[object, int] = {var: slot for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
     constants = {slot_of[var]: value for var, value in zip(jaxpr.constvars, closed.consts)}
-    if any(isinstance(value, jax.core.Tracer) for value in constants.values()):
-        raise InputError(f"{title} closes over a traced value. Make it a parameter, and pass it to jp.core.")
 
     def slot(var: Var | Literal) -> int:
         key = object() if isinstance(var, Literal) else var
@@ -171,8 +124,10 @@ def _lift(
     )
     if dtype == np.float32:  # the precision that `trace` sets is no part of the rule
         text = text.replace("(Precision.HIGHEST, Precision.HIGHEST)", "None")
+    nested = [_exact_text(value) for operation in operations for value in nested_arrays(operation.params)]
     structure = Structure(
         digest=hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode()).hexdigest(),
+        nested=hashlib.sha256(repr(nested).encode()).hexdigest() if nested else "",
         owner=object() if _is_opaque(jaxpr) else None,
         shapes=shapes,
         setup=tuple(setup),

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpop.core.differentiation import by_columns, constant_on_failure, repeat
+from jaxpop.core.differentiation import by_columns, constant_on_failure
 from jaxpop.errors import InputError
 from jaxpop.hints import Quantity
 from jaxpop.integration import loop
-from jaxpop.integration.loop import Integrator, StepBudget
+from jaxpop.integration.loop import Integrator
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.moments import Average
@@ -25,6 +25,7 @@ from jaxpop.integration.status import OK
 from jaxpop.integration.system import System
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.features import require_features
 from jaxpop.systems.model import Model, checked_span
 
 Values = Mapping[str, ArrayLike | Sequence[ArrayLike]] | None
@@ -223,8 +224,7 @@ def _solve(
     of: Quantity | None = None,
 ) -> tuple[Array, Array]:
     """The state at each of `stops`, and the mean of `of` from the first stop on."""
-    model.require_deterministic("jp.core")
-    model.refuse_delays("jp.core")
+    require_features("core", model)
     dtype = _precision(dtype, (state, params))
     inputs = [*_start_entries(model, state, dtype), *_entries(model, "params", params, dtype).values()]
     counts: tuple[int, ...] = ()
@@ -232,7 +232,9 @@ def _solve(
         with jax.core.eval_context(), jax.enable_x64(True):
             counts = tuple(map(int, np.asarray(model.solver.plan(jnp.asarray(np.diff(stops, prepend=0)))[0])))
     observer = Observer() if of is None else Average(model.quantity(of, dtype, "of="))
-    return _run(system_of(model, dtype), observer, inputs, jnp.asarray(start, float), _Schedule(stops, counts))
+    system = system_of(model, dtype)
+    system.require_digits(stops[-1] + (0 if isinstance(start, jax.core.Tracer) else np.max(start)), observer)
+    return _run(system, observer, inputs, jnp.asarray(start, float), _Schedule(stops, counts))
 
 
 @functools.partial(jax.jit, static_argnames="schedule")
@@ -270,9 +272,8 @@ def _visit(
         if group:
             watcher = Several(dict(parts))
             member = member._replace(seen=watcher.init(dynamics, dynamics.natural(member.y), member.t, None))
-            systems = [each for each in (system, system.when_stiff()) if each]
-            integrators = [Integrator(each, constants, watcher, not each.solver.adaptive) for each in systems]
-            member, states = _through(integrators, member, start, np.array(group))
+            integrator = Integrator(system, constants, watcher, reversible=not system.solver.adaptive)
+            member, states = _through(integrator, member, start, np.array(group))
             rows.append(states)
     ok = member.status == OK
     mean = None
@@ -281,30 +282,18 @@ def _visit(
     return jnp.concatenate(rows), mean, ok.astype(dtype)
 
 
-def _through(integrators: Sequence[Integrator], member: Member, start: Array, legs: np.ndarray) -> tuple[Member, Array]:
-    """The member after these legs, each a (begin, stop, count of fixed steps), and its state after each.
-
-    A second integrator takes over if the first finds the member stiff.
-    """
-    integrator = integrators[0]
+def _through(integrator: Integrator, member: Member, start: Array, legs: np.ndarray) -> tuple[Member, Array]:
+    """The member after these legs, each a (begin, stop, count of fixed steps), and its state after each."""
     dynamics = integrator.dynamics
     most = int(legs[:, 2].max())
     even = np.ptp(legs[:, 2]) == 0
 
     def leg(member: Member, plan: tuple[Array, ...]) -> tuple[Member, Array]:
-        begin = start + plan[0]
-        stop = start + plan[1]
-        h = plan[2]
-        count = plan[3]
-
-        def one(member: Member, index: Array) -> Member:
-            return integrator.fixed_step(member, begin + index.astype(h.dtype) * h, h)
-
+        begin, stop, h, count = plan
         if integrator.solver.adaptive and legs[-1, 1] > 0:
-            for each in integrators:
-                member = each.advance(member, begin, stop, StepBudget(0.0, jnp.inf)).member
+            member = integrator.advance_at_once(member, start + begin, start + stop)
         elif most:
-            member = repeat(one, member, most, None if even else count)
+            member = integrator.advance_reversibly(member, start + begin, h, most, None if even else count)
         return member, jnp.where(member.status == OK, dynamics.form.layout.flatten(dynamics.natural(member.y)), jnp.nan)
 
     begins, stops, counts = legs.T

@@ -5,7 +5,7 @@ import operator
 import time as clock
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -13,7 +13,6 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxpop.compiler.layout import Leaves, namespace_of
-from jaxpop.errors import InputError
 from jaxpop.execution import columns, member_calls
 from jaxpop.execution import scope as scopes
 from jaxpop.execution.columns import Column, fetched
@@ -31,6 +30,8 @@ from jaxpop.integration.system import System
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
+Result = TypeVar("Result")
+
 LEAST_TILE = 64  # members that cost as much as one
 LEGS_PER_CALL = 16  # fixed, so that the number of output times compiles nothing
 
@@ -40,7 +41,6 @@ _RUNAWAY_STEPS = 2048.0  # between two looks for members that run away
 _FIRST_EVENTS = 64.0  # in a slice, by which most epidemics that fizzle have ended
 _WORTH_PACKING = 0.2  # of the members, once they have arrived
 _FEWEST_STEPS = 128.0  # in a slice, so that the host's share stays small however wide the model
-_PLUNGE = 1e-5  # in the last digit of the time: a logarithm that falls faster is on its way to minus infinity
 _RING_GROWTH = 4  # at a time, since each capacity is compiled
 _LONGEST_RING = 2**17  # steps within a delay
 
@@ -201,57 +201,32 @@ class Batch:
         times[..., 1 : stops.shape[-1] + 1] = stops
         return self._run(kernel, times)
 
-    @property
-    def stiff_rows(self) -> Column:
-        """The members that the solver has handed over to its implicit method."""
-        control = self.members.control
-        if control is None or self.system.solver.when_stiff() is None:
-            return np.zeros(0, np.int64)
-        return columns.rows_where(columns.mapped(_is_stiff, control, self.members.status))
+    def handed_over(self, result: Result, work: Callable[["Batch", Column], Result]) -> Result:
+        """The `result` for these members, with new rows for those that the solver has found stiff.
+
+        `work` makes those, from such members under the implicit method and from their row numbers. That method has
+        kernels of its own, which most models never need to compile.
+        """
+        implicit = self.system.when_stiff()
+        if implicit is None:
+            return result
+        rows = columns.rows_where(columns.mapped(_is_stiff, self.members.control, self.members.status))
+        if not len(rows):
+            return result
+        part = work(dataclasses.replace(self.take(rows), system=implicit), rows)
+        whole, part = with_capacity((result, part), capacity_of((result, part)))
+        return columns.put(whole, rows, part)
 
     def _run(self, kernel: Callable[..., Slice], times: np.ndarray) -> tuple[Self, PyTree]:
-        """Stiff members have a kernel of their own, which most models never need to compile."""
-        switching = self.system.switching
-        if switching and self.system.form.dtype == np.float32 and times.max() > switching.latest:
-            raise InputError(
-                f"After t = {switching.latest:.3g}, float32 has too few digits to place this model's jumps. Run it in "
-                "float64."
-            )
+        self.system.require_digits(times.max(), self.observer)
         batch, record = self._run_slices(kernel, times)
 
-        def carry_on(rows: Column, part: "Batch", run: Callable[..., tuple["Batch", PyTree]]) -> None:
-            nonlocal batch, record
-            part, rest = run(part, kernel, _times_of(times, rows))
-            record = _merged(record, rows, rest)
-            constants = columns.put(batch.constants, rows, part.constants)
-            batch = dataclasses.replace(batch.updated(rows, part), constants=constants)
+        def carried_on(part: Batch, rows: Column) -> tuple[Member, PyTree]:
+            part, rest = part._run_slices(kernel, _times_of(times, rows))
+            return part.members, _first_seen(columns.take(record, rows), rest)
 
-        if len(rows := batch.stiff_rows) and (implicit := self.system.when_stiff()) is not None:
-            carry_on(rows, dataclasses.replace(batch.take(rows), system=implicit), Batch._run_slices)
-        if self.system.form.vanishing and len(rows := rows_with(batch.members.status, SOLVER_FAILED)):
-            rows, part = batch.take(rows)._past_extinction(np.asarray(rows))
-            if len(rows):
-                carry_on(rows, part, Batch._run)
-        return batch, record
-
-    def _past_extinction(self, rows: np.ndarray) -> tuple[np.ndarray, Self]:
-        """Those of these failed members in which a population has reached 0 in finite time, as under a square root.
-
-        Its logarithm cannot follow it there, so they go on without it.
-        """
-        form = self.system.form
-        members = fetched(self.members)
-        if not (self.system.solver.adaptive and any(form.logged)):
-            return rows[:0], self
-        slopes = form.layout.flatten(call(member_calls.slopes, (self.constants, members.y, members.t), (self.system,)))
-        gone = form.layout.per_variable(form.logged) & (
-            slopes * members.t[:, None] < -_PLUNGE / np.finfo(form.dtype).eps
-        )
-        coordinates = np.where(gone, -np.inf, self._coordinates_of(members.y))
-        constants, y = with_absent(form, coordinates, self.constants.swept, self.constants.key)
-        members = call(member_calls.restart, (constants, y, members.t), (self.system,))._replace(seen=members.seen)
-        own = np.flatnonzero(gone.any(axis=1))
-        return rows[own], dataclasses.replace(self, constants=constants, members=members).take(own)
+        members, whole = batch.handed_over((batch.members, record), carried_on)
+        return dataclasses.replace(batch, members=members), whole
 
     def _run_slices(self, kernel: Callable[..., Slice], times: np.ndarray, done: float = 0.0) -> tuple[Self, PyTree]:
         scope = scopes.current()

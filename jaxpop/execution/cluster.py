@@ -247,7 +247,7 @@ def _unpacked(payload: bytes) -> tuple[Callable[[range], object], Path | None]:
         if model.program(np.float64).fingerprint() != fingerprint:
             raise InputError(
                 f"The rule of {model.name!r} is not the same on a Dask worker as here. Give the workers the same "
-                "code and the same JAX, and build the model again if a variable that the rule reads has changed."
+                "code and the same JAX."
             )
     return job
 

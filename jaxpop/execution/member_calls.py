@@ -1,6 +1,5 @@
 """What a batch has compiled. Each function is written for one member, and takes what all share last."""
 
-import dataclasses
 from typing import NamedTuple
 
 from jax import Array
@@ -24,14 +23,6 @@ class Slice(NamedTuple):
 
 def start(constants: Constants, y: Leaves, system: System, t: Array) -> Member:
     return Integrator(system, constants).start(y, t)
-
-
-def restart(constants: Constants, y: Leaves, t: Array, system: System) -> Member:
-    return Integrator(dataclasses.replace(system, opening=None), constants).start(y, t)
-
-
-def slopes(constants: Constants, y: Leaves, t: Array, system: System) -> Leaves:
-    return system.dynamics(constants).field(y, t)
 
 
 def watch(constants: Constants, y: Leaves, t: Array, given: PyTree, system: System, observer: Observer) -> PyTree:

@@ -12,13 +12,14 @@ import xarray as xr
 
 from jaxpop import __version__
 from jaxpop.compiler.program import Program
-from jaxpop.doubts import noted, notes_for
+from jaxpop.doubts import noted, notes_for, raised_so_far
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
 from jaxpop.execution.blocks import Blocks
 from jaxpop.execution.fields import Coords, Field
 from jaxpop.execution.memory import require_room
 from jaxpop.execution.runner import Runner
+from jaxpop.integration.status import SOLVER_FAILED
 from jaxpop.systems.model import Model
 
 _COUNTED_AT_ONCE = 2**20
@@ -41,7 +42,7 @@ def provenance(
         "settings": json.dumps({**settings, "dtype": runner.dtype.name}),
         "seed": ensemble.seed or 0,
         "versions": _versions(),
-        "notes": "[]",
+        **notes_for(raised_so_far()),
         **provenance_of_totals(model),
         **runner.path_attrs(),
     }
@@ -51,9 +52,9 @@ def provenance_of_totals(model: Model) -> dict[str, str]:
     return {"conserved": json.dumps(model.conserved.names)} if model.conserved else {}
 
 
-def count_values(array: xr.DataArray) -> Counter[str | bool]:
+def count_values(array: xr.DataArray) -> Counter[str | int]:
     """How often each value occurs. It is read block by block, since a stored result may not fit in memory."""
-    counts: Counter[str | bool] = Counter()
+    counts: Counter[str | int] = Counter()
     blocks = Blocks.of_at_most(_COUNTED_AT_ONCE, array.shape)
     for block in range(len(blocks)):
         values = array[blocks.region(block)].values.ravel()
@@ -62,6 +63,17 @@ def count_values(array: xr.DataArray) -> Counter[str | bool]:
             counts[values[0].item()] += len(values) - int(np.count_nonzero(others))
             values = values[others]
     return counts
+
+
+def solver_failures(result: xr.Dataset) -> list[str]:
+    """The doubt about a result in whose `status` the solver has failed. Other failures are the model's own."""
+    count = count_values(result["status"])[SOLVER_FAILED]
+    doubt = (
+        f"The solver failed for {count:,} of {result['status'].size:,} members, whose status is {SOLVER_FAILED} and "
+        "whose results are NaN. Look at the state just before `failure_time`: the rule may be undefined or singular "
+        "there, its jumps may pile up, or the run may need more steps than its limit."
+    )
+    return [doubt] if count else []
 
 
 def refuse_clashes(ensemble: Ensemble, names: Iterable[str]) -> None:
@@ -102,19 +114,21 @@ def collect(
     if runner.claim_store():
         from jaxpop.execution import stored  # Zarr is slow to import
 
-        with stored.opened_store(model, ensemble, runner, attrs, {"arguments": (functions, coords)}) as store:
+        with stored.opened_store(
+            model, ensemble, runner, attrs, {"arguments": (functions, coords)}, reruns=True
+        ) as store:
             # A store that an earlier release began is finished with the variables that it has.
             names = [name for name in fields if store.has(name) or not store.has_blocks]
 
             def kept(span: range) -> dict[str, np.ndarray]:
                 return {name: values for name, values in work(span).items() if name in names}
 
-            if not store.is_new and "arguments" not in store.fingerprints:
-                stored.require_same_arguments(store, runner, coords, kept if functions else None)
+            if store.is_unchecked or not (store.is_new or "arguments" in store.fingerprints):
+                stored.require_same_arguments(store, runner, coords, kept if functions or store.is_unchecked else None)
             if not store.is_complete:
                 stored.lay_out(store, model, ensemble, runner, fields, coords, working_bytes)
                 stored.fill(store, runner, kept, working_bytes)
-                notes = notes_for(doubts(store.result()), "warning") if doubts else {}
+                notes = notes_for(doubts(store.result()) if doubts else [], "warning", raised_so_far())
                 store.finish({**runner.path_attrs(), **notes})
             return with_doubts(store.result())
     require_room(

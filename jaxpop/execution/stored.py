@@ -28,17 +28,32 @@ _SAME_RESULT = 1e-4  # above the errors of float32 and of the solvers
 
 @contextlib.contextmanager
 def opened_store(
-    model: Model, ensemble: Ensemble, runner: Runner, attrs: Mapping[str, object], given: Mapping[str, object]
+    model: Model,
+    ensemble: Ensemble,
+    runner: Runner,
+    attrs: Mapping[str, object],
+    given: Mapping[str, object],
+    *,
+    reruns: bool = False,
 ) -> Iterator[Store]:
-    """The runner's store, if it is new or holds this same run. `given` is as in `fingerprints`."""
+    """The runner's store, if it is new or holds this same run. `given` is as in `fingerprints`.
+
+    A caller that `reruns` some members can check by itself what an earlier release's digests leave out.
+    """
     path = runner.claim_store()
     assert path is not None
     with Store.opened(path, {**attrs, "fingerprints": fingerprints(model, ensemble, given)}) as store:
+        if store.is_unchecked and not reruns:
+            warn(
+                f"The store {path} was begun by an earlier jaxpop, whose record does not show whether the rule's "
+                "seasonal rates, or the arrays in its nested functions, were the same. If they were not, give another "
+                "store=."
+            )
         yield store
 
 
 def require_same_arguments(store: Store, runner: Runner, coords: Mapping[str, object], work: Work | None) -> None:
-    """For a store of jaxpop 0.1.0, whose digest of the arguments also covered that version's own code.
+    """For a store of an earlier release, whose digests cannot show that the arguments or the rule are the same.
 
     The coordinates are compared instead, and the user's functions by running the first members again with `work`.
     """
@@ -61,9 +76,9 @@ def require_same_arguments(store: Store, runner: Runner, coords: Mapping[str, ob
         if values.dtype.kind == "f" and not np.allclose(values, held, _SAME_RESULT, equal_nan=True):
             doubt = (
                 f"The store {store.path} was written by an earlier jaxpop, and its {name!r} comes out otherwise now. "
-                "Either a function given to the analysis differs, or chaos has magnified round-off."
+                "Either the rule or a function given to the analysis differs, or chaos has magnified round-off."
             )
-            if not store.is_complete:
+            if not store.is_complete or store.is_unchecked:
                 raise InputError(f"{doubt} Finish it with the version that began it, or give another store=.")
             return warn(f"{doubt} These are the stored values.")
 

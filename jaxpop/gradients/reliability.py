@@ -187,7 +187,7 @@ def _diagnosed(method: Forward | Reverse, inputs: Inputs, run: Gradients) -> np.
     return np.where(verdict == "", rest, verdict)
 
 
-def explanations(counts: Mapping[str | bool, int]) -> list[str]:
+def explanations(counts: Mapping[str | int, int]) -> list[str]:
     """What went wrong and what to do, from the number of members with each reason."""
     total = sum(counts.values())
     wrong = [reason for reason in REASONS if reason != "ok" and counts.get(reason)]

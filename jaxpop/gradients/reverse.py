@@ -6,8 +6,7 @@ steps that were taken. Trip counts are traced, so a new `time` compiles nothing.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +37,6 @@ from jaxpop.integration.solvers import FixedStepSolver
 from jaxpop.integration.status import OK
 from jaxpop.integration.switching.modes import Modes
 from jaxpop.integration.system import System
-from jaxpop.systems.kinds import Flow
-
-Result = TypeVar("Result")
 
 BLOCK = 128  # steps whose states are held at once on the way back
 
@@ -113,26 +109,23 @@ class Reverse:
 
     def values(self, inputs: Inputs) -> Column:
         """Each member's value, by the same arithmetic and step control as the one that `run` gives."""
-        batch, place = self._start(inputs)
+        return self._values(*self._start(inputs))
+
+    def _values(self, batch: Batch, start: Place) -> Column:
+        place = start
         while place.leg != _ENDED:
             place = self._stretch(batch, place)[0]
-        batch, value, _ = self._end(batch, place)
-        return self._again_if_stiff(Reverse.values, inputs, batch, value)
-
-    def _again_if_stiff(
-        self, work: Callable[["Reverse", Inputs], Result], inputs: Inputs, ended: Batch, result: Result
-    ) -> Result:
-        """The way back repeats the steps of one method, so stiff members take the implicit one from the start."""
-        rows = ended.stiff_rows
-        model = self.wrt.model
-        if not len(rows) or not isinstance(model, Flow):
-            return result
-        wrt = dataclasses.replace(self.wrt, model=model.when_stiff())
-        return columns.put(result, rows, work(dataclasses.replace(self, wrt=wrt), columns.take(inputs, rows)))
+        ended, value, _ = self._end(batch, place)
+        return ended.handed_over(value, lambda part, _: self._values(part, start._replace(members=part.members)))
 
     def run(self, inputs: Inputs) -> Gradients:
         batch, start = self._start(inputs)
-        system = batch.system
+        ending, value, adjoint = self._there_and_back(batch, start)
+        members = (batch.constants, inputs.state, adjoint, ending, value)
+        return call_on_device(_through_start, members, (batch.system, self.wrt.selection))
+
+    def _there_and_back(self, batch: Batch, start: Place) -> tuple[Ending, Column, Adjoint]:
+        """How the members end, their outcome, and its derivative to where they stand at the `start`."""
         target = scopes.current().target.for_members(len(batch))
 
         def stretch(place: Place) -> tuple[Place, tuple[Block, Plan]]:
@@ -145,11 +138,14 @@ class Reverse:
         budget = min(max(len(batch), LEAST_TILE) * _MEMBER_BYTES, most)
         records = backwards(stretch, start, lambda place: place.leg == _ENDED, budget)
         ended, value, adjoint = self._end(batch, next(records))
+        ending, value, adjoint = ended.handed_over(
+            (Ending.of(ended), value, adjoint),
+            lambda part, _: self._there_and_back(part, start._replace(members=part.members)),
+        )
         for blocks, plan in records:
-            adjoint = call_on_device(_pull_back, (batch.constants, blocks, adjoint), (system, self.outcome, plan))
-        members = (batch.constants, inputs.state, adjoint, Ending.of(ended), value)
-        run = call_on_device(_through_start, members, (system, self.wrt.selection))
-        return self._again_if_stiff(Reverse.run, inputs, ended, run)
+            shared = (batch.system, self.outcome, plan)
+            adjoint = call_on_device(_pull_back, (batch.constants, blocks, adjoint), shared)
+        return ending, value, adjoint
 
     def _start(self, inputs: Inputs) -> tuple[Batch, Place]:
         model = self.wrt.model
@@ -158,6 +154,7 @@ class Reverse:
             batch: Batch = TangentBatch.along(model, inputs, direction, Readout(self.outcome), dtype=self.dtype)
         else:
             batch = start_from(model, inputs, self.dtype).watch(self.outcome.watcher(model.solver))
+        batch.system.require_digits(self.outcome.stop, self.outcome)
         return batch, Place(batch.members, _TRANSIENT if self.outcome.begin else _OBSERVED, 0.0)
 
     def _stretch(self, batch: Batch, place: Place) -> tuple[Place, Block, Plan]:
@@ -274,32 +271,11 @@ def _pull_back(
     blocks = plan.blocks if solver.adaptive else _even_steps(system, plan)[2]
 
     def replay(start: Checkpoint, changed: Parameters, row: Block, spans: Spans) -> Checkpoint:
-        dynamics = system.dynamics(constants.with_parameters(changed))
-
-        def one(carry: Checkpoint, span: Spans) -> tuple[Checkpoint, None]:
-            y, memory, total = carry
-            t, h, _ = span
-            step = solver.step(dynamics, y, t, h, memory)
-            moved = dynamics.wrapped(step.y_after)
-            if solver.degree == 0:  # a flow's step of no length leaves the state as it is anyway
-                moved = select(h > 0, moved, y)
-            total = outcome.update(Tally(total, jnp.zeros(())), step).total
-            return Checkpoint(moved, select(h > 0, step.memory, memory), total), None
-
-        return lax.scan(jax.checkpoint(one, prevent_cse=False), start, spans)[0]
-
-    def replay_switched(start: Checkpoint, changed: Parameters, row: Block, spans: Spans) -> Checkpoint:
-        steps = Integrator(system, constants.with_parameters(changed), outcome, reversible=True).switched
-        assert steps is not None
-
-        def one(member: Member, span: Spans) -> tuple[Member, None]:
-            if solver.adaptive:
-                return steps.retrace(member, span.end), None
-            return select(span.h > 0, steps.fixed_step(member, span.t, span.h), member), None
-
-        tally = Tally(start.total, jnp.zeros(()))
-        member = Member(start.y, row.t, steps.dynamics.status(start.y) * OK, start.memory, None, tally, row.modes)
-        member = lax.scan(jax.checkpoint(one, prevent_cse=False), member, spans)[0]
+        integrator = Integrator(system, constants.with_parameters(changed), outcome, reversible=True)
+        status = jnp.full((), OK, system.form.status_dtype)
+        member = Member(start.y, row.t, status, start.memory, None, Tally(start.total, jnp.zeros(())), row.modes)
+        retrace = jax.checkpoint(lambda member, span: (integrator.retrace(member, *span), None), prevent_cse=False)
+        member = lax.scan(retrace, member, spans)[0]
         return Checkpoint(member.y, member.memory, member.seen.total)
 
     def block(taken: Array, adjoint: Adjoint) -> Adjoint:
@@ -313,8 +289,7 @@ def _pull_back(
             numbers = plan.done + (index * BLOCK + jnp.arange(BLOCK)).astype(float)
             times = plan.begin + numbers * h
             spans = Spans(times, jnp.where(numbers < count, h, 0), times + h)
-        replayed = replay if row.modes is None else replay_switched
-        pull = jax.vjp(lambda start, changed: replayed(start, changed, row, spans), row.start, changed)[1]
+        pull = jax.vjp(lambda start, changed: replay(start, changed, row, spans), row.start, changed)[1]
         to_start, to_parameters = pull(adjoint.state)
         return Adjoint(to_start, jax.tree.map(jnp.add, adjoint.parameters, to_parameters))
 

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self, TypeVar
@@ -18,9 +19,11 @@ from jaxpop.compiler.features import is_linear
 from jaxpop.compiler.layout import Layout, Leaves, SomeLeaves
 from jaxpop.compiler.operations import Evaluation
 from jaxpop.compiler.program import Program
+from jaxpop.compiler.round_off import round_off
 from jaxpop.errors import InputError
 from jaxpop.hints import PyTree
 from jaxpop.integration import draws
+from jaxpop.integration.cancellation import Cancellation
 from jaxpop.integration.past import Delays, Past
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK
 from jaxpop.integration.totals import Totals
@@ -58,9 +61,15 @@ class Form:
     timed: bool = False  # the rule uses t
     noise: Layout | None = None  # of the draws that the rule takes
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
-    vanishing: tuple[bool, ...] = ()  # as in `Model`
-    counted: tuple[bool, ...] = ()  # likewise
+    vanishing: tuple[bool, ...] = ()  # stays 0 once it is, though its rule is 0/0 or infinitely steep there
+    counted: tuple[bool, ...] = ()  # a species of a stochastic process that is a whole number
     clocked: bool = False  # a jump comes at given times
+    loops: bool = False  # the rule has a loop that may end only for states in the domain
+
+    @property
+    def status_dtype(self) -> type:
+        """As wide as the state, so that both fill the same vector lanes."""
+        return np.int64 if self.dtype == np.float64 else np.int32
 
 
 @jax.tree_util.register_dataclass
@@ -84,6 +93,7 @@ class Equations:
     totals: Totals | None  # within which tangent vectors and equilibria lie
     delays: Delays | None
     events: Program | None  # of a stochastic process of reactions
+    cancellation: Cancellation | None
 
 
 class Method(Protocol):
@@ -129,10 +139,16 @@ class Dynamics:
         self.params = tuple(constants.swept.get(*default) for default in zip(form.parameter_names, equations.params))
         self._rule = equations.program.bind(self.params)
         self._key = constants.key
-        self._given: Leaves = ()  # what the rule takes after the time: the draws, and then the delayed states
+        self._cancellation = equations.cancellation
+        # What the rule takes after the time: the draws, which are 0 until they are `drawn`, and the delayed states.
+        self._given: Leaves = tuple(
+            jnp.zeros(shape, form.dtype) for shape in (form.noise.leaf_shapes if form.noise else ())
+        )
         self._past: Past | None = None
         # So that the stages of a step trace, differentiate and batch the rule once between them.
-        self._field = jax.jit(lambda y, t, given: self._untraced_slopes(self.floored(y), t, given)[1])
+        self._field = jax.jit(
+            lambda y, t, given: self.but_for_the_extinct(y, self._untraced_slopes(self.floored(y), t, given)[1])
+        )
         self._slopes = jax.jit(self._untraced_slopes)
         sizes = equations.declared_sizes
         self.declared_sizes = () if sizes is None else form.layout.unflatten(sizes)
@@ -181,7 +197,30 @@ class Dynamics:
         return tuple(given)
 
     def rule(self, x: Leaves, t: Array | float) -> Leaves:
-        return self._continued(x, self._rule(x, jnp.asarray(t).astype(self.form.dtype), *self._given_at(t))[: len(x)])
+        extras = (jnp.asarray(t).astype(self.form.dtype), *self._given_at(t))
+        return self._continued(x, self._accurate(x, extras, self._rule(self._in_domain(x), *extras)[: len(x)]))
+
+    def round_off(self, y: Leaves, t: Array) -> Leaves:
+        """A bound on the round-off in the `field`."""
+        x = self.floored(y)
+        errors = round_off(self._rule, self._in_domain(x), (t.astype(self.form.dtype), *self._given_at(t)))
+        if self._cancellation:
+            errors = self._cancellation.limited(self.form.layout, x, errors)
+        return self.on_logged(operator.truediv, errors, x)
+
+    def _in_domain(self, x: Leaves) -> Leaves:
+        """A flow's stage may lie outside the domain, where a loop in the rule need never end. It is mirrored back."""
+        if not (self.form.loops and self.method.degree):
+            return x
+        mirrored = (
+            jnp.where(value < 0, -value, value) if flag else value for value, flag in zip(x, self.form.positive)
+        )
+        return tuple(jnp.where(jnp.isfinite(value), value, 1) for value in mirrored)
+
+    def _accurate(self, x: Leaves, extras: Leaves, changes: Leaves) -> Leaves:
+        if self._cancellation is None:
+            return changes
+        return self._cancellation.mended(self._rule, self.form.layout, self.form.proportional, x, extras, changes)
 
     def _continued(self, x: Leaves, results: Leaves) -> Leaves:
         """A population that has died out stays so, even if its rule is then 0/0."""
@@ -261,13 +300,32 @@ class Dynamics:
 
     def floored(self, y: Leaves) -> Leaves:
         """The state with rare populations raised to where their per-capita rates can still be computed."""
-        logs = [jnp.where(gone, -jnp.inf, value) for value, gone in zip(y, self.absent) if gone is not None]
+        none = log_of_none(self.form.dtype)
+        logs = [jnp.where(gone | (v <= none), -jnp.inf, v) for v, gone in zip(y, self.absent) if gone is not None]
         if len(logs) > 1 and self.form.layout.split and self.form.dtype == np.float64:
             # When all are rare they are raised together, which keeps the ratios that a rule may depend on.
             most = lax.stop_gradient(functools.reduce(lambda a, b: jnp.where(a > b, a, b), logs))
             lift = jnp.where((most < _ALL_RARE) & (most > -jnp.inf), _ALL_RARE - most, 0)
             y = self.on_logged(lambda value: value + lift, y)
-        return self.on_logged(_floored_exp, y)
+        x = self.on_logged(_floored_exp, y)
+        # Even a small power of this is negligible, and the rule's derivatives are still finite.
+        least = float(jnp.finfo(self.form.dtype).tiny) / float(jnp.finfo(self.form.dtype).eps) ** 0.5
+        return self.but_for_the_extinct(y, x, least)
+
+    def but_for_the_extinct(self, y: Leaves, values: Leaves, instead: float = 0) -> Leaves:
+        """The values, with another `instead` for each vanishing population whose logarithm says that it is 0."""
+        return tuple(v if gone is None else jnp.where(gone, instead, v) for gone, v in zip(self._extinct(y), values))
+
+    def has_the_extinct(self, y: Leaves) -> Array | None:
+        """Whether there is such a population, or None if there cannot be."""
+        flags = [gone for gone in self._extinct(y) if gone is not None]
+        return any_of(flags) if flags else None
+
+    def _extinct(self, y: Leaves) -> SomeLeaves:
+        return tuple(
+            value <= log_of_none(value.dtype) if vanishes and logged else None
+            for value, vanishes, logged in zip(y, self.form.vanishing or (False,) * len(y), self.form.logged)
+        )
 
     def field(self, y: Leaves, t: Array) -> Leaves:
         """The derivative of a flow's coordinates."""
@@ -283,11 +341,12 @@ class Dynamics:
         return self._slopes(x, jnp.asarray(t).astype(self.form.dtype), self._given_at(t))
 
     def _untraced_slopes(self, x: Leaves, t: Array, given: Leaves) -> tuple[Leaves, Leaves]:
-        return self._slopes_in(x, self._rule.evaluate(x, (t, *given), quotients=any(self.form.logged)))
+        evaluation = self._rule.evaluate(self._in_domain(x), (t, *given), quotients=any(self.form.logged))
+        return self._slopes_in(x, (t, *given), evaluation)
 
-    def _slopes_in(self, x: Leaves, evaluation: Evaluation) -> tuple[Leaves, Leaves]:
-        changes = evaluation.results[: len(x)]
-        quotients = evaluation.quotients
+    def _slopes_in(self, x: Leaves, extras: Leaves, evaluation: Evaluation) -> tuple[Leaves, Leaves]:
+        changes = self._accurate(x, extras, evaluation.results[: len(x)])
+        quotients = (None,) * len(evaluation.quotients) if self._cancellation else evaluation.quotients
         if not quotients:
             changes = self._continued(x, changes)
             return changes, changes
@@ -329,8 +388,7 @@ class Dynamics:
             for value, absent in zip(y, self.absent)
         ]
         code = jnp.where(any_of(self.negative(y)), LEFT_DOMAIN, jnp.where(any_of(unbounded), DIVERGED, OK))
-        # As wide as the state, so that both fill the same vector lanes.
-        return code.astype(np.int64 if self.form.dtype == np.float64 else np.int32)
+        return code.astype(self.form.status_dtype)
 
 
 def over_rows(form: Form, function: Callable[[Array], PyTree], rows: Array) -> PyTree:
@@ -353,9 +411,19 @@ def any_of(flags: Sequence[Array]) -> Array:
     return functools.reduce(jnp.logical_or, [flag.any() for flag in flags]) if flags else jnp.asarray(False)
 
 
+def log_of_floor(dtype: np.dtype) -> float:
+    """The logarithm to which a rare population is raised before the rule sees it."""
+    return _FLOOR_POWER * math.log(jnp.finfo(dtype).tiny)
+
+
+def log_of_none(dtype: np.dtype) -> float:
+    """Stands for the logarithm of 0. It is finite, so that differences are too, but no growth makes up for it."""
+    return -(float(jnp.finfo(dtype).max) ** 0.75)
+
+
 @jax.custom_jvp
 def _floored_exp(y: Array) -> Array:
-    floor = _FLOOR_POWER * math.log(jnp.finfo(y.dtype).tiny)
+    floor = log_of_floor(y.dtype)
     return vector_math.exp_of_normal(jnp.where(y < floor, floor, y))
 
 
@@ -387,8 +455,7 @@ def _logarithm_after_jump(moved: Array, x: Array, y: Array) -> Array:
     present = (moved != 0) & (x > 0)
     moved, x = (jnp.where(present, value, 1) for value in (moved, x))
     log = jnp.where(moved < most_growth_in_a_jump(x.dtype) * x, y + jnp.log(moved / x), jnp.log(moved))
-    # Finite, so that differences are too, but no growth makes up for it.
-    return jnp.where(present, log, -(float(jnp.finfo(x.dtype).max) ** 0.75))
+    return jnp.where(present, log, log_of_none(x.dtype))
 
 
 def to_coordinates(form: Form, x: Leaves) -> tuple[Leaves, SomeLeaves]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpop.compiler.checkpointed import repeat
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import Program
 from jaxpop.compiler.rarely import select
@@ -14,12 +15,12 @@ from jaxpop.hints import PyTree
 from jaxpop.integration import delayed_steps
 from jaxpop.integration.alarm import Alarm
 from jaxpop.integration.dynamics import Constants, Dynamics, Pace, to_coordinates
+from jaxpop.integration.extinction import without_the_extinct
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.past import Past
-from jaxpop.integration.solvers import AdaptiveSolver, FixedStepSolver
+from jaxpop.integration.solvers import FixedStepSolver, SelfTimedSolver
 from jaxpop.integration.solvers.base import Spans
-from jaxpop.integration.solvers.gillespie import Gillespie
 from jaxpop.integration.status import OK, SOLVER_FAILED
 from jaxpop.integration.switched_steps import SwitchedSteps
 from jaxpop.integration.switching.crossing import over
@@ -66,8 +67,8 @@ class Integrator:
         self.dynamics = system.dynamics(constants)
         self.solver = system.solver
         self.observer = observer or Observer()
-        self._step_cost = system.step_cost
-        self._opening = system.opening
+        self._system = system
+        self._constants = constants
         self.switched = None
         if isinstance(self.dynamics, SwitchedDynamics):
             self.switched = SwitchedSteps(self.dynamics, self.solver, self.observer, reversible)
@@ -77,38 +78,52 @@ class Integrator:
         dynamics = self.dynamics
         past = Past.at_start(dynamics.delays, dynamics.natural(y), t, self.solver.degree) if dynamics.delays else None
         dynamics = dynamics.recalling(past)
-        if isinstance(self.solver, Gillespie):
-            y = self.solver.counted(dynamics, y)
-        if self._opening is not None:
-            y, moment = _opened(dynamics, self._opening, y, t)
+        y = self.solver.at_start(dynamics, y)
+        if self._system.opening is not None:
+            y, moment = _opened(dynamics, self._system.opening, y, t)
             past = past and past.with_breakpoint(jnp.asarray(True), 0, moment)
         y = dynamics.wrapped(y)
         modes = None
         if isinstance(dynamics, SwitchedDynamics):
             modes = dynamics.first_modes(y, t)
             dynamics = dynamics.held(modes)
-        control = (
-            self.solver.first_control(dynamics, y, t) if isinstance(self.solver, AdaptiveSolver | Gillespie) else None
-        )
+        control = self.solver.first_control(dynamics, y, t) if isinstance(self.solver, SelfTimedSolver) else None
         status = dynamics.status(y)
         for length in dynamics.delay_lengths:  # which a fit may have moved
             status = jnp.where((length == 0) | (length >= self.solver.shortest_delay), status, SOLVER_FAILED)
         return Member(y, t, status, self.solver.prepare(dynamics, y, t), control, modes=modes, past=past)
 
     def fixed_step(self, member: Member, t: Array, h: Array) -> Member:
-        """One step of a map or a fixed-step solver. A failed member steps on, since holding it costs more."""
+        """One step of a map or a fixed-step solver.
+
+        A failed member steps on, since holding it costs more. It is held if the rule has a loop, which may never end.
+        """
         if self.switched:
             return self.switched.fixed_step(member, t, h)
-        return self._checked(self._unchecked_step(member, t, h, self.observer), t + h)
+        moved = self._checked(self._unchecked_step(member, t, h, self.observer), t + h)
+        return moved._replace(y=select(moved.status == OK, moved.y, member.y)) if self.dynamics.form.loops else moved
+
+    def retrace(self, member: Member, t: Array, h: Array, end: Array) -> Member:
+        """Take a run's step once more and without checks, for reverse mode. With `h` = 0 the run did not take it."""
+        if self.switched:
+            if self.solver.adaptive:
+                return self.switched.retrace(member, end)
+            return select(h > 0, self.switched.fixed_step(member, t, h), member)
+        moved = self._unchecked_step(member, t, h, self.observer)
+        # A flow's step of no length leaves the state as it is anyway.
+        y = moved.y if self.solver.degree else select(h > 0, moved.y, member.y)
+        return moved._replace(y=y, memory=select(h > 0, moved.memory, member.memory))
 
     def _unchecked_step(self, member: Member, t: Array, h: Array, observer: Observer) -> Member:
-        assert isinstance(self.solver, FixedStepSolver)
-        dynamics = self.dynamics.recalling(member.past)
-        drawn = dynamics.drawn(self.solver.tick(t, h)) if dynamics.form.noise else dynamics
+        drawn = dynamics = self.dynamics.recalling(member.past)
+        if dynamics.form.noise:
+            assert isinstance(self.solver, FixedStepSolver)
+            drawn = dynamics.drawn(self.solver.tick(t, h))
         step = self.solver.step(drawn, member.y, t, h, member.memory)
         seen = observer.update(member.seen, step)
         member = delayed_steps.noting(member, step)
-        member = member._replace(y=dynamics.wrapped(step.y_after), memory=step.memory, seen=seen)
+        y, memory = without_the_extinct(self.solver, step, step.y_after)
+        member = member._replace(y=dynamics.wrapped(y), memory=memory, seen=seen)
         return delayed_steps.caught_up(drawn, self.solver, member, t + h, jnp.asarray(True))
 
     def _checked(self, member: Member, t: Array) -> Member:
@@ -120,30 +135,24 @@ class Integrator:
         """One attempt at a step towards `stop`. If it is rejected, only the step control changes."""
         if self.switched:
             return self.switched.adaptive_step(member, stop)
-        if isinstance(self.solver, Gillespie):
-            return self._next_event(self.solver, member, stop)
-        assert isinstance(self.solver, AdaptiveSolver) and member.control is not None
+        assert isinstance(self.solver, SelfTimedSolver) and member.control is not None
         dynamics = self.dynamics.recalling(member.past)
         end = self.solver.next_time(dynamics, member.t, member.control, stop)
         end = delayed_steps.before_breakpoints(dynamics, member, end)
-        step = self.solver.step(dynamics, member.y, member.t, end - member.t, member.memory)
+        step, end = self.solver.step_towards(dynamics, member.y, member.t, end, member.memory)
         seen = self.observer.update(member.seen, step)
         verdict = self.solver.judge(step, member.control, stop, self.observer.error(seen, stop - end))
-        moved = (self.dynamics.wrapped(verdict.y), end, step.memory, seen)
+        y, memory = without_the_extinct(self.solver, step, verdict.y)
+        moved = (self.dynamics.wrapped(y), end, memory, seen)
         y, t, memory, seen = select(verdict.accepted, moved, (member.y, member.t, member.memory, member.seen))
         member = Member(y, t, verdict.status, memory, verdict.control, seen, past=member.past)
-        return delayed_steps.caught_up(dynamics, self.solver, delayed_steps.noting(member, step), t, verdict.accepted)
-
-    def _next_event(self, solver: Gillespie, member: Member, stop: Array) -> Member:
-        assert member.control is not None
-        step = solver.step_towards(self.dynamics, member.y, member.t, stop, member.memory)
-        control, status = solver.judged(step, member.control, member.status)
-        return Member(step.y_after, step.end, status, step.memory, control, self.observer.update(member.seen, step))
+        member = delayed_steps.noting(member, step)
+        return delayed_steps.caught_up(dynamics, self.solver, member, t, jnp.asarray(verdict.accepted))
 
     def has_stopped(self, member: Member) -> Array:
         """Whether it has failed, or waits for the solver that takes stiff members."""
         failed = member.status != OK
-        if isinstance(self.solver, AdaptiveSolver) and member.control is not None:
+        if isinstance(self.solver, SelfTimedSolver) and member.control is not None:
             return failed | self.solver.hands_over(member.control)
         return failed
 
@@ -155,6 +164,17 @@ class Integrator:
         if self.solver.adaptive:
             return self._advance_adaptively(member, stop, budget)
         return self._advance_evenly(member, begin, stop, budget)
+
+    def advance_at_once(self, member: Member, begin: Array, stop: Array) -> Member:
+        """Move all the way to `stop` by adaptive steps, with no host to hand a stiff member over in between."""
+        member = self.advance(member, begin, stop, StepBudget(0.0, jnp.inf)).member
+        if (implicit := self._system.when_stiff()) is None:
+            return member
+        return Integrator(implicit, self._constants, self.observer).advance_at_once(member, begin, stop)
+
+    def advance_reversibly(self, member: Member, begin: Array, h: Array, most: int, count: Array | None) -> Member:
+        """Take `most` fixed steps, or only `count` of them, in a loop that reverse mode can pass."""
+        return repeat(lambda moved, n: self.fixed_step(moved, begin + n.astype(h.dtype) * h, h), member, most, count)
 
     def visit(
         self, member: Member, times: Array, budget: StepBudget, recorded: Callable[[Member], Leaves] = attrgetter("y")
@@ -178,8 +198,8 @@ class Integrator:
         count, spans = self.solver.steps(begin, stop, bool(self.dynamics.form.noise))
         first = jnp.minimum(budget.done, count)
         last = jnp.minimum(first + budget.steps, count)
-        is_plain = not self.switched and member.past is None
-        if self.dynamics.form.pace.block == 1 and self._step_cost <= _CHEAP_STEP and is_plain:
+        is_plain = not (self.switched or self.dynamics.form.loops) and member.past is None
+        if self.dynamics.form.pace.block == 1 and self._system.step_cost <= _CHEAP_STEP and is_plain:
             member = lax.while_loop(
                 lambda counted: counted[0] < last,
                 lambda counted: self._block(*counted, jnp.minimum(counted[0] + _UNCHECKED_STEPS, last), spans),
@@ -241,7 +261,7 @@ class Integrator:
 
     def _fixed_pace(self) -> Pace:
         pace = self.dynamics.form.pace
-        cost = self._step_cost * self.observer.cost()
+        cost = self._system.step_cost * self.observer.cost()
         most = min(_MOST_UNROLLED / cost, _MOST_UNROLLED_STAGES / self.solver.evaluations)
         while pace.unroll > max(most, 1):
             pace = pace._replace(unroll=pace.unroll // 2)

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxpop.compiler.rarely import rarely, repeat_while, select
 from jaxpop.integration import delayed_steps
 from jaxpop.integration.dynamics import any_of
+from jaxpop.integration.extinction import without_the_extinct
 from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.solvers import AdaptiveSolver, ContinuousStep, FixedStepSolver, Solver
@@ -44,7 +45,7 @@ class SwitchedSteps:
         ahead = stop - end if watch is None else jnp.where(watch.beyond < jnp.inf, jnp.inf, stop - end)
         verdict = self.solver.judge(step, member.control, stop, self.observer.error(seen, ahead), passed.any())
         control = verdict.control
-        taken = verdict.accepted
+        taken = jnp.asarray(verdict.accepted)
         held_back = modes
         if watch is not None:
             held_back = modes._replace(landing=landing.aimed(dynamics, modes, step, watch, taken))
@@ -55,7 +56,8 @@ class SwitchedSteps:
             )
         status = jnp.where(verdict.accepted & ~taken & (verdict.status != SOLVER_FAILED), OK, verdict.status)
         member = delayed_steps.noting(member._replace(status=status, control=control), step)
-        moved = member._replace(y=verdict.y, t=end, memory=step.memory, seen=seen)
+        y, memory = without_the_extinct(self.solver, step, verdict.y)
+        moved = member._replace(y=y, t=end, memory=memory, seen=seen)
         return self._arrived(dynamics, select(taken, moved, member._replace(modes=held_back)), step.h, passed, taken)
 
     def retrace(self, member: Member, end: Array) -> Member:
@@ -63,7 +65,8 @@ class SwitchedSteps:
         assert member.modes is not None
         step = self._step(self.dynamics, member, end)
         passed = landing.passed_at_end(self.dynamics, member.modes, step, end)
-        moved = member._replace(y=step.y_after, t=end, memory=step.memory, seen=self.observer.update(member.seen, step))
+        y, memory = without_the_extinct(self.solver, step, step.y_after)
+        moved = member._replace(y=y, t=end, memory=memory, seen=self.observer.update(member.seen, step))
         return self._arrived(self.dynamics, select(step.h > 0, moved, member), step.h, passed, step.h > 0)
 
     def fixed_step(self, member: Member, t: Array, h: Array) -> Member:

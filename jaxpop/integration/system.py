@@ -4,8 +4,10 @@ import dataclasses
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 from jaxpop.compiler.program import Program
+from jaxpop.errors import InputError
 from jaxpop.integration.dynamics import Constants, Dynamics, Equations
 from jaxpop.integration.solvers import Solver
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
@@ -23,6 +25,7 @@ class System(Equations):
     solver: Solver
     switching: Switching | None = None
     opening: Program | None = None  # the state after the jumps at time 0, and then their time
+    latest: float = np.inf  # the time up to which float32 follows the rule's dependence on it
 
     def dynamics(self, constants: Constants) -> Dynamics:
         if self.switching is not None:
@@ -33,6 +36,22 @@ class System(Equations):
         """The same equations, for the members that the solver hands over."""
         solver = self.solver.when_stiff()
         return None if solver is None else dataclasses.replace(self, solver=solver)
+
+    def require_digits(self, stop: float, observer: object = None) -> None:
+        """Refuse a run to a time that float32 cannot tell from its neighbours, if anything reads the time."""
+        if self.form.dtype != np.float32:
+            return
+        if self.switching and stop > self.switching.latest:
+            raise InputError(
+                f"After t = {self.switching.latest:.3g}, float32 has too few digits to place this model's jumps. Run "
+                "it in float64."
+            )
+        parts = jax.tree.leaves((self, observer), is_leaf=lambda part: isinstance(part, Program))
+        if stop > self.latest and any(isinstance(part, Program) and part.structure.uses_time for part in parts):
+            raise InputError(
+                f"After t = {self.latest:.3g}, float32 has too few digits to follow the time, which this model uses. "
+                "Run it in float64."
+            )
 
     @property
     def may_slide(self) -> bool:

@@ -16,7 +16,6 @@ from jaxpop.integration.observers.tangent import Tangent
 from jaxpop.orbits.cycles import states_at
 from jaxpop.orbits.jacobian import linearise
 from jaxpop.orbits.space import Space
-from jaxpop.orbits.timescale import sampling_period
 from jaxpop.systems.model import Model
 
 _FIRST_TIME = 1e-3  # in units of the fastest time constant
@@ -119,7 +118,7 @@ def on_cycle(model: Model, state: np.ndarray, period: float, scale: np.ndarray) 
     else:
         soon = knots[:-1] + _INSTANT * np.diff(knots)
         moved = batch.advance(soon)
-        if sampling_period(model) is None:
+        if model.sampling_period() is None:
             velocities = Space.of(model).difference(moved.state, batch.state)
             bases = np.array([_free_directions(model, velocity) for velocity in velocities])
         if not bases.shape[2]:

@@ -15,7 +15,7 @@ from jaxpop.orbits.guesses import Guesses, between
 from jaxpop.orbits.solutions import Orbits, cycle_noise
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.stability import Stability, multiplier_error, one_of_each
-from jaxpop.orbits.timescale import mean_step, sampling_period
+from jaxpop.orbits.timescale import mean_step
 from jaxpop.systems.kinds import with_step_limit
 from jaxpop.systems.model import Model
 
@@ -67,7 +67,7 @@ def search_cycles(model: Model, guesses: Guesses, count: int, longest: float | N
     `longest` and `period` are as in `jp.periodic_orbits`.
     """
     limited = with_step_limit(model, _STEP_LIMIT)
-    if sampling_period(model) is None:
+    if model.sampling_period() is None:
         return _distinct(model, *_close(limited, _free_candidates(limited, guesses, longest, period)), count)
     later, _ = _with_later_states(limited, guesses, _sampling_periods(model, guesses)[:, None] * _LATER_PERIODS)
     found = _close(limited, _sampled_candidates(model, later, longest, period))
@@ -106,7 +106,7 @@ def _with_later_states(model: Model, guesses: Guesses, times: np.ndarray) -> tup
 
 
 def _sampling_periods(model: Model, guesses: Guesses) -> np.ndarray:
-    return np.broadcast_to(np.asarray(sampling_period(model, guesses.swept)), len(guesses.group))
+    return np.broadcast_to(np.asarray(model.sampling_period(guesses.swept)), len(guesses.group))
 
 
 def _sampled_candidates(model: Model, guesses: Guesses, longest: float | None, period: float | None) -> _Candidates:
@@ -156,7 +156,7 @@ def _close(model: Model, candidates: _Candidates) -> tuple[Guesses, Orbits]:
 def _distinct(model: Model, guesses: Guesses, orbits: Orbits, count: int) -> Cycles:
     space = Space.of(model)
     noise = cycle_noise(model)
-    periods = sampling_period(model, guesses.swept) if len(orbits.period) else 1
+    periods = model.sampling_period(guesses.swept) if len(orbits.period) else 1
     stability = Stability.of(orbits.spectrum, True, multiplier_error(model, orbits.spectrum))
     if periods is None:
         marks = round_trip(model, orbits.state, orbits.period, guesses.swept)

@@ -8,7 +8,6 @@ from jaxpop.execution.coordinates import to_state
 from jaxpop.hints import Swept, Times
 from jaxpop.integration.observers.first_return import FirstReturn
 from jaxpop.orbits.solutions import Hopeless, Orbits, polish_cycles
-from jaxpop.orbits.timescale import sampling_period
 from jaxpop.systems.model import Model
 
 PHASES = 256  # at which a flow's cycle is drawn
@@ -24,7 +23,7 @@ def first_returns(
 
     The states are taken to be at time 0, which for a forced model means a whole number of forcing periods.
     """
-    period = sampling_period(model, swept)
+    period = model.sampling_period(swept)
     periods = None if period is None else np.broadcast_to(period, len(state))
     batch = Batch.start(model, state, swept).watch(FirstReturn(), (np.broadcast_to(scale, state.shape), periods))
     return np.array(batch.advance(np.broadcast_to(longest, len(state))).report())

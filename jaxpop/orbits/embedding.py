@@ -34,6 +34,7 @@ from jaxpop.integration.dynamics import wrap
 from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.spectrum import Spectrum
 from jaxpop.orbits.timescale import common_step, whole_periods
+from jaxpop.systems.functions import Unchanging
 from jaxpop.systems.kinds import Flow, Map
 from jaxpop.systems.model import Model
 
@@ -211,34 +212,21 @@ def _states_at(model: Model, inputs: Inputs, times: np.ndarray) -> np.ndarray:
     return to_state(batch.system, np.take_along_axis(coordinates, np.argsort(order, axis=1)[..., None], axis=1))
 
 
-def embedded(
-    model: Model, ensemble: Ensemble, analysis: str, *, exponents: int = 0, each_its_own: bool = False
-) -> Embedding:
-    """The model for an analysis of attractors, with enough of its past for these members, and within their totals.
-
-    Args:
-        exponents: how many Lyapunov exponents are wanted.
-        each_its_own: as for `within_totals`.
-    """
+def embedded(model: Model, ensemble: Ensemble, analysis: str, exponents: int) -> Embedding:
+    """The model with enough of its past for these members, and for this many Lyapunov exponents."""
     if not model.delays:
-        return Embedding(model, within_totals(model, ensemble, each_its_own=each_its_own))
+        return Embedding(model, model)
     lines = [Line(*map(int, place)) for place in np.argwhere(model.recalled_leaves())]
     if model.kind == "map":
         depth = _longest_lag(model, ensemble, analysis)
         fading = np.inf
         noise = None
-    elif model.jumps:
-        raise InputError(
-            f"{analysis} cannot take a flow that has both delays and jumps. Study it with jp.simulate or "
-            "jp.orbit_diagram."
-        )
     else:
         with Runner(analysis).scope().entered():
             stretches, step, noise = _pilot(model, ensemble, lines)
         fading = _FADING / step
         depth = NODES * max(stretches, math.ceil((exponents - model.layout.size) / _EXPONENTS_PER_STRETCH))
-    extended = _ExtendedRule(model, lines, depth, fading).model()
-    return Embedding(model, within_totals(extended, ensemble, each_its_own=each_its_own), lines, depth, noise, fading)
+    return Embedding(model, _ExtendedRule(model, lines, depth, fading).model(), lines, depth, noise, fading)
 
 
 def _longest_lag(model: Model, ensemble: Ensemble, analysis: str) -> int:
@@ -274,7 +262,7 @@ def _pilot(model: Model, ensemble: Ensemble, lines: Sequence[Line]) -> tuple[int
 
 
 @dataclass(frozen=True)
-class _ExtendedRule:
+class _ExtendedRule(Unchanging):
     original: Model
     lines: Sequence[Line]
     depth: int

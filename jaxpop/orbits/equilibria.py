@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.errors import InputError
 from jaxpop.hints import Swept
 from jaxpop.orbits.guesses import Guesses, between
 from jaxpop.orbits.jacobian import linearise
@@ -13,7 +12,7 @@ from jaxpop.orbits.solutions import polish_equilibria, sorted_spectrum
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.stability import Stability, eigenvalue_error, one_of_each
 from jaxpop.systems.assembly import system_of
-from jaxpop.systems.model import Model, checked_span
+from jaxpop.systems.model import Model
 
 _PATIENCE = 12  # far guesses wander before they converge
 _LAYERS = (1, 0.05)  # round a switch, within which guesses seek the equilibria on it
@@ -32,17 +31,6 @@ class Equilibria(NamedTuple):
     spectrum: np.ndarray
     stability: Stability
     continuum: np.ndarray  # per group
-
-
-def require_autonomous(model: Model, analysis: str) -> None:
-    checked_span(model, 1)
-    model.require_deterministic(analysis)
-    model.refuse_delays(analysis)
-    if model.uses_time:
-        raise InputError(
-            f"The rule of {model.name!r} uses t or has timed jumps, so it has no equilibria for {analysis}. Use "
-            "jp.periodic_orbits for a forced model."
-        )
 
 
 def search(model: Model, guesses: Guesses, count: int) -> Equilibria:

@@ -14,7 +14,7 @@ from jaxpop.integration.switching.dynamics import ON_SURFACE
 from jaxpop.orbits.jacobian import linearise
 from jaxpop.orbits.newton import Accuracy, Linearised, Problem, solve, unit
 from jaxpop.orbits.space import Space
-from jaxpop.orbits.timescale import sampling_period
+from jaxpop.systems.assembly import vanishing_in
 from jaxpop.systems.model import Model
 
 Hopeless = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from monodromy matrices and errors to guesses to give up
@@ -101,10 +101,10 @@ class _Equilibrium(_StateProblem):
     def linearise(self, rows: np.ndarray, points: np.ndarray) -> Linearised:
         units = self.units(rows, points)
         value, jacobian, _ = linearise(self.model, points, rows_of(self.swept, rows), layer=self.layer)
-        if self.model.vanishing and len(some := np.flatnonzero(~np.isfinite(jacobian).all(axis=(1, 2)))):
+        if vanishing_in(self.model) and len(some := np.flatnonzero(~np.isfinite(jacobian).all(axis=(1, 2)))):
             # The rule is 0/0 there, so the others' equilibrium is sought beside a trace of those that have died out.
             gone = (points[some] == 0) & (
-                self.model.layout.per_variable(self.model.vanishing) | self.space.proportional
+                self.model.layout.per_variable(vanishing_in(self.model)) | self.space.proportional
             )
             beside = np.where(gone, _TRACE * units[some], points[some])
             value[some], jacobian[some], _ = linearise(self.model, beside, rows_of(self.swept, rows[some]))
@@ -205,7 +205,7 @@ def polish_cycles(
     A multiple of the least period is as good a solution as any: see `least_cycles` for that.
     """
     size = state.shape[1]
-    free = sampling_period(model) is None
+    free = model.sampling_period() is None
     problem = (_FreeCycle if free else _Cycle)(model, state, scale, swept)
     problem.period = np.array(period, float)
     problem.hopeless = hopeless

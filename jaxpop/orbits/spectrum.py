@@ -15,6 +15,7 @@ from jaxpop.execution.kernel import call
 from jaxpop.hints import Times
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.observers.tangent import CRUSHED
+from jaxpop.integration.switching.dynamics import SwitchedDynamics
 from jaxpop.integration.system import System
 from jaxpop.orbits.timescale import advance_each, whole_steps
 
@@ -98,8 +99,9 @@ def tangent_metric(batch: Batch, largest: np.ndarray) -> np.ndarray:
 def _driven_sizes(constants: Constants, y: Leaves, t: Array, sizes: Array, system: System) -> Array:
     dynamics = system.dynamics(constants)
     layout = system.form.layout
-    for reset in system.switching.resets if system.switching else ():
-        jump = functools.partial(lambda reset, x: dynamics.measure(reset)(x, t), reset)
+    for reset, shape in zip(dynamics.resets, dynamics.jump_shapes) if isinstance(dynamics, SwitchedDynamics) else ():
+        given = (t.astype(sizes.dtype), *[jnp.ones(shape, sizes.dtype)] * bool(shape))
+        jump = functools.partial(lambda reset, given, x: reset(x, *given), reset, given)
         carried = jnp.abs(layout.flatten(jax.jvp(jump, (dynamics.floored(y),), (layout.unflatten(sizes),))[1]))
         sizes = jnp.fmax(sizes, jnp.where(carried < jnp.inf, carried / _DRIVEN, 0))
     _, linear = jax.linearize(lambda x: dynamics.rule(x, t), dynamics.floored(y))

@@ -4,12 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxpop.errors import InputError
 from jaxpop.execution.batch import Batch
-from jaxpop.hints import Swept, Times
+from jaxpop.hints import Times
 from jaxpop.integration.status import OK
-from jaxpop.systems.model import Model
-from jaxpop.systems.probing import repeats_after
 
 _PILOT_STEPS = 1000  # enough to average over a turn of most cycles
 _MOST_PILOT_STEPS = 64_000  # a member that turns stiff meanwhile must not hold up the rest
@@ -18,50 +15,6 @@ _UNBOUNDED_STEP = 1e9  # times the shortest among the members
 _AT_REST = 1e-6  # of a variable's greatest change: above the solver's jitter at an equilibrium
 _STEPS_TO_REST = 8  # longer steps have grown without bound, as along the straight logarithm of a dying population
 _ROUND_OFF = 1e-9  # of a period
-
-
-def require_repeating_rule(model: Model, analysis: str, *, takes_delays: bool = False) -> None:
-    """Attractors and cycles only mean something if the rule is the same again later."""
-    model.require_deterministic(analysis)
-    if not takes_delays:
-        model.refuse_delays(analysis)
-    for jump in model.jumps:
-        if jump.trigger == "at":
-            raise InputError(
-                f"{analysis} needs a model that repeats itself, and {jump.title} happens only `at` given times. "
-                "Make it happen `every` period, or leave it out."
-            )
-    if model.uses_time and model.forcing_period is None:
-        if records := model.set_from_time():
-            raise InputError(
-                f"A jump of {model.name!r} sets {', '.join(records)} from t, so the state may never repeat, as "
-                f"{analysis} needs it to. Leave out what only records the time. If the value is periodic in t, declare "
-                "that period as the model's forcing period."
-            )
-        raise InputError(
-            f"The rule of {model.name!r} uses t, so {analysis} must know when it repeats. Give the model its "
-            "forcing_period=, or make the forcing's phases state entries listed in angles=."
-        )
-    period = sampling_period(model) if model.uses_time else None
-    if period is not None and not repeats_after(model, float(period)):
-        raise InputError(
-            f"The rule of {model.name!r} is not the same again after its forcing period of {float(period):g}, so "
-            f"{analysis} cannot compare its states. Give a forcing_period= after which the rule and every jump repeat."
-        )
-
-
-def sampling_period(model: Model, swept: Swept | None = None) -> Times | None:
-    """The forcing period; 1 for an unforced map; None for an autonomous flow, which may be seen at any time."""
-    period = model.period(swept)
-    for jump in model.jumps:
-        if jump.trigger == "every":
-            turns = period / model.of_parameters(jump.moments, swept)[..., 0]
-            if (np.abs(turns - np.round(turns)) > _ROUND_OFF * turns).any():
-                raise InputError(
-                    f"The forcing period is no multiple of the period of {jump.title}, so the model does not repeat "
-                    "after it. Give a forcing_period= that is a multiple of every period."
-                )
-    return 1.0 if period is None and model.kind == "map" else period
 
 
 def whole_periods(duration: Times, period: Times | None) -> np.ndarray:

@@ -10,14 +10,22 @@ from jaxpop.integration.past import Delays
 from jaxpop.integration.switching.modes import Switching, plan_of
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
-from jaxpop.systems.probing import closed_leaves, diffusion_near_zero, proportional_leaves
+from jaxpop.systems.probing import closed_leaves, diffusion_near_zero, loops_on_its_state, proportional_leaves
+from jaxpop.systems.rarity import cancellation_in, vanishing_leaves
 
 _UNKNOWN_SIZE = 1e30  # of a variable that starts at 0: too large to tighten any tolerance
 _COARSEST_TIME = 1e-3  # of a jump's period, to which the time must be known
+_WHOLE_TIMES = 2.0**24  # up to which float32 counts
+_COARSEST_PHASE = 0.01  # of a flow's forcing period, to which the time must be known
 
 
 def system_of(model: Model, dtype: DTypeLike = np.float64) -> System:
     return _assembled(model, np.dtype(dtype))
+
+
+def vanishing_in(model: Model) -> tuple[bool, ...]:
+    """The leaves that stay 0 once they are, though their rule is singular there. It is empty if none is."""
+    return system_of(model).form.vanishing
 
 
 @functools.lru_cache(maxsize=64)
@@ -33,6 +41,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         stopped = tuple(a and b and not c for a, b, c in zip(positive, vanishing, proportional))
     # What a jump can refill needs no logarithm, and may be emptied again.
     closed = closed_leaves(model) if model.jumps and model.kind == "flow" else proportional
+    cancellation = cancellation_in(model, proportional, dtype)
     form = Form(
         layout=layout,
         parameter_names=tuple(model.params),
@@ -44,7 +53,8 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         timed=model.program(dtype).structure.uses_time,
         noise=model.noise_layout,
         stopped=stopped,
-        vanishing=model.vanishing,
+        vanishing=vanishing_leaves(model, cancellation),
+        loops=loops_on_its_state(model),
         clocked=any(jump.times for jump in model.jumps),
         counted=layout.leaves_in(model.counted) if model.kind == "stochastic" else (),
     )
@@ -59,22 +69,32 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         totals=model.conserved and model.conserved.totals,
         delays=_delays(model, dtype),
         events=model.event_program(dtype),
+        cancellation=cancellation,
         solver=model.solver.adapted_to(None if period is None else float(period), dtype),
         switching=_switching(model, dtype),
         opening=model.opening_program(dtype),
+        latest=_WHOLE_TIMES * min(model.solver.fixed_step or np.inf, _finest_time(model)),
     )
+
+
+def _finest_time(model: Model) -> float:
+    """The span of time that a forced flow's rule must be able to tell apart."""
+    period = None if model.kind == "map" else model.period()
+    return np.inf if period is None else _COARSEST_PHASE * float(period)
 
 
 def _switching(model: Model, dtype: np.dtype) -> Switching | None:
     if model.kind != "flow":
         return None
-    program, *resets = model.switching_programs(dtype)
+    program = model.switching_programs(dtype)[0]
     if not (model.history_switches or plan_of(program.structure, model.noisy, model.layout.size).switches):
         return None
     sizes = np.abs(model.default_state)
     periods = [model.of_parameters(jump.moments).item() for jump in model.jumps if jump.trigger == "every"]
     latest = _COARSEST_TIME * min(periods, default=np.inf) / float(np.finfo(dtype).eps)
-    return Switching(model.held_program(dtype), tuple(resets), np.where(sizes > 0, sizes, 1).astype(dtype), latest)
+    return Switching(
+        model.held_program(dtype), model.resets(dtype), np.where(sizes > 0, sizes, 1).astype(dtype), latest
+    )
 
 
 def _delays(model: Model, dtype: np.dtype) -> Delays | None:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from jaxpop.errors import InputError
@@ -63,25 +63,45 @@ def delay(value: ArrayLike, length: ArrayLike) -> Array:
     return answer(Call(jnp.asarray(value), length))
 
 
-def _answering(answer: Callable[[Call], Array], rule: OfState[Result], s: Entries, t: Array) -> Result:
-    token = _answer.set(answer)
-    try:
-        return rule(s, t)
-    finally:
-        _answer.reset(token)
-
-
-def calls_in(rule: OfState[object], s: Entries, t: Array, mark: ArrayLike | None = None) -> list[Call]:
-    """Each is answered with the present value, plus a `mark` by which to see what depends on the answers."""
-    calls = []
+def _answering(answer: Callable[[Call], Array], rule: Callable[..., Result], *arguments: object) -> Result:
     outermost = get_opaque_trace_state()
 
-    def noted(call: Call) -> Array:
+    def outside_all(call: Call) -> Array:
         if get_opaque_trace_state() != outermost:
             raise InputError(
                 "The rule calls delay inside jit, vmap, a loop or a branch of JAX. Call it outside, and pass the "
                 "value in."
             )
+        return answer(call)
+
+    token = _answer.set(outside_all)
+    try:
+        return rule(*arguments)
+    finally:
+        _answer.reset(token)
+
+
+class _OpenDelay(Primitive):
+    """Stands for a call of `delay` in a recorded rule. Replaying it makes the call again."""
+
+    def bind(self, value: Array, length: Array) -> Array:  # type: ignore[override]
+        return delay(value, length)
+
+
+_open_delay = _OpenDelay("delay")
+_open_delay.def_abstract_eval(lambda value, length: value)
+
+
+def left_open(rule: Callable[..., Result], *arguments: object) -> Result:
+    """Call a rule that is being recorded. Its delays are answered when it is replayed."""
+    return _answering(lambda call: Primitive.bind(_open_delay, *call), rule, *arguments)
+
+
+def calls_in(rule: OfState[object], s: Entries, t: Array, mark: ArrayLike | None = None) -> list[Call]:
+    """Each is answered with the present value, plus a `mark` by which to see what depends on the answers."""
+    calls = []
+
+    def noted(call: Call) -> Array:
         calls.append(call)
         return call.value if mark is None else call.value + mark
 

@@ -10,18 +10,12 @@ from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError
 from jaxpop.hints import Entries, Rule
 from jaxpop.integration.dynamics import Diffusion
-from jaxpop.systems.entries import value_per_entry
 
 _MOST_SPLIT_PROCESSES = 24  # as for the state: more scalars take too long to compile
 
 
-def trace_diffusion(function: Rule, layout: Layout, title: str, trace: Callable[..., Program]) -> Diffusion:
+def trace_diffusion(amplitudes: Rule, layout: Layout, title: str, trace: Callable[..., Program]) -> Diffusion:
     """`trace` is the model's own `Model.trace`, with its precision and title given."""
-
-    def amplitudes(s: Entries, p: Entries, t: Array) -> list[Array]:
-        usage = "diffusion must take three arguments, diffusion(s, p, t)"
-        return value_per_entry(function, (s, p, t), layout, title, usage)
-
     shapes = trace(amplitudes).structure.shapes
     own = {}
     common = set()
@@ -53,4 +47,4 @@ def trace_diffusion(function: Rule, layout: Layout, title: str, trace: Callable[
             variances.append(g * g if name in own else (g * g).sum(axis=-1))
         return [*kicks, *variances]
 
-    return Diffusion(trace(kicks_and_variances, given=[processes], written=function), processes)
+    return Diffusion(trace(kicks_and_variances, given=[processes]), processes)

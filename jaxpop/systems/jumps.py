@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from jaxpop.compiler.layout import element_name, field_name
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.hints import Entries
-from jaxpop.systems.entries import as_numbers, called
+from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.functions import Signature
 
 OfParameters: TypeAlias = float | str | Callable[[Entries], ArrayLike]
 OfState: TypeAlias = Callable[[Entries, Entries, Array], ArrayLike]
@@ -33,6 +34,9 @@ class Names(Protocol):
 
     state: Mapping[str, np.ndarray]
     params: Mapping[str, np.ndarray]
+
+    @property
+    def signature(self) -> Signature: ...
 
     def locate(self, key: str) -> tuple[str, tuple[int, ...]]: ...
 
@@ -59,24 +63,29 @@ class Jump:
         return jnp.concatenate([_value(time, p).ravel() for time in self.times])
 
     def level(self, s: Entries, p: Entries, t: Array) -> Array:
-        """A number that rises whenever the jump is due."""
+        """A number that rises whenever the jump is due; for a condition over an array, one for each element."""
         if self.condition is not None:
-            holds = jnp.asarray(called(self.condition, (s, p, t), f"`when` of {self.title} must take (s, p, t)"))
-            if holds.dtype != bool or holds.size != 1:
-                raise InputError(
-                    f"`when` of {self.title} must be one condition that is true or false, such as N > 10. Compare "
-                    "one element, or a total."
-                )
-            return holds.reshape(())
+            holds = jnp.asarray(self.condition(s, p, t))
+            if holds.dtype != bool:
+                raise InputError(f"`when` of {self.title} must be a condition that is true or false, such as N > 10.")
+            return holds.reshape(()) if holds.size == 1 else holds
         moments = self.moments(p).astype(t.dtype)
         if not jnp.issubdtype(t.dtype, jnp.floating):
             return (t >= moments).sum() if self.trigger == "at" else t // moments[0]
         moments *= 1 - _EARLY[t.dtype.name] * float(jnp.finfo(t.dtype).eps)
         return (t >= moments).sum() if self.trigger == "at" else jnp.floor(t / moments[0])
 
-    def applied(self, s: Entries, p: Entries, t: Array) -> list[Array]:
-        """The entries after it. Every value is computed from the state before it."""
-        return assigned(self.values, self.title, s, p, t)
+    def applied(self, s: Entries, p: Entries, t: Array, due: Array | None = None) -> list[Array]:
+        """The entries after it, in the elements that are `due` if those are given. Values read the state before it."""
+        return assigned(self.values, self.title, s, p, t, due)
+
+    def on_time(self, p: Entries, t: Array) -> Array:
+        """The jump's own time, from the one just before it at which a flow makes it, with that one's derivative."""
+        moments = self.moments(p).astype(t.dtype)
+        nearest = (
+            moments[jnp.abs(moments - t).argmin()] if self.trigger == "at" else jnp.round(t / moments[0]) * moments[0]
+        )
+        return t + jax.lax.stop_gradient(nearest - t)
 
     def describe(self) -> dict[str, object]:
         given = self.times or (self.condition,)
@@ -91,16 +100,25 @@ class Jump:
         return self.trigger == "at" and any(not isinstance(time, float) or time == 0 for time in self.times)
 
 
-def assigned(values: Assignments, title: str, s: Entries, p: Entries, t: Array) -> list[Array]:
+def assigned(
+    values: Assignments, title: str, s: Entries, p: Entries, t: Array, due: Array | None = None
+) -> list[Array]:
     entries = s._asdict()
     for (name, index), given in values.items():
         entry = entries[field_name(name)]
-        usage = f"The value of {name!r} in {title} must take (s, p, t)"
-        value = jnp.asarray(called(given, (s, p, t), usage) if callable(given) else given).astype(entry.dtype)
+        value = jnp.asarray(given(s, p, t) if callable(given) else given).astype(entry.dtype)
         shape = entry.shape[len(index) :]
         if value.shape not in (shape, ()):
             raise InputError(f"{title} sets {name!r} to shape {value.shape}, but it has shape {shape}. Match it.")
         value = jnp.broadcast_to(value, shape)
+        if due is not None:
+            if shape[: due.ndim] != due.shape:
+                raise InputError(
+                    f"`when` of {title} has shape {due.shape}, and acts on each element by itself, but "
+                    f"{element_name(name, index)!r} has shape {shape}. Set that in a jump of its own, whose condition "
+                    "compares one element, a total or a minimum."
+                )
+            value = jnp.where(due.reshape(due.shape + (1,) * (len(shape) - due.ndim)), value, entry[index])
         entries[field_name(name)] = entry.at[index].set(value) if index else value
     return list(entries.values())
 
@@ -118,12 +136,16 @@ def period_of(jumps: Sequence[Jump]) -> OfParameters | None:
     periodic = [jump for jump in jumps if jump.trigger == "every"]
     if len(periodic) < 2:
         return periodic[0].times[0] if periodic else None
-    return lambda p: functools.reduce(jnp.maximum, [_value(jump.times[0], p) for jump in periodic])
+    return functools.partial(_longest, [jump.times[0] for jump in periodic])
+
+
+def _longest(periods: Sequence[OfParameters], p: Entries) -> Array:
+    return functools.reduce(jnp.maximum, [_value(period, p) for period in periods])
 
 
 def _value(given: OfParameters, p: Entries) -> Array:
     if callable(given):
-        return jnp.asarray(called(given, (p,), "The time of a jump must be a function of p alone"))
+        return jnp.asarray(given(p))
     return jnp.asarray(getattr(p, field_name(given)) if isinstance(given, str) else given)
 
 
@@ -153,7 +175,7 @@ def _checked(given: object, title: str, model: Names) -> Jump:
             raise InputError(
                 f'`when` of {title} must be a condition: "N > 10" in typed equations, or lambda s, p, t: s.N > 10.'
             )
-        return Jump(title, trigger, (), given["when"], values)
+        return Jump(title, trigger, (), model.signature.single(given["when"], "spt", f"`when` of {title}"), values)
     listed = isinstance(given[trigger], list | tuple | range | np.ndarray) and trigger == "at"
     times = [
         _checked_time(time, f"`{trigger}` of {title}", model)
@@ -165,7 +187,7 @@ def _checked(given: object, title: str, model: Names) -> Jump:
 
 
 def checked_assignments(given: Mapping[str, OfState | ArrayLike], title: str, model: Names) -> Assignments:
-    values = {}
+    values: dict[tuple[str, tuple[int, ...]], OfState | ArrayLike] = {}
     for key, value in given.items():
         try:
             name, index = model.locate(key)
@@ -179,15 +201,20 @@ def checked_assignments(given: Mapping[str, OfState | ArrayLike], title: str, mo
             raise InputError(
                 f"{title} sets {key!r} to text. With a Python rule, give a number or a function (s, p, t)."
             )
-        values[name, index] = value if callable(value) else as_numbers(key, value)
+        if callable(value):
+            values[name, index] = model.signature.single(value, "spt", f"The value of {key!r} in {title}")
+        else:
+            values[name, index] = as_numbers(key, value)
     return values
 
 
 def _checked_time(time: object, title: str, model: Names) -> OfParameters:
     if isinstance(time, str) and time not in model.params:
         raise unknown_name(time, model.params, f"parameter in {title}")
-    if isinstance(time, str) or callable(time):
+    if isinstance(time, str):
         return time
+    if callable(time):
+        return model.signature.single(time, "p", title)
     if isinstance(time, bool) or not isinstance(time, numbers.Real):
         raise InputError(
             f"{title} must be a number, a parameter's name, a function of the parameters or a list of those, "
@@ -266,6 +293,8 @@ def at_opening(jumps: Sequence[Jump], s: Entries, p: Entries, t: Array) -> list[
 
 
 def _if_due(due: Array, jump: Jump, s: Entries, p: Entries, t: Array) -> Entries:
+    if due.ndim:
+        return s._make(jump.applied(s, p, t, due))
     return jax.tree.map(
         lambda new, old: old if new is old else jnp.where(due, new, old), s._make(jump.applied(s, p, t)), s
     )

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Self, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError
@@ -85,7 +84,6 @@ class Flow(Model):
         self._set(diffusion=diffusion, solver=Tsit5())
         super().__init__(rule, state, params, **declarations)
         self._set(solver=self._checked_solver(Tsit5() if solver is None else solver))
-        self.diffusion_program(np.float64)
 
     def with_solver(self, solver: Solver) -> Self:
         """A copy that is integrated by another solver.
@@ -94,10 +92,6 @@ class Flow(Model):
             solver: `Tsit5()`, `RK4(dt)` or `EulerMaruyama(dt)`.
         """
         return self._with(solver=self._checked_solver(solver))
-
-    def when_stiff(self) -> Self:
-        """A copy with the solver that takes over stiff members."""
-        return self.with_solver(self.solver.when_stiff() or self.solver)
 
     def _checked_solver(self, solver: object) -> Solver:
         if not isinstance(solver, Solver) or solver.degree == 0:

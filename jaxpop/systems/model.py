@@ -2,22 +2,23 @@
 
 import copy
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self, TypedDict
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import Layout, field_name
 from jaxpop.compiler.program import Program
-from jaxpop.doubts import warn
+from jaxpop.doubts import gathered, warn
 from jaxpop.errors import InputError, positive_number, whole_number
-from jaxpop.hints import Entries, Rule, Swept, Times
+from jaxpop.hints import Rule, Swept, Times
 from jaxpop.integration.solvers import Solver, Tsit5
 from jaxpop.systems.delays import DelayFound, check_lengths
 from jaxpop.systems.entries import as_numbers, checked_entries, checked_noise, subset
+from jaxpop.systems.functions import Driver, TypedRule
 from jaxpop.systems.jumps import (
     Assignments,
     JumpSpec,
@@ -28,15 +29,16 @@ from jaxpop.systems.jumps import (
     described,
     period_of,
 )
+from jaxpop.systems.periods import HostPeriod, Period, checked_period
 from jaxpop.systems.traced import LARGEST_SPLIT_STATE, Conserved, TracedRule
 
-Period = float | str | Callable[[Entries], ArrayLike] | None
 Noise = str | Iterable[str] | Mapping[str, int | Sequence[int]]
 
 History = Mapping[str, OfState | ArrayLike | str]
 
 _BYTES_PER_VARIABLE = 128  # of a member in flight, with its copies
 _BYTES_OF_PAST = 2**16  # likewise, for each variable with a delay of some hundred steps
+_ROUND_OFF = 1e-9  # of a period
 
 
 class Declarations(TypedDict, total=False):
@@ -61,8 +63,11 @@ class Model(TracedRule):
     forcing_period: Period
     solver: Solver
     counted: tuple[str, ...] = ()  # the species of a stochastic process that are whole numbers
-    vanishing: tuple[bool, ...] = ()  # the leaves that stay 0 once they are, though their rule is singular there
+    drivers: tuple[Driver, ...] = ()
+    doubts: tuple[str, ...] = ()  # that were raised as it was built, and that every result notes
     computed: Mapping[str, Sequence[str]] = MappingProxyType({})  # entries that were computed once, and from what
+    left_behind: Mapping[str, Collection[str]] = MappingProxyType({})  # those whose sources have changed, and which
+    _recorded_skeleton: Rule  # of a rule with noise
 
     def __init__(
         self,
@@ -98,7 +103,6 @@ class Model(TracedRule):
             positive=subset("state entry in positive=", positive, state),
             angles=subset("state entry in angles=", angles, state),
             discrete=subset("parameter in discrete=", discrete, params),
-            forcing_period=forcing_period,
             noise=checked_noise(noise),
             ranges={key: (float(low), float(high)) for key, (low, high) in (ranges or {}).items()},
             name=name or getattr(rule, "__name__", "model").strip("<>_"),
@@ -113,9 +117,15 @@ class Model(TracedRule):
             self.check_values(entry, value)
         for key in self.ranges:
             self.locate(key)
+        with gathered() as doubts:
+            self._read(jumps, forcing_period, history)
+        self._set(doubts=tuple(doubts))
+
+    def _read(self, jumps: object, period: Period, history: object) -> None:
+        """Record each of the user's functions, which are never called again, and check them by tracing them."""
+        self._record_rule()
         self._set(jumps=checked_jumps(jumps, self))
-        if forcing_period is None:
-            self._set(forcing_period=period_of(self.jumps))
+        self._set(forcing_period=period_of(self.jumps) if period is None else checked_period(period, self))
         self.period()
         try:
             self.program(np.float64)
@@ -127,7 +137,21 @@ class Model(TracedRule):
         if self.jumps:
             self.switching_programs(np.dtype(np.float64))
             self.refuse_equalities()
+        self.diffusion_program(np.float64)
         self.warn_of_hidden_switches()
+
+    def _record_rule(self) -> None:
+        if isinstance(self.rule, TypedRule):
+            self._set(helpers=self.rule.helpers, drivers=tuple(self.rule.drivers))
+        title = f"The rule of {self.name!r}"
+        self._set(recorded_rule=self.signature.rule(self.rule, self.noise_layout, title))
+        if self.noise_layout:
+            with warnings.catch_warnings(action="ignore"):  # the rule itself has raised them
+                self._set(_recorded_skeleton=self.signature.skeleton(self.rule, self.noise_layout, title))
+        if self.diffusion is not None:
+            usage = "diffusion must take three arguments, diffusion(s, p, t)"
+            title = f"The diffusion of {self.name!r}"
+            self._set(recorded_diffusion=self.signature.per_entry(self.diffusion, title, usage))
 
     def _checked_history(self, history: object) -> Assignments:
         if history is not None and not isinstance(history, Mapping):
@@ -154,12 +178,17 @@ class Model(TracedRule):
         twin.__dict__.update(self.__dict__)
         return twin
 
+    def __deepcopy__(self, _: object) -> Self:
+        return copy.copy(self)
+
     def __getstate__(self) -> dict[str, object]:
         plain = {k: dict(v) if isinstance(v, MappingProxyType) else v for k, v in self.__dict__.items()}
         return {**plain, "_programs": {}, "_diffusions": {}}
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
         self._set(**attributes)
+        if "recorded_rule" not in attributes:  # an earlier release pickled it
+            self._record_rule()
 
     def __repr__(self) -> str:
         state, params = ({k: v.tolist() for k, v in group.items()} for group in (self.state, self.params))
@@ -176,8 +205,10 @@ class Model(TracedRule):
         twin = self.at(values)
         entries = {**twin.state, **twin.params}
         changed = [name for name, old in {**self.state, **self.params}.items() if (entries[name] != old).any()]
-        self.warn_of_stale_starts({self.locate(key)[0] for key in values}, changed)
-        return twin
+        given = {self.locate(key)[0] for key in values}
+        self.warn_of_stale_starts(given, changed)
+        earlier = {name: causes for name, causes in self.left_behind.items() if name not in given}
+        return twin._with(left_behind=earlier | self._stale_starts(given, changed))
 
     def at(self, values: Mapping[str, ArrayLike]) -> Self:
         """`replace`, for an analysis that brings its own initial conditions."""
@@ -200,15 +231,22 @@ class Model(TracedRule):
     def with_computed(self, computed: Mapping[str, Sequence[str]]) -> Self:
         return self._with(computed=dict(computed))
 
+    def with_doubts(self, doubts: Iterable[str]) -> Self:
+        return self._with(doubts=tuple(dict.fromkeys((*self.doubts, *doubts))))
+
+    def doubts_with(self, given: Collection[str]) -> list[str]:
+        """The doubts that hold for a run which sets the entries that are `given`."""
+        stale = {name: causes for name, causes in self.left_behind.items() if name not in given}
+        return [*self.doubts, *[_stale_doubt(stale)] * bool(stale)]
+
     def warn_of_stale_starts(self, given: Collection[str], changed: Collection[str]) -> None:
-        """Of entries that were computed from one which has now `changed`, unless they are `given` anew."""
-        stale = [name for name, sources in self.computed.items() if name not in given and set(sources) & set(changed)]
-        if stale:
-            causes = [source for source in changed if any(source in self.computed[name] for name in stale)]
-            warn(
-                f"The start of {', '.join(stale)} was computed once, and does not follow this change of "
-                f"{', '.join(causes)}. Give the start too, or derive it."
-            )
+        """Warn of entries that were computed from one which has now `changed`, unless they are `given` anew."""
+        if stale := self._stale_starts(given, changed):
+            warn(_stale_doubt(stale))
+
+    def _stale_starts(self, given: Collection[str], changed: Collection[str]) -> dict[str, Collection[str]]:
+        causes = {name: [each for each in changed if each in sources] for name, sources in self.computed.items()}
+        return {name: own for name, own in causes.items() if own and name not in given}
 
     def check_values(self, name: str, values: np.ndarray) -> None:
         """Refuse values that the entry cannot take."""
@@ -222,8 +260,8 @@ class Model(TracedRule):
 
     def check_parameters(self, params: Swept | None = None) -> None:
         """Refuse parameters that the rule, the jumps or the delays cannot take. `params` is as for `period`."""
-        if check_rule := getattr(self.rule, "check_parameters", None):
-            check_rule(self, params)
+        for driver in self.drivers:
+            driver.check(self.of_parameters, params)
         self.refuse_unsorted_knots(params)
         for jump in self.jumps:
             if jump.times:
@@ -236,28 +274,41 @@ class Model(TracedRule):
         """Whether `check_parameters` may refuse one member's values, so that the host must see them all."""
         timed = any(jump.times for jump in self.jumps)
         interpolates = any(program.structure.interpolates for program in self._rule_and_jumps)
-        return bool(getattr(self.rule, "drivers", ()) or interpolates or timed or self.delays)
+        return bool(self.drivers or interpolates or timed or self.delays)
 
     def warn_beyond_drivers(self, stop: float) -> None:
         """If a run up to `stop` lies outside a measured series that the rule reads."""
-        for driver in getattr(self.rule, "drivers", ()):
-            driver.warn_beyond(self, stop)
+        for driver in self.drivers:
+            driver.warn_beyond(self.of_parameters, stop)
 
     def period(self, params: Swept | None = None) -> Times | None:
         """The forcing period, or None. `params` overrides parameters, with members on the first axis."""
         period: object = self.forcing_period
-        values = {**self.params, **(params or {})}
         if isinstance(period, str):
-            period = values[subset("parameter in forcing_period=", period, self.params)[0]]
+            period = {**self.params, **(params or {})}[period]
+        elif isinstance(period, HostPeriod):
+            period = period.at(params or {}, self.params)
         elif callable(period):
-            with jax.enable_x64(True):
-                period = np.asarray(period(self.parameter_layout.record(values[name] for name in self.params)))
+            period = self.of_parameters(period, params)
         if period is None:
             return None
         check = whole_number if self.kind == "map" else positive_number
         for value in np.unique(np.asarray(period)):
             check("forcing_period", value.item())
         return np.asarray(period, np.float64)[()]
+
+    def sampling_period(self, swept: Swept | None = None) -> Times | None:
+        """The forcing period; 1 for an unforced map; None for an autonomous flow, which may be seen at any time."""
+        period = self.period(swept)
+        for jump in self.jumps:
+            if jump.trigger == "every":
+                turns = period / self.of_parameters(jump.moments, swept)[..., 0]
+                if (np.abs(turns - np.round(turns)) > _ROUND_OFF * turns).any():
+                    raise InputError(
+                        f"The forcing period is no multiple of the period of {jump.title}, so the model does not "
+                        "repeat after it. Give a forcing_period= that is a multiple of every period."
+                    )
+        return 1.0 if period is None and self.kind == "map" else period
 
     @property
     def default_state(self) -> np.ndarray:
@@ -281,10 +332,8 @@ class Model(TracedRule):
     def without_noise(self) -> Self:
         """The deterministic skeleton: every draw is 0, and a flow has no diffusion."""
         twin = copy.copy(self)
-        rule = self.rule
-        layout = self.noise_layout
-        if layout:
-            twin._set(rule=lambda s, p, t: rule(s, p, t, layout.record(map(np.zeros, layout.shapes))))
+        if self.noise:
+            twin._set(rule=self._recorded_skeleton, recorded_rule=self._recorded_skeleton)
         if self.solver.stochastic:
             twin._set(solver=Tsit5())
         twin._set(noise={}, diffusion=None, _programs={}, _diffusions={})
@@ -295,28 +344,10 @@ class Model(TracedRule):
         changes_rule = any(each and each.repelling for each in (conserved, self.conserved))
         return self._with(conserved=conserved, _programs={} if changes_rule else self._programs)
 
-    def with_vanishing(self, leaves: tuple[bool, ...]) -> Self:
-        return self._with(vanishing=leaves)
-
     @property
     def dimension(self) -> int:
         """Of the space that a member moves in."""
         return self.layout.size - (len(self.conserved.names) if self.conserved else 0)
-
-    def require_deterministic(self, analysis: str) -> None:
-        """Refuse a noisy model, for an analysis that follows one orbit from each start."""
-        if self.noisy:
-            raise InputError(
-                f"{analysis} needs a deterministic model, and {self.name!r} has noise. Pass model.without_noise(), "
-                "or study the noisy model with jp.simulate or jp.monte_carlo."
-            )
-
-    def refuse_delays(self, analysis: str) -> None:
-        if self.delays:
-            raise InputError(
-                f"{analysis} cannot take a model with delays, and {self.name!r} has one. Its attractors and their "
-                "stability come from jp.regimes, jp.basins and jp.lyapunov, and its gradients from jp.sensitivity."
-            )
 
     def describe(self) -> dict[str, Any]:
         """Everything but the rule, as plain data."""
@@ -337,11 +368,23 @@ class Model(TracedRule):
         }
 
 
-def checked_span(model: Model, time: object, transient: object = 0) -> tuple[float, float]:
-    """The observed interval (start, stop), from the `time` and `transient` that an analysis was given."""
+def _stale_doubt(stale: Mapping[str, Collection[str]]) -> str:
+    causes = dict.fromkeys(cause for own in stale.values() for cause in own)
+    return (
+        f"The start of {', '.join(stale)} was computed once, and does not follow this change of {', '.join(causes)}. "
+        "Give the start too, or derive it."
+    )
+
+
+def require_model(model: object) -> None:
     if not isinstance(model, Model):
         hint = " Call it to build one." if callable(model) else ""
         raise InputError(f"The first argument must be a jp.Map or jp.Flow, not {model!r:.60}.{hint}")
+
+
+def checked_span(model: Model, time: object, transient: object = 0) -> tuple[float, float]:
+    """The observed interval (start, stop), from the `time` and `transient` that an analysis was given."""
+    require_model(model)
     if model.kind == "map":
         start = whole_number("transient (in steps)", transient, 0)
         length = whole_number("time (in steps)", time)

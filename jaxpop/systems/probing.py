@@ -1,6 +1,8 @@
 """Learn how a rule behaves where a population is 0, by trying it at random states, parameters and times."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ from jaxpop.compiler.layout import Layout, Leaves
 from jaxpop.compiler.program import Program
 from jaxpop.hints import PyTree
 from jaxpop.systems.model import Model
+from jaxpop.systems.traced import SCRAMBLE
 
 PROBES = 96
 _SHARE_AT_FLOOR = 0.25  # so that each population is absent in some probes, and most others present
@@ -26,10 +29,8 @@ _LARGEST_DISCRETE = 8
 _TIMED_BATCHES = 32  # of probes, so that some fall in a season of one day a year
 _SAME_FORCING = 0.01  # of its variation: what a period that was given to three digits leaves
 _ROUND_OFF = 1e-10
-_SCRAMBLE = 12345.678  # any large factor
-_TRACE = 1e-120  # a population whose square is still a normal number
-_STEEP = 1e12  # a slope at a trace that only a root gives
-_PROPORTIONAL_VARIANCE = 1e24 * _TRACE**2  # far above what any rate gives, and far below the variance of a root
+TRACE = 1e-120  # a population whose square is still a normal number
+_PROPORTIONAL_VARIANCE = 1e24 * TRACE**2  # far above what any rate gives, and far below the variance of a root
 
 
 class _Probes(NamedTuple):
@@ -45,8 +46,9 @@ def proportional_leaves(model: Model) -> tuple[bool, ...]:
 
     Parameters are random too, so that an inflow whose rate defaults to 0 is still seen.
     """
-    state, results = _probe(model, model.program(np.float64), model.noise_layout, 0.0, model.delays)
-    return tuple(not (np.abs(r[x == 0]) > 0).any() for x, r in zip(state, results))
+    floor = TRACE if loops_on_its_state(model) else 0.0  # at 0 the loop may never end
+    state, results = _probe(model, model.program(np.float64), model.noise_layout, floor, model.delays)
+    return tuple(not (np.abs(r[x == floor]) > floor**0.5).any() for x, r in zip(state, results))
 
 
 def closed_leaves(model: Model) -> tuple[bool, ...]:
@@ -58,31 +60,23 @@ def closed_leaves(model: Model) -> tuple[bool, ...]:
     return closed
 
 
-@functools.lru_cache(maxsize=64)
-def continued_to_zero(model: Model) -> Model:
-    """The model, continued to where a population's absence makes its rule 0/0, or infinitely steep.
+def loops_on_its_state(model: Model) -> bool:
+    """Whether the rule has a loop of its own, which need not end outside the domain. Those that draw counts do."""
+    return not model.noise and "while" in model.program(np.float64).structure.primitives
 
-    The first is so with ratio-dependent predation once both have died out, and the second under a square root.
+
+def results_at(model: Model, states: np.ndarray, params: Sequence[np.ndarray] | None = None) -> np.ndarray:
+    """The rule's results at a multiple of `PROBES` states, at time 0, with no noise, and with a past like the present.
+
+    By default the parameters are the model's own.
     """
-    program = model.program(np.float64)
-    if program.structure.primitives.isdisjoint(("div", "integer_pow", "pow", "log", "sqrt", "cbrt")):
-        return model
-    random = np.random.default_rng(0)
-    shape = (PROBES, model.layout.size)
-    states = np.where(model.default_state == 0, 1, model.default_state) * random.uniform(0.5, 1, shape)
-    gone = random.random(shape) < np.linspace(1, 0, PROBES)[:, None]
-    params = [np.broadcast_to(value, (PROBES, *value.shape)) for value in model.params.values()]
-    at_zero, beside = (
-        _evaluate(
-            program, (params, list(model.layout.unflatten(np.where(gone, least * states, states))), np.zeros(PROBES))
-        )
-        for least in (0, _TRACE)
-    )
-    leaves = []
-    for result, near, zero in zip(at_zero, beside, model.layout.unflatten(gone)):
-        singular = zero & (np.isnan(result) | ((result == 0) & (np.abs(near) > _STEEP * _TRACE)))
-        leaves.append(bool(singular.any() and (np.abs(near[singular]) < 1 / _STEEP).all()))
-    return model.with_vanishing(tuple(leaves)) if any(leaves) else model
+    count = len(states)
+    if params is None:
+        params = [np.broadcast_to(value, (count, *value.shape)) for value in model.params.values()]
+    leaves = list(model.layout.unflatten(states))
+    draws = [np.zeros((count, *shape)) for shape in (model.noise_layout.leaf_shapes if model.noise_layout else ())]
+    probes = (list(params), leaves, np.zeros(count), *draws, *leaves * model.delays)
+    return model.layout.flatten(_evaluate(model.program(np.float64), probes))
 
 
 def changes_at(model: Model, states: np.ndarray, params: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
@@ -105,8 +99,12 @@ def repeats_after(model: Model, period: float) -> bool:
     params = [np.broadcast_to(value, (count, *value.shape)) for value in model.params.values()]
     times = _LATEST * period * random.random((2, count))
     first, other = np.floor(times) if model.kind == "map" else times
-    counters = {len(state) + place for place, jump in enumerate(model.jumps) if jump.times}
     rule, *resets = model.switching_programs(np.dtype(np.float64))
+    levels = rule.structure.shapes[len(model.state) :]
+    places = itertools.accumulate(
+        (math.prod(shape) if model.layout.split else 1 for shape in levels), initial=len(state)
+    )
+    counters = {place for place, jump in zip(places, model.jumps) if jump.times}
     for program in (rule, *resets):
         pasts = state * model.delays * (program is rule)
         if program.structure.uses_time:
@@ -127,7 +125,7 @@ def diffusion_near_zero(model: Model) -> tuple[list[bool], list[bool]]:
         state, results = _probe(model, diffusion.program, diffusion.processes, floor)
         return [not (r[x == floor] > bound).any() for x, r in zip(state, results[len(state) :])]
 
-    return variance_below(0.0, 0.0), variance_below(_TRACE, _PROPORTIONAL_VARIANCE)
+    return variance_below(0.0, 0.0), variance_below(TRACE, _PROPORTIONAL_VARIANCE)
 
 
 def _probe(model: Model, program: Program, noise: Layout | None, floor: float, delays: int = 0) -> _Probes:
@@ -178,7 +176,7 @@ def _compiled(
         in_time = program.structure.comparisons_in_time
         readings = bound.evaluate(state, extras, {s.slot: jnp.full(s.shape, jnp.nan) for s in in_time}).readings
         # No random time falls in a short season, so some probes turn the comparisons round; equal ones alike.
-        turned = {slot: turns & (jnp.sin(_SCRAMBLE * jnp.abs(margin)) > 0.5) for slot, (_, margin) in readings.items()}
+        turned = {slot: turns & (jnp.sin(SCRAMBLE * jnp.abs(margin)) > 0.5) for slot, (_, margin) in readings.items()}
         sides = {slot: jnp.where(turned[slot], 1 - side, side) for slot, (side, _) in readings.items()}
         return bound.evaluate(state, extras, sides).results
 

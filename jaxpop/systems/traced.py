@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
+from jaxpop.compiler.intervals import without_ranges
 from jaxpop.compiler.layout import Layout, element_name, field_name, parse_name
 from jaxpop.compiler.program import Program, Tracing
+from jaxpop.compiler.switches import needed_for
 from jaxpop.compiler.tracing import trace
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name
@@ -23,7 +25,8 @@ from jaxpop.integration.dynamics import Diffusion, wrap
 from jaxpop.integration.totals import Totals
 from jaxpop.systems.delays import Call, OfState, calls_in, lengths_in, with_pasts
 from jaxpop.systems.diffusion import trace_diffusion
-from jaxpop.systems.entries import expected_values, subset, value_per_entry
+from jaxpop.systems.entries import expected_values, subset
+from jaxpop.systems.functions import Helpers, Signature
 from jaxpop.systems.jumps import (
     Assignments,
     Jump,
@@ -33,6 +36,7 @@ from jaxpop.systems.jumps import (
 )
 
 LARGEST_SPLIT_STATE = 24  # elements that are carried as separate scalars; more take too long to compile
+SCRAMBLE = 12345.678  # any large factor, by which a sine turns a number into a random sign
 
 
 class Conserved(NamedTuple):
@@ -47,7 +51,9 @@ class TracedRule:
     """The part of a `Model` that knows its names, and turns functions of them into programs."""
 
     kind: ClassVar[str]
-    rule: Rule
+    rule: Rule  # as it was given. Only `recorded_rule` is called.
+    recorded_rule: Rule
+    helpers: Helpers | None = None
     state: Mapping[str, np.ndarray]
     params: Mapping[str, np.ndarray]
     angles: tuple[str, ...]
@@ -61,6 +67,7 @@ class TracedRule:
     history: Assignments = MappingProxyType({})
     conserved: Conserved | None = None
     diffusion: Rule | None = None
+    recorded_diffusion: Rule
     _programs: dict[tuple[np.dtype, str], tuple[Program, ...]]
     _diffusions: dict[np.dtype, Diffusion]
 
@@ -69,8 +76,8 @@ class TracedRule:
         name, index = parse_name(str(key))
         entry = self.state.get(name, self.params.get(name))
         if entry is None:
-            if refuse_helper := getattr(self.rule, "refuse_helper", None):
-                refuse_helper(name)
+            if self.helpers:
+                self.helpers.refuse_setting(name)
             raise unknown_name(name, (*self.state, *self.params))
         if len(index) > entry.ndim or any(i >= length for i, length in zip(index, entry.shape)):
             last = element_name(name, [length - 1 for length in entry.shape])
@@ -85,6 +92,10 @@ class TracedRule:
 
         with jax.core.eval_context(), jax.enable_x64(True):
             return np.asarray(jax.vmap(one)(dict(params)) if params else one({}), float)
+
+    @property
+    def signature(self) -> Signature:
+        return Signature(self.layout, self.parameter_layout, self.discrete, self.kind == "map")
 
     @property
     def noise_layout(self) -> Layout | None:
@@ -132,9 +143,27 @@ class TracedRule:
             wraps = self.angles and any(switch.in_state for switch in first.structure.switches)
             if self.kind == "flow" and (self.jumps or wraps):
                 first = self.trace(self._rule_and_levels, dtype, f"A condition of {self.name!r}", self.given_layouts)
-                resets = [self.trace(jump.applied, dtype, f"`set` of {jump.title}") for jump in self.jumps]
+                resets = [
+                    self.trace(functools.partial(_in_some_elements, jump, shape), dtype, f"`set` of {jump.title}")
+                    for jump, shape in zip(self.jumps, first.structure.shapes[len(self.state) :])
+                ]
             self._programs[dtype, "switching"] = (first, *resets)
         return self._programs[dtype, "switching"]
+
+    def resets(self, dtype: np.dtype) -> tuple[Program, ...]:
+        """What each jump of a flow does in the time loop. One over an array also takes the elements that are due."""
+
+        def reset(jump: Jump, s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
+            return jump.applied(s, p, jump.on_time(p, t) if jump.times else t, *(each.due != 0 for each in given))
+
+        if (dtype, "resets") not in self._programs:
+            first, *programs = self.switching_programs(dtype)
+            for place, (jump, shape) in enumerate(zip(self.jumps, first.structure.shapes[len(self.state) :])):
+                if shape or (jump.times and programs[place].structure.uses_time):
+                    given = [Layout("Due", ("due",), (shape,))] * bool(shape)
+                    programs[place] = self.trace(functools.partial(reset, jump), dtype, f"`set` of {jump.title}", given)
+            self._programs[dtype, "resets"] = tuple(programs)
+        return self._programs[dtype, "resets"]
 
     def _rule_and_levels(self, s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
         # A step carries an angle beyond π. The rule's switches must see it come round.
@@ -201,7 +230,15 @@ class TracedRule:
                     )
 
     def warn_of_hidden_switches(self) -> None:
-        if places := self._rule_and_jumps[0].structure.hidden:
+        structure = self._rule_and_jumps[0].structure
+        in_time = [switch.slot for switch in structure.switches if not switch.in_state and self.kind == "flow"]
+        if names := without_ranges(needed_for(structure.body, in_time), structure.state.stop, in_time):
+            warn(
+                f"{self.name!r} has a switch in time that depends on {' and '.join(names)}, whose range over a step "
+                "cannot be bounded. A window that opens and closes within one step would be missed. Give jp.Tsit5 a "
+                "max_step that is shorter than any window."
+            )
+        if places := structure.hidden:
             warn(
                 f"{self.name!r} has a switch that the solver cannot see, in {' and '.join(places)}. If the rule jumps "
                 "there, a short season may be missed, and exponents and multipliers are wrong. Write the switch with "
@@ -227,7 +264,7 @@ class TracedRule:
         if self.diffusion is not None and dtype not in self._diffusions:
             title = f"The diffusion of {self.name!r}"
             traced = functools.partial(self.trace, dtype=dtype, title=title)
-            self._diffusions[dtype] = trace_diffusion(self.diffusion, self.layout, title, traced)
+            self._diffusions[dtype] = trace_diffusion(self.recorded_diffusion, self.layout, title, traced)
         return self._diffusions.get(dtype)
 
     def delay_calls(self, p: Entries) -> list[Call]:
@@ -300,7 +337,8 @@ class TracedRule:
             name, index = self.locate(function)
             subset("state entry", name, self.state)
             return self.trace(lambda s, p, t: [getattr(s, field_name(name))[index]], dtype, title)
-        return self.trace(lambda s, p, t: [jnp.asarray(function(s, p))], dtype, title)
+        recorded = self.signature.single(function, "sp", title, [np.dtype(dtype)])
+        return self.trace(lambda s, p, t: [jnp.asarray(recorded(s, p))], dtype, title)
 
     def trace(
         self,
@@ -308,7 +346,6 @@ class TracedRule:
         dtype: DTypeLike,
         title: str,
         given: Sequence[Layout] = (),
-        written: Rule | None = None,
         form: Tracing = "plain",
     ) -> Program:
         """`function(s, p, t)`, which returns a list of arrays. It takes a further argument for each of `given`."""
@@ -330,17 +367,10 @@ class TracedRule:
             jax.ShapeDtypeStruct(shape, dtype) for shape in ((), *(s for layout in given for s in layout.leaf_shapes))
         ]
         exposes = self.kind == "flow" and not self.noise  # a draw of a count loops and compares, and is no switch
-        return trace(
-            with_names, self.layout, params, extras, np.dtype(dtype), title, written or self.rule, form, exposes
-        )
+        return trace(with_names, self.layout, params, extras, np.dtype(dtype), title, form, exposes)
 
     def _as_written(self, p: Entries, given: Sequence[Entries]) -> OfState[list[Array]]:
-        usage = "The rule must take three arguments, rule(s, p, t), unless the model declares noise="
-        if self.noise:
-            usage = "With noise=, the rule must take four arguments, rule(s, p, t, w)"
-        draws = given[: bool(self.noise)]
-        title = f"The rule of {self.name!r}"
-        return lambda s, t: value_per_entry(self.rule, (s, p, t, *draws), self.layout, title, usage)
+        return lambda s, t: self.recorded_rule(s, p, t, *given[: bool(self.noise)])
 
     def checked_rule(self, s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
         """As it is traced: with `given_layouts`, and in a map with the jumps."""
@@ -365,3 +395,11 @@ class TracedRule:
         state, result = (whole.flatten(entries).astype(s[0].dtype) for entries in (s, results))
         excess = planes.excess(result, result - state) if self.kind == "map" else planes.excess(state, result)
         return list(whole.unflatten(result - excess))
+
+
+def _in_some_elements(jump: Jump, shape: tuple[int, ...], s: Entries, p: Entries, t: Array) -> list[Array]:
+    """What a jump does, for probing. One over an array acts on about half the elements, by a hash of the state."""
+    if not shape:
+        return jump.applied(s, p, t)
+    phases = SCRAMBLE * (sum(entry.sum() for entry in s) + np.arange(math.prod(shape)).reshape(shape) ** 2)
+    return jump.applied(s, p, t, jnp.sin(phases) > 0)

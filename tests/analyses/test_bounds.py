@@ -180,7 +180,7 @@ def test_the_block_scheme_reads_any_rule():
         (jp.kolmogorov_bounds, jp.Flow(_own_rule, OWN.state, OWN.params), {}, "forcing_period"),
         (jp.kolmogorov_bounds, COMMUNITY, {"prey": "alpha"}, "state entry in prey="),
         (jp.kolmogorov_bounds, COMMUNITY, {"phases": 33}, "even"),
-        (jp.block_bounds, COMMUNITY, {}, "exactly one predator"),
+        (jp.block_bounds, jp.Flow(lambda s, p, t: s, {"a": 1, "b": 1, "c": 1}), {}, "exactly one predator"),
         (jp.block_bounds, OWN, {"prey": "N"}, "constant rates"),
     ],
 )

@@ -134,7 +134,10 @@ def test_what_workers_cannot_run_as_here_is_refused(client):
     growth, lock = [2.0], threading.Lock()
     model = jp.Map(lambda s, p, t: growth[0] * s.x, {"x": 1})
     growth[0] = 3.0
-    with pytest.raises(jp.InputError, match="not the same on a Dask worker"):
+    assert jp.simulate(model, time=1, client=client).final == 2
+    model = jp.Map(lambda s, p, t: s.x ** int(growth[0]), {"x": 1})
+    growth[0] = 4.0
+    with pytest.raises(jp.InputError, match="does other operations now"):
         jp.simulate(model, time=1, client=client)
     with pytest.raises(jp.InputError, match="cannot be sent"):
         jp.simulate(jp.Map(lambda s, p, t: s.x + lock.locked(), {"x": 1}), time=1, client=client)

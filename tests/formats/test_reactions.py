@@ -12,7 +12,7 @@ from scipy import integrate, linalg, stats
 import jaxpop as jp
 from jaxpop.formats.equations.evaluation import Scope
 from jaxpop.formats.equations.vocabulary import Vocabulary
-from jaxpop.formats.reactions.ranges import Range, Ranges
+from jaxpop.formats.reactions.network import ceiling_of
 from jaxpop.formats.reactions.schemes import changes_of
 from tests.command import run_study
 
@@ -116,8 +116,8 @@ def test_the_range_of_a_rate_holds_all_its_values(text, begin, length):
     with jax.enable_x64(True):
         times = jax.numpy.linspace(begin, begin + length, 200)
         values = np.asarray(jax.vmap(lambda t: Scope(vocabulary, {"t": t}, float).evaluate(expression))(times))
-        low, high = Ranges(Scope(vocabulary, {}, float), Range(times[0], times[-1])).of(expression)
-    low, high = float(low), float(high)
+        high = float(ceiling_of(expression, vocabulary, {}, times[0], times[-1]))
+        low = -float(ceiling_of(vocabulary.read(f"-({text})", "The rate"), vocabulary, {}, times[0], times[-1]))
     slack = 1e-9 * (1 + np.abs(values))
     assert not ((values < low - slack) | (values > high + slack)).any()
 
@@ -156,7 +156,8 @@ def test_responses_comparisons_and_shares_of_variance():
 def test_a_member_that_cannot_go_on_fails_alone():
     reactions = [("N ->", "a"), ("N -> 2 N", "b*N")]
     model = jp.from_reactions(reactions, {"N": 2}, {"a": 0, "b": 0}, kind="stochastic", max_reactions=1000)
-    result = jp.simulate(model, jp.table(a=[0, 1, -1, 0], b=[0, 0, 0, 1]), time=100)
+    with pytest.warns(jp.JaxpopWarning, match="solver failed for 1 of"):
+        result = jp.simulate(model, jp.table(a=[0, 1, -1, 0], b=[0, 0, 0, 1]), time=100)
     assert result.status.values.tolist() == [0, -2, -2, -4] and result.failure_time[2] == 0
     with pytest.warns(jp.JaxpopWarning, match="8 members failed"):
         jp.monte_carlo(model.replace(a=1), jp.sample(8), time=100)
@@ -184,7 +185,7 @@ def test_schemes():
         ("N ->", {}, "what happens and its rate"),
         (("N ->", "N"), {"state": {"N": 0.5}}, "counts individuals"),
         (("N ->", "delay(N, 1)"), {}, "cannot have delays"),
-        (("N ->", "tan(t)"), {}, "cannot take tan of the time"),
+        (("N ->", "lgamma(t)"), {}, "cannot take lgamma of the time"),
         (({"N": "N"}, "1"), {}, "cannot depend on 'N'"),
         (("N ->", "N"), {"jumps": [{"when": "t > 1", "set": {"N": 1}}]}, "as `at`"),
     ],

@@ -129,7 +129,8 @@ def test_pulse_vaccination_within_the_total():
 
 def test_a_bouncing_ball_fails_when_its_bounces_pile_up():
     ball = flow({"y": "v", "v": "-9.81"}, {"y": 1.0, "v": 0.0}, jumps=[{"when": "y < 0", "set": {"v": "-0.8*v"}}])
-    result = jp.simulate(ball, time=10)
+    with pytest.warns(jp.JaxpopWarning, match="solver failed for 1 of"):
+        result = jp.simulate(ball, time=10)
     assert result.status == -4
     assert_allclose(result.failure_time, 9 * np.sqrt(2 / 9.81), rtol=1e-6)
 
@@ -200,3 +201,47 @@ HALVED = {"set": {"N": "N/2"}}
 def test_bad_input(call, message):
     with pytest.raises(jp.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("test", ["N <= 1", "N < 1"])
+def test_a_reset_sees_its_own_threshold_as_passed(test):
+    cut_off = [{"when": test, "set": {"N": f"where({test}, 0, N)"}}]
+    model = flow({"N": "-d*N"}, {"N": 10.0}, {"d": 1.0}, positive="N", jumps=cut_off)
+    assert (jp.simulate(model, jp.grid(d=np.linspace(0.3, 1, 200)), time=10).final == 0).all()
+
+
+def test_a_reset_sees_the_time_of_its_jump_exactly():
+    jumps = [{"every": 1, "set": {"x": "x + floor(t)"}}, {"at": [0.7, 3], "set": {"y": "y + (t >= 3) + 10*(t > 3)"}}]
+    model = flow({"x": "0", "y": "0"}, {"x": 0, "y": 0}, jumps=jumps)
+    assert jp.simulate(model, time=4.5).final.values.tolist() == [10, 1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "size"), [("map", 3), ("flow", 3), pytest.param("flow", 30, marks=pytest.mark.slow), ("map", 30)]
+)
+def test_a_condition_over_an_array_acts_on_each_element(kind, size):
+    rates = np.linspace(0.1, 1, size)
+    equations = {"N": "-d*N", "when": "0"} if kind == "flow" else {"N": "N*exp(-d)", "when": "when"}
+    jumps = [{"when": "N < 1", "set": {"N": 0, "when": "when + t"}}]
+    model = jp.from_equations(
+        equations, {"N": np.full(size, 10), "when": np.zeros(size)}, {"d": rates}, kind=kind, positive="N", jumps=jumps
+    )
+    times = np.log(10) / rates if kind == "flow" else np.ceil(np.log(10) / rates)
+    expected = np.where(times <= 8, [0 * rates, times], [10 * np.exp(-8 * rates), 0 * rates])
+    assert_allclose(jp.simulate(model, time=8).final, expected.ravel(), rtol=1e-7)
+
+
+def test_a_condition_over_an_array_sets_only_arrays_of_its_shape():
+    with pytest.raises(jp.InputError, match="'lost' has shape"):
+        flow({"N": "-N", "lost": "0"}, {"N": [2, 3], "lost": 0}, jumps=[{"when": "N < 1", "set": {"lost": 1}}])
+
+
+def test_the_others_see_nothing_of_populations_that_were_all_cut_off():
+    jumps = [{"at": 1, "set": {"a": 0, "b": 0}}]
+    model = flow({"a": "0*a", "b": "0*b", "x": "a + b"}, {"a": 1, "b": 1, "x": 0}, positive=["a", "b"], jumps=jumps)
+    assert_allclose(jp.simulate(model, time=3).final, [0, 0, 2])
+
+
+def test_a_jump_that_only_undoes_a_negligible_drift_does_not_pile_up():
+    model = flow({"x": "-x - 1e-18"}, {"x": 1}, jumps=[{"when": "x < 0", "set": {"x": 0}}])
+    assert abs(jp.simulate(model, time=1000).final.item()) < 1e-10

@@ -83,7 +83,8 @@ def test_each_kind_of_failure_is_reported_with_its_time():
 
     model = jp.Flow(rule, {"x": 1}, {"square": 0, "harvest": 0, "root": 0}, positive="x")
     members = jp.table(square=[0, 0.5, 0, 0], harvest=[0, 0, 0.4, 0], root=[0, 0, 0, 1])
-    result = jp.simulate(model, members, time=3)
+    with pytest.warns(jp.JaxpopWarning, match="solver failed for 1 of"):
+        result = jp.simulate(model, members, time=3)
     assert result.status.values.tolist() == [0, -1, -2, -4]
     np.testing.assert_allclose(result.failure_time, [np.nan, 2, 2.5, 1], rtol=1e-6)
     np.testing.assert_array_equal(result.final.squeeze(), [1, np.nan, np.nan, np.nan])
@@ -91,7 +92,8 @@ def test_each_kind_of_failure_is_reported_with_its_time():
 
 def test_a_step_limit_stops_one_member_and_not_its_neighbour():
     model = jp.Flow(lambda s, p, t: p.k * (jnp.cos(t) - s.x), {"x": 0}, {"k": 1}, solver=jp.Tsit5(max_steps=2000))
-    result = jp.simulate(model, jp.grid(k=[1, 1e7]), time=10)
+    with pytest.warns(jp.JaxpopWarning, match="solver failed for 1 of"):
+        result = jp.simulate(model, jp.grid(k=[1, 1e7]), time=10)
     assert result.status.values.tolist() == [0, -4]
     assert result.final[0].item() == pytest.approx((np.cos(10) + np.sin(10) - np.exp(-10)) / 2, abs=1e-7)
 
@@ -143,3 +145,20 @@ def test_populations_that_vanish_together_keep_their_ratio():
     model = jp.Flow(rule, {"x": 1, "y": 1}, positive=("x", "y"))
     early, late = np.log(jp.simulate(model, time=3000, keep="trajectory", times=[2000, 3000]).trajectory[:, 1].values)
     assert late - early == pytest.approx(-200)
+
+
+def test_float32_refuses_a_time_that_it_cannot_count():
+    years = jp.Map(lambda s, p, t: s.x + jnp.where(t % 2 == 0, 1, -1), {"x": 0.0})
+    constant = jp.Map(lambda s, p, t: s.x, {"x": 0.0})
+    late = {"time": 2**24 + 2, "dtype": "float32"}
+    calls = [
+        lambda: jp.simulate(years, **late),
+        lambda: jp.core.simulate(years, **late),
+        lambda: jp.monte_carlo(years, jp.sample(2**18), **late),
+        lambda: jp.simulate(constant, keep="mean", of="t % 2", **late),
+        lambda: jp.simulate(jp.Flow(lambda s, p, t: jnp.sin(t), {"x": 0}, forcing_period=2 * np.pi), **late),
+    ]
+    for call in calls:
+        with pytest.raises(jp.InputError, match="too few digits"):
+            call()
+    assert jp.simulate(constant, **late).final == 0

@@ -113,3 +113,31 @@ def test_sliding_that_cannot_be_followed_fails_or_chatters_but_is_never_far_wron
     model = jp.Flow(best_response, {"x": [0.6, 0.3, 0.1]}, {"A": payoffs})
     assert jp.simulate(model, time=3).status == -4
     assert_allclose(jp.simulate(model.with_solver(jp.RK4(0.001)), time=3).final, nash / nash.sum(), atol=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("condition", "open_for"),
+    [
+        ("tan(t) > 1000", 3 * np.arctan(1e-3)),
+        ("1/(t - 5.003)^2 > 1e8", 2e-4),
+        ("1/sin(t) > 1e4", 4 * np.arcsin(1e-4)),
+        ("tan(t + 1e-3)^2 + 1e12*(t - 7)^2 < 1 + tan(t + 1e-3)^2", 2e-6),
+    ],
+)
+def test_a_window_beside_a_pole_is_not_stepped_over(condition, open_for):
+    model = jp.from_equations({"x": f"1 if {condition} else 0"}, {"x": 0}, kind="flow")
+    assert jp.simulate(model, time=10).final.item() == pytest.approx(open_for, rel=1e-6)
+
+
+def test_a_switch_in_time_without_a_range_is_a_doubt():
+    with pytest.warns(jp.JaxpopWarning, match="depends on lgamma"):
+        jp.from_equations({"x": "lgamma(t) < -0.12"}, {"x": 0}, kind="flow")
+
+
+def test_held_noise_beside_switches_in_time_and_jumps():
+    declarations = {"noise": "w", "solver": jp.RK4(0.1)}
+    plain = jp.from_equations({"x": "w"}, {"x": 0}, kind="flow", **declarations)
+    jumps = [{"at": 2, "set": {"x": "x + 1"}}]
+    switched = jp.from_equations({"x": "where(t < 5.03, 1, 0) + w"}, {"x": 0}, kind="flow", jumps=jumps, **declarations)
+    first, second = (jp.simulate(model, jp.sample(8), time=10).final for model in (plain, switched))
+    np.testing.assert_allclose(second - first, 6.03)

@@ -5,23 +5,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs, checked_ensemble
+from jaxpop.ensembles.base import Inputs
 from jaxpop.ensembles.sampled import Sampled
 from jaxpop.errors import InputError, positive_number
 from jaxpop.execution.members import MemberSource
 from jaxpop.execution.runner import Runner
 from jaxpop.orbits.census.census import Census, Limits, scouts_among
-from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.embedding import Embedding
-from jaxpop.orbits.timescale import require_repeating_rule
+from jaxpop.orbits.preparation import admitted
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
 
 
-def checked_starts(model: Model, starts: Ensemble | None, analysis: str, *, takes_delays: bool = False) -> Ensemble:
-    checked_span(model, 1)
-    ensemble = checked_ensemble(model, starts)
-    require_repeating_rule(model, analysis, takes_delays=takes_delays)
+def checked_starts(model: Model, starts: Ensemble | None, analysis: str) -> Ensemble:
+    ensemble = admitted(analysis, model, starts)
     for name in ensemble.swept_parameters(model):
         if analysis == "basin_sweep":
             raise InputError(f"{name!r} is a parameter. Give the starts first and the parameters after them, in along.")
@@ -68,10 +65,10 @@ def checked_attractors(model: Model, attractors: xr.Dataset | ArrayLike | None) 
     return known
 
 
-def within_totals_of(model: Model, result: xr.Dataset) -> Model:
-    """The attractors of a result share its totals, though not to the last digit."""
+def attractors_as_members(result: xr.Dataset) -> Inputs:
+    """States for which to prepare a result's model. Its attractors share its totals, but not to the last digit."""
     states = result["points"].isel(point=0).transpose("attractor", "variable").values
-    return within_totals(model, Inputs(states[:1] if "conserved" in result.attrs else states, {}))
+    return Inputs(states[:1] if "conserved" in result.attrs else states, {})
 
 
 def states_of(embedding: Embedding, ensemble: Ensemble) -> MemberSource:

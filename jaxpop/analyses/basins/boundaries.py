@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import entr
 
 from jaxpop.analyses.basins.swept import swept_dimensions
+from jaxpop.doubts import noting_doubts
 from jaxpop.errors import InputError, whole_number
 
 _ROUND_OFF = 1e-12  # so that boxes with two equal halves do not exceed log 2
@@ -55,6 +56,7 @@ def _mixed_share(labels: np.ndarray, dimensions: int, box: int) -> np.ndarray:
     )
 
 
+@noting_doubts
 def basin_entropy(result: xr.Dataset, box: int = 5) -> xr.Dataset:
     """The basin entropy: how uncertain an initial condition's attractor is, given only the box that it lies in.
 
@@ -86,6 +88,7 @@ def basin_entropy(result: xr.Dataset, box: int = 5) -> xr.Dataset:
     return xr.Dataset(variables, attrs={**result.attrs, "analysis": "basin_entropy", "box": box})
 
 
+@noting_doubts
 def uncertainty_exponent(result: xr.Dataset, boxes: Sequence[int] | np.ndarray | None = None) -> xr.Dataset:
     """The uncertainty exponent of the basin boundaries: 1 if they are smooth, and less if they are fractal.
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxpop.analyses.basins.descriptions import POINTS
 from jaxpop.analyses.basins.revisiting import Revisit, joined, revisits
-from jaxpop.doubts import notes_for
+from jaxpop.doubts import notes_for, noting_doubts
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import whole_number
 from jaxpop.execution.fields import described
@@ -28,6 +28,7 @@ _WORK = 2**22  # operations in one step of all the states of a bisection
 _SECTIONS = (3, 31)  # that a bisection tries at once: more take fewer calls, but more work
 
 
+@noting_doubts
 def edge_states(
     model: Model,
     result: xr.Dataset,

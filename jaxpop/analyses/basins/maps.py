@@ -23,7 +23,7 @@ from jaxpop.analyses.basins.counting import LabelCount
 from jaxpop.analyses.basins.labelling import check_refinable, labelled
 from jaxpop.analyses.basins.summary import LABELS, VARIABLES, Ranking, count_labels
 from jaxpop.compiler.program import Program
-from jaxpop.doubts import noted, notes_for, notes_in
+from jaxpop.doubts import noted, notes_for, notes_in, noting_doubts, raised_so_far
 from jaxpop.ensembles import Ensemble
 from jaxpop.execution.fields import described
 from jaxpop.execution.kernel import call
@@ -36,7 +36,8 @@ from jaxpop.hints import StateFunction
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.system import System
 from jaxpop.orbits.census.census import Census, Limits, scouting
-from jaxpop.orbits.embedding import Embedding, embedded
+from jaxpop.orbits.embedding import Embedding
+from jaxpop.orbits.preparation import prepared_with_past
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
 _BYTES_PER_MEMBER = 32  # of a label, with the copies that are made while it is counted and ranked
 
 
+@noting_doubts
 def basins(
     model: Model,
     starts: Ensemble | None = None,
@@ -109,7 +111,7 @@ def basins(
         >>> jp.basins(wells, jp.grid(x=[-0.5, 0.0, 0.5, 2.0])).label.values.tolist()
         [1, -5, 0, 0]
     """
-    ensemble = checked_starts(model, starts, "basins", takes_delays=True)
+    ensemble = checked_starts(model, starts, "basins")
     limits = checked_limits(model, time, transient, tolerance, escape)
     refine = check_refinable(model, ensemble, refine)
     analysis = _BasinAnalysis("basins", model, ensemble, limits, attractors, features, options, refine)
@@ -121,6 +123,7 @@ def basins(
     return noted(result, notes_in(result.attrs))
 
 
+@noting_doubts
 def basin_fractions(
     model: Model,
     starts: Ensemble | None = None,
@@ -172,7 +175,7 @@ def basin_fractions(
         >>> jp.basin_fractions(wells, jp.sample(100_000, x=(-0.5, 2))).fraction.values.round(2).tolist()
         [0.8, 0.2]
     """
-    ensemble = checked_starts(model, starts, "basin_fractions", takes_delays=True)
+    ensemble = checked_starts(model, starts, "basin_fractions")
     limits = checked_limits(model, time, transient, tolerance, escape)
     result = _BasinAnalysis("basin_fractions", model, ensemble, limits, attractors, features, options).fractions()
     return noted(result, notes_in(result.attrs))
@@ -205,7 +208,7 @@ class _BasinAnalysis:
     @functools.cached_property
     def embedding(self) -> Embedding:
         """Not before the call has been checked, since it compiles."""
-        return embedded(self.model, self.ensemble, self.runner.title)
+        return prepared_with_past(self.runner.title, self.model, self.ensemble)
 
     @property
     def starts(self) -> MemberSource:
@@ -220,6 +223,7 @@ class _BasinAnalysis:
         )
         summary = ranking.dataset(self.embedding, is_random(self.ensemble), self.ensemble.names)
         attrs = self.attrs | summary.attrs | provenance_of_totals(census.model) | self.runner.path_attrs()
+        attrs |= notes_for(notes_in(summary.attrs), earlier=raised_so_far())
         return ranking, summary.assign_attrs(attrs)
 
     def map(self) -> xr.Dataset:

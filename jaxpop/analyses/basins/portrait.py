@@ -7,18 +7,20 @@ import xarray as xr
 from jax import Array
 
 from jaxpop.analyses.basins.revisiting import Revisit, joined, revisits
+from jaxpop.doubts import noting_doubts
 from jaxpop.errors import InputError, whole_number
 from jaxpop.execution.batch import Batch
 from jaxpop.execution.fields import described
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.hints import Entries
 from jaxpop.orbits.cycles import states_at
-from jaxpop.orbits.equilibria import require_autonomous, search
+from jaxpop.orbits.equilibria import search
 from jaxpop.orbits.guesses import Guesses
 from jaxpop.orbits.jacobian import linearise
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.timescale import common_step
 from jaxpop.systems.assembly import system_of
+from jaxpop.systems.features import require_features
 from jaxpop.systems.kinds import Flow, with_step_limit
 from jaxpop.systems.model import Model
 
@@ -37,6 +39,7 @@ _BACKWARD_TIME = 60  # time constants: 12 to leave the saddle, and the rest to c
 _BACKWARD_STEPS = 20_000  # since many flows turn stiff in reverse
 
 
+@noting_doubts
 def phase_portrait(model: Model, result: xr.Dataset, *, orbits: int = 8, **options: Unpack[Options]) -> xr.Dataset:
     """What `jp.plot.phase_portrait` draws over the basins: nullclines, equilibria, separatrices and a few orbits.
 
@@ -61,7 +64,7 @@ def phase_portrait(model: Model, result: xr.Dataset, *, orbits: int = 8, **optio
         >>> portrait.equilibria.values.round(9).tolist()
         [[0.0, 0.0], [0.0, 2.0], [1.0, 1.0], [3.0, 0.0]]
     """
-    require_autonomous(model, "phase_portrait")
+    require_features("phase_portrait", model)
     if model.layout.size != 2:
         raise InputError(
             f"A phase portrait needs two variables, and {model.name!r} has {model.layout.size}. Draw a plane of its "

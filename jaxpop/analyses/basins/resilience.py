@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxpop.analyses.basins.revisiting import Revisit, joined, revisits
 from jaxpop.analyses.basins.swept import swept_parameters
-from jaxpop.doubts import notes_for
+from jaxpop.doubts import notes_for, noting_doubts
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.batch import LEGS_PER_CALL
@@ -33,6 +33,7 @@ _WELL_SEARCHED = 8  # dimensions, beyond which random shocks seldom point the ri
 _NEAREST_AMONG = 4096  # initial conditions, of which the nearest in other basins are the first shocks
 
 
+@noting_doubts
 def resilience(
     model: Model,
     result: xr.Dataset,

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.basins.arguments import checked_limits, checked_starts, within_totals_of
+from jaxpop.analyses.basins.arguments import attractors_as_members, checked_limits, checked_starts
 from jaxpop.analyses.basins.swept import on_a_line, swept_parameters
 from jaxpop.doubts import noted
 from jaxpop.ensembles import Ensemble
@@ -22,8 +22,8 @@ from jaxpop.integration.status import UNRESOLVED
 from jaxpop.orbits.census.assignment import Assignment
 from jaxpop.orbits.census.census import Census, scouts_among
 from jaxpop.orbits.census.shocks import scattered_round
-from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.fates.invariant_set import InvariantSet
+from jaxpop.orbits.preparation import prepared
 from jaxpop.systems.model import Model
 
 _LINGERING_ROUNDS = 6  # beyond the scouts', since the states that are asked about lie near boundaries
@@ -61,9 +61,8 @@ class Revisit:
 
     @functools.cached_property
     def _within_totals(self) -> Model:
-        if self.ensemble is None:
-            return within_totals_of(self.model, self.table)
-        return within_totals(self.model, self.ensemble)
+        members = attractors_as_members(self.table) if self.ensemble is None else self.ensemble
+        return prepared(self.runner.title, self.model, members)
 
     @functools.cached_property
     def _typical(self) -> np.ndarray:

@@ -6,10 +6,10 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.analyses.basins.arguments import checked_attractors, checked_limits, checked_starts, within_totals_of
+from jaxpop.analyses.basins.arguments import attractors_as_members, checked_attractors, checked_limits, checked_starts
 from jaxpop.analyses.basins.descriptions import description_of
 from jaxpop.compiler.layout import element_name
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.ensembles import Ensemble
 from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError, positive_number, whole_number
@@ -19,10 +19,11 @@ from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.status import UNRESOLVED
 from jaxpop.orbits.census.census import Census, scouts_among
 from jaxpop.orbits.census.shocks import FEWEST_TRIALS, ShockSearch, scattered_round
-from jaxpop.orbits.conserved import within_totals
+from jaxpop.orbits.preparation import prepared
 from jaxpop.systems.model import Model
 
 
+@noting_doubts
 def minimal_shock(
     model: Model,
     states: Ensemble | xr.Dataset | None = None,
@@ -73,13 +74,13 @@ def minimal_shock(
         dims: tuple[str, ...] = ("attractor",)
         shape = origins.shape[:1]
         coords: Mapping[str, object] = {"attractor": states["attractor"].values}
-        model = within_totals_of(model, states)
+        model = prepared("minimal_shock", model, attractors_as_members(states))
     else:
         origins = ensemble.inputs(model, range(ensemble.size)).state[:, None]
         dims = ensemble.dims
         shape = ensemble.shape
         coords = ensemble.coordinates(model)
-        model = within_totals(model, Inputs(origins[:, 0], {}))
+        model = prepared("minimal_shock", model, Inputs(origins[:, 0], {}))
 
     random = np.random.default_rng(seed)
     nearby = scattered_round(model, origins[:, 0], weights, random)

@@ -16,7 +16,7 @@ from jaxpop.analyses.basins.lineages import Sightings, lineages_of
 from jaxpop.analyses.basins.summary import LABELS, VARIABLES, outcome_variables, renumbered
 from jaxpop.analyses.basins.surveying import Survey, Table
 from jaxpop.analyses.basins.swept import ParameterSets
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.ensembles import Ensemble
 from jaxpop.execution.fields import described
 from jaxpop.execution.groups import blank
@@ -24,7 +24,7 @@ from jaxpop.execution.memory import require_room
 from jaxpop.execution.results import provenance, provenance_of_totals, refuse_clashes
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.status import NOT_ATTRACTING, OUTCOME_NAMES
-from jaxpop.orbits.embedding import embedded
+from jaxpop.orbits.preparation import prepared_with_past
 from jaxpop.orbits.space import Space
 from jaxpop.systems.model import Model
 
@@ -32,6 +32,7 @@ _BYTES_PER_MEMBER = 24  # of its label, with the flags and the numbers that are 
 _FEWEST_POINTS = 16  # on each attractor, however many there are on a plane: enough to know it again
 
 
+@noting_doubts
 def basin_sweep(
     model: Model,
     starts: Ensemble | None,
@@ -76,7 +77,7 @@ def basin_sweep(
         not exist, its fraction is 0, its `kind` is "", nothing `survives` and the rest is NaN. Doubts raise a
         `JaxpopWarning`, and are listed in `attrs["notes"]`.
     """
-    ensemble = checked_starts(model, starts, "basin_sweep", takes_delays=True)
+    ensemble = checked_starts(model, starts, "basin_sweep")
     parameters = ParameterSets.checked(model, along)
     names = parameters.ensemble.names
     model.warn_of_stale_starts([*ensemble.names, *names], names)
@@ -87,7 +88,7 @@ def basin_sweep(
     refuse_clashes(members, VARIABLES)
     require_room(_BYTES_PER_MEMBER * members.size, "Use fewer starts or fewer parameter values.")
 
-    embedding = embedded(model, ensemble * parameters.ensemble, "basin_sweep")
+    embedding = prepared_with_past("basin_sweep", model, ensemble * parameters.ensemble)
     model.check_parameters(parameters.swept)
     survey = Survey(embedding, ensemble, parameters, limits, runner, refine)
     survey.run()

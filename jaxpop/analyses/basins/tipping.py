@@ -5,6 +5,7 @@ import xarray as xr
 
 from jaxpop.analyses.basins.swept import on_a_line
 from jaxpop.analyses.statistics.intervals import share_interval
+from jaxpop.doubts import noting_doubts
 from jaxpop.errors import InputError
 from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.systems.entries import as_numbers
@@ -12,6 +13,7 @@ from jaxpop.systems.entries import as_numbers
 _SAME_VALUE = 1e-9  # of the largest: allows for the round-off in a range of parameter values
 
 
+@noting_doubts
 def tipping(result: xr.Dataset, before: float, after: float) -> xr.Dataset:
     """The probability that a sudden change of the parameter tips each basin's initial conditions into another.
 

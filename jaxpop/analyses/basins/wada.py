@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import ndimage
 
 from jaxpop.analyses.basins.boundaries import grid_of_labels
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.execution.fields import described
 from jaxpop.orbits.census.edge_tracking import WAYS_OUT
 
@@ -31,6 +31,7 @@ class _Evidence(NamedTuple):
     third: np.ndarray  # at each point of any boundary, the distance to the third nearest basin
 
 
+@noting_doubts
 def wada(result: xr.Dataset) -> xr.Dataset:
     """Whether three or more basins have the Wada property: every point on the boundary of one is on that of the others.
 

@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.bounds.community import RATE_DIGITS, VERDICT_FIELDS, checked_prey, rates_at
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.fields import Coords, Field
 from jaxpop.execution.kernel import call
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
+from jaxpop.orbits.preparation import admitted
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
@@ -22,6 +23,7 @@ _TRIALS = 16  # random states at which the rates must match their linear form
 _TRIAL_DECADES = 3  # either side of 1, since the model's units are unknown
 
 
+@noting_doubts
 def block_bounds(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -68,15 +70,13 @@ def block_bounds(
         >>> jp.block_bounds(jp.models.kolmogorov(example=2)).upper.values.round(6).tolist()
         [0.475444, 0.26489, 0.056531]
     """
+    ensemble = admitted("block_bounds", model, ensemble)
     is_prey = checked_prey(model, prey, "block_bounds")
     if (~is_prey).sum() != 1:
         raise InputError(
             f"block_bounds needs exactly one predator, but {(~is_prey).sum()} variables are not prey. Name all the "
             "prey in prey=, or use jp.kolmogorov_bounds."
         )
-    if model.uses_time:
-        raise InputError("block_bounds needs constant rates, but the rule uses t. Use jp.kolmogorov_bounds.")
-    ensemble = checked_ensemble(model, ensemble)
     runner = Runner("block_bounds", **options)
     iterations = whole_number("iterations", iterations, 2)
     tolerance = positive_number("tolerance", tolerance)

@@ -13,7 +13,6 @@ from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.fields import Field
 from jaxpop.integration.dynamics import Constants
 from jaxpop.integration.system import System
-from jaxpop.systems.kinds import Flow
 from jaxpop.systems.model import Model
 from jaxpop.systems.probing import proportional_leaves
 
@@ -33,13 +32,6 @@ VERDICT_FIELDS = {
 
 def checked_prey(model: Model, prey: str | Iterable[str] | None, title: str) -> np.ndarray:
     """Which variables are prey, after checking that the model has the form x' = x f(t, x)."""
-    if not isinstance(model, Flow):
-        hint = " Call it to build one." if callable(model) else ""
-        raise InputError(f"{title} needs a jp.Flow, not {model!r:.60}.{hint}")
-    model.require_deterministic(title)
-    model.refuse_delays(title)
-    if model.jumps:
-        raise InputError(f"{title} bounds a flow by its rates, and cannot take jumps. Use jp.simulate for the ranges.")
     variables = model.layout.variables
     is_prey = np.zeros(len(variables), bool)
     for key in model.layout.names[:1] if prey is None else (prey,) if isinstance(prey, str) else prey:

@@ -10,14 +10,15 @@ import xarray as xr
 from jaxpop.analyses.bounds.community import ITERATE_DIGITS, VERDICT_FIELDS, checked_prey, periods
 from jaxpop.analyses.bounds.logistic import Equation, attractor, ceiling
 from jaxpop.analyses.bounds.monotony import monotony, probes
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.fields import Coords, Field
 from jaxpop.execution.kernel import call
 from jaxpop.execution.results import collect, provenance
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.integration.system import System
+from jaxpop.orbits.preparation import admitted
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
@@ -31,6 +32,7 @@ _SETTLED = 1e-3  # of the tolerance; slow convergence leaves far more to come th
 _SETTLED_NOISE = 4  # times the error of an iterate, below which a change means nothing
 
 
+@noting_doubts
 def kolmogorov_bounds(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -78,16 +80,14 @@ def kolmogorov_bounds(
         >>> bool(jp.kolmogorov_bounds(jp.models.kolmogorov(n=2, m=2)).closed)
         True
     """
+    ensemble = admitted("kolmogorov_bounds", model, ensemble)
     is_prey = checked_prey(model, prey, "kolmogorov_bounds")
-    ensemble = checked_ensemble(model, ensemble)
     runner = Runner("kolmogorov_bounds", **options)
     iterations = whole_number("iterations", iterations, 2)
     phases = whole_number("phases", phases, _FEWEST_PHASES)
     tolerance = max(positive_number("tolerance", tolerance), _LEAST_TOLERANCE[runner.dtype.name])
     if phases % 2:
         raise InputError(f"phases must be even, such as {phases + 1}, not {phases}.")
-    if model.uses_time and model.forcing_period is None:
-        raise InputError("The rule uses t, so the bounds need its period. Give the model a forcing_period=.")
     phases = phases if model.uses_time else 2
     usual = np.concatenate([np.where(start > 0, start, 1).ravel() for start in model.state.values()])
 

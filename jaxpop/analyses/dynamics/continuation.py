@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.compiler.layout import element_name
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.execution.fields import Field
 from jaxpop.execution.groups import Groups, by_group
@@ -19,9 +18,8 @@ from jaxpop.orbits.branches.curve import Curve
 from jaxpop.orbits.branches.diagram import bifurcation_diagram, natural_state
 from jaxpop.orbits.branches.seeds import distinct_seeds, find_seeds
 from jaxpop.orbits.branches.tracing import Branch, trace
-from jaxpop.orbits.conserved import within_totals
-from jaxpop.orbits.equilibria import require_autonomous
 from jaxpop.orbits.guesses import guesses_for
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.stability import stability_fields
 from jaxpop.systems.entries import as_numbers
@@ -51,6 +49,7 @@ _FIELDS = {
 }
 
 
+@noting_doubts
 def continuation(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -96,9 +95,8 @@ def continuation(
         >>> found.kind.item(), round(found.bifurcation_value.item(), 9)
         ('fold', 0.25)
     """
-    require_autonomous(model, "continuation")
-    ensemble = checked_ensemble(model, ensemble)
-    model = within_totals(model, ensemble, [parameter])
+    ensemble = admitted("continuation", model, ensemble)
+    model = prepared("continuation", model, ensemble, [parameter])
     groups = Groups(model, ensemble)
     runner = exact_runner("continuation", **options)
     groups.refuse_clashes(_FIELDS)

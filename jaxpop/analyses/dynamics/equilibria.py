@@ -5,15 +5,15 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.execution.fields import Field
 from jaxpop.execution.groups import Groups, by_group
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, exact_runner
-from jaxpop.orbits.conserved import within_totals
-from jaxpop.orbits.equilibria import require_autonomous, search
+from jaxpop.orbits.equilibria import search
 from jaxpop.orbits.guesses import guesses_for
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.orbits.stability import GROUP_FIELDS, stability_fields
 from jaxpop.systems.model import Model
 
@@ -27,6 +27,7 @@ _FIELDS = {
 }
 
 
+@noting_doubts
 def equilibria(model: Model, ensemble: Ensemble | None = None, **options: Unpack[Options]) -> xr.Dataset:
     """The equilibria of a flow or the fixed points of a map, stable or not, with their eigenvalues.
 
@@ -53,9 +54,8 @@ def equilibria(model: Model, ensemble: Ensemble | None = None, **options: Unpack
         >>> found.state.values.ravel().round(9).tolist(), found.stable.values.tolist()
         ([0.0, 1.0, 4.0], [True, False, True])
     """
-    require_autonomous(model, "equilibria")
-    ensemble = checked_ensemble(model, ensemble)
-    model = within_totals(model, ensemble)
+    ensemble = admitted("equilibria", model, ensemble)
+    model = prepared("equilibria", model, ensemble)
     groups = Groups(model, ensemble)
     runner = exact_runner("equilibria", **options)
     groups.refuse_clashes(_FIELDS)

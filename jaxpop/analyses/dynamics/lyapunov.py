@@ -6,16 +6,16 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, whole_number
 from jaxpop.execution.batch import Batch
 from jaxpop.execution.fields import STATUS_FIELDS, Field
-from jaxpop.execution.results import collect, provenance, provenance_of_totals
+from jaxpop.execution.results import collect, provenance, provenance_of_totals, solver_failures
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.hints import Times
 from jaxpop.integration.observers.tangent import Tangent
-from jaxpop.orbits.embedding import embedded
+from jaxpop.orbits.preparation import admitted, prepared_with_past
 from jaxpop.orbits.spectrum import Spectrum, measure_spectrum, tangent_metric
 from jaxpop.orbits.timescale import advance_each, mean_step, whole_steps
 from jaxpop.systems.model import Model, checked_span
@@ -38,6 +38,7 @@ _FIELDS = {
 }
 
 
+@noting_doubts
 def lyapunov(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -78,11 +79,10 @@ def lyapunov(
         0.693
     """
     checked_span(model, 1 if time is None else time, 0 if transient is None else transient)
-    model.require_deterministic("lyapunov")
-    ensemble = checked_ensemble(model, ensemble)
+    ensemble = admitted("lyapunov", model, ensemble)
     asked = None if count is None else whole_number("count", count)
     wanted = asked or model.layout.size + _EXPONENTS_OF_THE_PAST
-    embedding = embedded(model, ensemble, "lyapunov", exponents=wanted, each_its_own=True)
+    embedding = prepared_with_past("lyapunov", model, ensemble, wanted)
     inner = embedding.model
     count = asked or (inner.dimension if embedding.is_exact else min(wanted, embedding.exponents))
     if count > inner.layout.size:
@@ -138,11 +138,12 @@ def _doubts(result: xr.Dataset) -> list[str]:
     # A run of one step has no error to give either.
     pinned = np.isinf(largest["error"]) & (largest["exponents"] > 0) & (largest["duration"] > 1)
     if not pinned.any():
-        return []
+        return solver_failures(result)
     return [
+        *solver_failures(result),
         f"{int(pinned.sum()):,} of {pinned.size:,} members end exactly on a repelling point or cycle, as round-off or "
         "underflow can make them. Their exponents are not an attractor's, and their `error` is infinite. Move their "
-        "starts a little, or write a population that underflows as its logarithm."
+        "starts a little, or write a population that underflows as its logarithm.",
     ]
 
 

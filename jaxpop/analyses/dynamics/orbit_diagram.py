@@ -7,17 +7,19 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs, checked_ensemble
+from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
-from jaxpop.execution.results import collect, provenance
+from jaxpop.execution.results import collect, provenance, solver_failures
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.hints import Quantity, StateFunction
 from jaxpop.integration.observers.events import Events
-from jaxpop.orbits.conserved import held_on_planes
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.orbits.sections import COUNT_ROUND_OFF, SectionRecorder
 from jaxpop.systems.entries import as_numbers
+from jaxpop.systems.features import require_features
 from jaxpop.systems.model import Model, checked_span
 
 DIRECTIONS = ("up", "down")
@@ -26,6 +28,7 @@ _DEFAULT_POINTS = 200  # enough for a chaotic band to look filled
 _NUDGE = 1e-6  # of the way back to the initial condition: far above round-off, and too small to change a basin
 
 
+@noting_doubts
 def orbit_diagram(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -73,9 +76,8 @@ def orbit_diagram(
         [0.513, 0.799]
     """
     checked_span(model, 1 if time is None else time, 0 if transient is None else transient)
-    model.require_deterministic("orbit_diagram")
-    ensemble = checked_ensemble(model, ensemble)
-    model = held_on_planes(model, ensemble)
+    ensemble = admitted("orbit_diagram", model, ensemble)
+    model = prepared("orbit_diagram", model, ensemble)
     runner = Runner("orbit_diagram", **options)
     if sum(choice is not None for choice in (maxima, section, every)) > 1:
         raise InputError("Give one of maxima=, section= and every=, since each chooses the points in its own way.")
@@ -112,7 +114,7 @@ def orbit_diagram(
     attrs = provenance("orbit_diagram", model, ensemble, runner, settings)
     attrs["section"] = title or ("iterates" if every == 1 and model.kind == "map" else "stroboscopic")
     if follow is not None:
-        model.refuse_delays("orbit_diagram with follow=")
+        require_features("orbit_diagram with follow=", model, "Leave follow= out.")
         return _followed(recorder, ensemble, runner, follow, fields, coords, attrs)
     return collect(
         model,
@@ -123,6 +125,7 @@ def orbit_diagram(
         coords,
         attrs,
         recorder.functions,
+        solver_failures,
     )
 
 

@@ -5,20 +5,19 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.execution.fields import Field
 from jaxpop.execution.groups import Groups, by_group
 from jaxpop.execution.results import provenance
 from jaxpop.execution.runner import Options, exact_runner
-from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.cycle_search import SNAPSHOTS, most_multiples, search_cycles
 from jaxpop.orbits.cycles import round_trip
 from jaxpop.orbits.guesses import guesses_for
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.orbits.stability import GROUP_FIELDS, stability_fields
-from jaxpop.orbits.timescale import require_repeating_rule, sampling_period
-from jaxpop.systems.model import Model, checked_span
+from jaxpop.systems.model import Model
 
 _SCATTERED = {"map": 256, "flow": 64}  # guesses, if the ensemble gives none; a turn of a flow costs far more
 
@@ -32,6 +31,7 @@ _FIELDS = {
 }
 
 
+@noting_doubts
 def periodic_orbits(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -68,10 +68,8 @@ def periodic_orbits(
         >>> jp.periodic_orbits(logistic, longest=3).period.values.tolist()
         [1.0, 1.0, 2.0, 3.0, 3.0]
     """
-    checked_span(model, 1)
-    require_repeating_rule(model, "periodic_orbits")
-    ensemble = checked_ensemble(model, ensemble)
-    model = within_totals(model, ensemble)
+    ensemble = admitted("periodic_orbits", model, ensemble)
+    model = prepared("periodic_orbits", model, ensemble)
     groups = Groups(model, ensemble)
     runner = exact_runner("periodic_orbits", **options)
     groups.refuse_clashes(_FIELDS)
@@ -80,8 +78,8 @@ def periodic_orbits(
     check = whole_number if model.kind == "map" else positive_number
     longest = None if longest is None else float(check("longest", longest))
     period = None if period is None else float(check("period", period))
-    if sampling_period(model) is not None:  # to refuse a period that cannot be, before any work
-        most_multiples(model, np.array(sampling_period(model, groups.inputs(range(1)).swept), ndmin=1), longest, period)
+    if model.sampling_period() is not None:  # to refuse a period that cannot be, before any work
+        most_multiples(model, np.array(model.sampling_period(groups.inputs(range(1)).swept), ndmin=1), longest, period)
     scattered = _SCATTERED[model.kind]
 
     def work(span: range) -> dict[str, np.ndarray]:
@@ -91,7 +89,7 @@ def periodic_orbits(
             "period": found.period,
             "state": points.state,
             "orbit": round_trip(model, points.state, found.period, points.swept),
-            "multipliers": found.multipliers[:, : model.dimension - (sampling_period(model) is None)],
+            "multipliers": found.multipliers[:, : model.dimension - (model.sampling_period() is None)],
             **found.stability._asdict(),
         }
         return {

@@ -5,8 +5,9 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs, checked_ensemble, rows_of
+from jaxpop.ensembles.base import Inputs, rows_of
 from jaxpop.execution.fields import Coords, Field, describe_codes
 from jaxpop.execution.groups import Groups, leaders
 from jaxpop.execution.results import collect, provenance, provenance_of_totals
@@ -14,13 +15,13 @@ from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.hints import Swept
 from jaxpop.integration.status import SOLVER_FAILED, UNRESOLVED
 from jaxpop.orbits.cycles import round_trip
-from jaxpop.orbits.embedding import Embedding, embedded
+from jaxpop.orbits.embedding import Embedding
 from jaxpop.orbits.fates import thresholds
 from jaxpop.orbits.fates.classification import classify
 from jaxpop.orbits.fates.trajectories import Budget, rows_in
 from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, FATE_NAMES, TORUS, Fates
+from jaxpop.orbits.preparation import admitted, prepared_with_past
 from jaxpop.orbits.space import Space
-from jaxpop.orbits.timescale import require_repeating_rule, sampling_period
 from jaxpop.systems.model import Model, checked_span
 
 # The budget, in steps. A map of regimes has thousands of members, so it is smaller than that of a census.
@@ -48,6 +49,7 @@ _FIELDS = {
 }
 
 
+@noting_doubts
 def regimes(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -95,9 +97,8 @@ def regimes(
         ([1, 2, 4, -1], [0, 4, 0, 0])
     """
     begin, _ = checked_span(model, 1 if time is None else time, transient)
-    require_repeating_rule(model, "regimes", takes_delays=True)
-    ensemble = checked_ensemble(model, ensemble)
-    embedding = embedded(model, ensemble, "regimes")
+    ensemble = admitted("regimes", model, ensemble)
+    embedding = prepared_with_past("regimes", model, ensemble)
     groups = Groups(model, ensemble)
     runner = exact_runner("regimes", **options)
     runner.chunk_size = groups.spans(runner, groups.starts).size
@@ -180,7 +181,7 @@ def _order(embedding: Embedding, cycles: Fates, swept: Swept) -> np.ndarray:
     model = embedding.model
     if not len(cycles.kind):
         return cycles.kind
-    if (period := sampling_period(model, swept)) is not None:
+    if (period := model.sampling_period(swept)) is not None:
         return np.round(cycles.period / period)
     path = round_trip(model, cycles.state, cycles.period, swept)
     rising = Space.of(model).difference(np.roll(path, -1, axis=1), path) > 0

@@ -38,7 +38,7 @@ def clock_of(table: Table, model: Model) -> str:
             return found[0]
     raise InputError(
         f"The data need a column named 'time', or one column of dates. They have: {', '.join(names) or 'none'}. "
-        'Rename one, or read the file with jp.read_table(path, columns={"time": "its heading", ...}).'
+        "Say which holds the times, with time_column=."
     )
 
 

@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     sigma: Sigma | None
     origin: Moment | None
     time_unit: TimeUnit | None
+    time_column: str | None
 
 
 class Observations(NamedTuple):
@@ -125,15 +126,18 @@ def as_list(title: str, given: Headings | None) -> list[str]:
 def _table(model: Model, data: Data, reading: Reading) -> tuple[Table, str]:
     """The chosen rows, and the name of their times."""
     where = reading.where
+    if not isinstance(reading.time_column, str | None):
+        raise InputError(f"time_column must be the heading of a column, not {reading.time_column!r:.60}.")
+    times_in = TIME if reading.time_column is None else (reading.time_column,)
     if isinstance(data, str | os.PathLike):
-        data = read_table(data, names=(*TIME, *(reading.observe or model.layout.variables)), gaps=True, where=where)
+        data = read_table(data, names=(*times_in, *(reading.observe or model.layout.variables)), gaps=True, where=where)
         where = None
     if isinstance(data, xr.Dataset) and "trajectory" in data:
         data = data["trajectory"]
     if isinstance(data, xr.DataArray) and set(data.dims) == {"time", "variable"}:
         data = data.to_dataset("variable")
     if isinstance(data, xr.Dataset):
-        clocks = [name for name, own in data.coords.items() if name in TIME or own.dtype.kind == "M"]
+        clocks = [name for name, own in data.coords.items() if name in times_in or own.dtype.kind == "M"]
         data = {str(name): data[name].values for name in (*data.data_vars, *clocks)}
     if isinstance(data, xr.DataArray) or not isinstance(data, Columns):
         raise InputError(
@@ -141,7 +145,9 @@ def _table(model: Model, data: Data, reading: Reading) -> tuple[Table, str]:
             f"Dataset or the path of a file, not {data!r:.60}."
         )
     table = as_table(data)
-    clock = clock_of(table, model)
+    clock = (
+        clock_of(table, model) if reading.time_column is None else _heading(table, reading.time_column, "time_column=")
+    )
     times = _numbers(table, clock)
     refuse_codes(clock, times)
     # An origin that is a number shows that the caller counts in these.

@@ -23,7 +23,7 @@ from jaxpop.analyses.fit.uncertainty import (
     wald_intervals,
 )
 from jaxpop.analyses.fit.unknowns import Bounds, Unknowns
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.execution.memory import require_room
@@ -32,12 +32,13 @@ from jaxpop.execution.runner import Options, local_runner
 from jaxpop.formats.tables.table import Where
 from jaxpop.gradients.variables import Names
 from jaxpop.hints import Quantity
-from jaxpop.systems.model import Model, checked_span
+from jaxpop.systems.model import Model
 
 _INTERVALS = ("wald", "profile")
 _BYTES_PER_DERIVATIVE = 128  # with the copies that a step of the search makes
 
 
+@noting_doubts
 def fit(
     model: Model,
     guesses: Ensemble | None = None,
@@ -58,6 +59,7 @@ def fit(
     origin: Moment | None = None,
     until: Moment | None = None,
     time_unit: TimeUnit | None = None,
+    time_column: str | None = None,
     iterations: int = 100,
     **options: Unpack[Options],
 ) -> xr.Dataset:
@@ -95,6 +97,7 @@ def fit(
             which for dates is the earliest.
         until: a later time or date, up to which the curve and its bands go on.
         time_unit: of the model, if the data have dates: "day", the default, "week", "month" or "year".
+        time_column: the heading of the times. By default "time", "t", or the one column of dates, days or years.
         iterations: the most Levenberg-Marquardt iterations for each guess.
         options: those of every analysis: `dtype`, `threads`, `devices`, `chunk_size`, `client`, `store`, `path` and
             `progress`. Here `dtype` must be "float64", `store` is refused, and `client` is not used.
@@ -118,15 +121,15 @@ def fit(
         >>> jp.fit(growth, data=counts, unknowns=["r", "x"]).estimate.values.round(6)
         array([2., 3.])
     """
-    checked_span(model, 1)
-    model.require_deterministic("jp.fit")
-    wanted = Unknowns.of(model, unknowns, bounds, guesses)
+    wanted = Unknowns.of("fit", model, unknowns, bounds, guesses)
     runner = local_runner("fit", **options)
     law = checked_law(errors, log)
     if intervals not in (None, *_INTERVALS):
         raise unknown_name(intervals, _INTERVALS, "kind of intervals")
     iterations = whole_number("iterations", iterations)
-    series = Observations.of(model, data, Reading(observe, where, by, known, per_interval, sigma, origin, time_unit))
+    series = Observations.of(
+        model, data, Reading(observe, where, by, known, per_interval, sigma, origin, time_unit, time_column)
+    )
     end = -np.inf if until is None else series.clock.time("until", until)
     model.warn_beyond_drivers((np.maximum(series.times[:, -1], end) - series.origins).max())
     prediction = Prediction(wanted, series)

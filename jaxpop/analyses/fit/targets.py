@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxpop.analyses.fit.decades import across_decades
 from jaxpop.analyses.fit.unknowns import STEP_ALLOWANCE, Bounds, Unknowns, distance
 from jaxpop.analyses.words import Statistic
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError, whole_number
 from jaxpop.execution.columns import fetched
@@ -32,6 +32,7 @@ _SOLVED = 1e-6  # the miss, relative to the target; above the solver's error
 _SPARE_STEPS = 20_000  # beyond the allowance, which is measured on the first guess alone
 
 
+@noting_doubts
 def solve_for(
     model: Model,
     guesses: Ensemble | None = None,
@@ -90,8 +91,7 @@ def solve_for(
         raise InputError(
             f"of= has {len(outcomes)} quantities, and target= has {targets.size} values. Give one for each."
         )
-    model.require_deterministic("jp.solve_for")
-    wanted = Unknowns.of(model, unknowns, bounds, guesses)
+    wanted = Unknowns.of("solve_for", model, unknowns, bounds, guesses)
     iterations = whole_number("iterations", iterations)
     own = wanted.variables.read(Ensemble().inputs(model, range(1)))
 

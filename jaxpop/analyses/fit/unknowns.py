@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs, checked_ensemble
+from jaxpop.ensembles.base import Inputs
 from jaxpop.ensembles.sampled import SobolLevels
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.gradients.variables import IndependentVariables, Names, sizes_of
-from jaxpop.orbits.conserved import held_on_planes
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.systems.model import Model
 
 Bounds = Mapping[str, Sequence[ArrayLike | None] | np.ndarray] | None
@@ -30,11 +30,11 @@ class Unknowns(NamedTuple):
     guesses: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, names: Names, bounds: Bounds, guesses: Ensemble | None) -> "Unknowns":
+    def of(cls, analysis: str, model: Model, names: Names, bounds: Bounds, guesses: Ensemble | None) -> "Unknowns":
+        ensemble = admitted(analysis, model, guesses)
         variables = IndependentVariables.of(model, names, "unknowns", warn_of_stale_starts=True)
-        variables = IndependentVariables(held_on_planes(model, Ensemble(), variables.names), variables.names)
+        variables = IndependentVariables(prepared(analysis, model, Ensemble(), variables.names), variables.names)
         low, high = _checked_bounds(variables, bounds)
-        ensemble = checked_ensemble(model, guesses)
         for key in ensemble.names:
             if not set(IndependentVariables.of(model, key, "the guesses").names) <= set(variables.names):
                 raise InputError(

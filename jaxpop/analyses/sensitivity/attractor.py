@@ -5,8 +5,8 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field
 from jaxpop.execution.results import collect, count_values, provenance
 from jaxpop.execution.runner import Options, exact_runner
@@ -17,13 +17,12 @@ from jaxpop.gradients.outcome import name_of
 from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
 from jaxpop.hints import Entries, Quantity
 from jaxpop.integration.status import OK, UNRESOLVED
-from jaxpop.orbits.conserved import within_totals
 from jaxpop.orbits.fates.classification import classify
 from jaxpop.orbits.fates.guessed import solutions_near
 from jaxpop.orbits.fates.trajectories import Budget
 from jaxpop.orbits.fates.verdicts import POINT
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.orbits.solutions import cycle_noise
-from jaxpop.orbits.timescale import require_repeating_rule
 from jaxpop.systems.model import Model, checked_span
 
 # The budget, in steps. No exponents are measured, so chaos spends all of it.
@@ -56,6 +55,7 @@ def total(s: Entries, p: Entries) -> object:
     return sum(entry.sum() for entry in s)
 
 
+@noting_doubts
 def attractor_sensitivity(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -102,10 +102,9 @@ def attractor_sensitivity(
         0.16
     """
     checked_span(model, 1, 0 if transient is None else transient)
-    require_repeating_rule(model, "jp.attractor_sensitivity")
-    ensemble = checked_ensemble(model, ensemble)
+    ensemble = admitted("attractor_sensitivity", model, ensemble)
     names = IndependentVariables.of(model, wrt, starts=False).names
-    model = within_totals(model, ensemble, names, each_its_own=True)
+    model = prepared("attractor_sensitivity", model, ensemble, names)
     variables = IndependentVariables(model, names)
     runner = exact_runner("attractor_sensitivity", **options)
     quantity = scalar_quantity(model, of, runner.dtype, timed=False)

@@ -8,18 +8,19 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.analyses.dynamics.continuation import continuation
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError
 from jaxpop.execution.groups import Groups
 from jaxpop.execution.results import refuse_clashes
 from jaxpop.execution.runner import Options, exact_runner
 from jaxpop.gradients.bifurcations import crossing_gradient, singularity_gradient
 from jaxpop.gradients.variables import IndependentVariables, Names, elasticity_of
-from jaxpop.orbits.conserved import within_totals
-from jaxpop.systems.model import Model, checked_span
+from jaxpop.orbits.preparation import admitted, prepared
+from jaxpop.systems.model import Model
 
 
+@noting_doubts
 def bifurcation_sensitivity(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -58,17 +59,17 @@ def bifurcation_sensitivity(
         >>> round(jp.bifurcation_sensitivity(fishery, parameter="h", between=(0, 1)).gradient.item(), 9)
         0.25
     """
-    checked_span(model, 1)
+    ensemble = admitted("bifurcation_sensitivity", model, ensemble)
     along = IndependentVariables.of(model, parameter, "parameter", starts=False).names
     others = [
         name for name in IndependentVariables.of(model, wrt, starts=False).names if wrt is not None or name not in along
     ]
     if not others or set(along) & set(others):
         raise InputError(f"wrt must name parameters other than {parameter!r}, along which the bifurcation lies.")
-    groups = Groups(model, checked_ensemble(model, ensemble))
+    groups = Groups(model, ensemble)
     refuse_clashes(groups.parameters, ("gradient", "elasticity"))
     found = continuation(model, ensemble, parameter=parameter, between=between, steps=steps, **options)
-    model = within_totals(model, groups.ensemble, (*along, *others))
+    model = prepared("bifurcation_sensitivity", model, groups.ensemble, (*along, *others))
     variables = IndependentVariables(model, (*along, *others))
     runner = exact_runner("bifurcation_sensitivity", **options)
 

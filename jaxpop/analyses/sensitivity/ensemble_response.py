@@ -16,9 +16,9 @@ from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
 from jaxpop.analyses.statistics.monte_carlo.spread import Spread
 from jaxpop.analyses.words import Statistic
 from jaxpop.compiler.layout import namespace_of
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs, checked_ensemble
+from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError, positive_number, unknown_name
 from jaxpop.execution.columns import Column, fetched, over_runs, take
 from jaxpop.execution.fields import Coords, Field, described
@@ -32,8 +32,9 @@ from jaxpop.gradients.outcome import OutcomeReading, checked_outcome, is_step_fu
 from jaxpop.gradients.variables import IndependentVariables, Names, Selection, sizes_of
 from jaxpop.hints import PyTree, Quantity
 from jaxpop.integration.observers.base import pytree
-from jaxpop.orbits.conserved import held_on_planes
-from jaxpop.systems.model import Model, checked_span
+from jaxpop.orbits.preparation import admitted, prepared
+from jaxpop.systems.features import require_features
+from jaxpop.systems.model import Model
 
 _UPPER_LEVEL = 0.975  # of a 95% interval
 _LEAST_ERROR = 1.5  # members. If none changes sides, up to three might have, and an interval spans two errors
@@ -80,6 +81,7 @@ class _Shift:
         return self.selection.write(inputs, xp.where(self.sides > 0, high, xp.where(self.sides < 0, low, values)))
 
 
+@noting_doubts
 def response(
     model: Model,
     ensemble: Ensemble,
@@ -127,10 +129,9 @@ def response(
         unresolved. Leaving any out raises a `JaxpopWarning`, whose text is in `attrs["notes"]` and
         `attrs["warning"]`.
     """
-    checked_span(model, 1)
-    ensemble = checked_ensemble(model, ensemble)
+    ensemble = admitted("response", model, ensemble)
     names = IndependentVariables.of(model, wrt, warn_of_stale_starts=True).names
-    model = held_on_planes(model, ensemble, names)
+    model = prepared("response", model, ensemble, names)
     variables = IndependentVariables(model, names)
     runner = Runner("response", **options)
     kept = Ensemble(tuple(ensemble.axes[axis] for axis in kept_axes(model, ensemble, None)))
@@ -154,6 +155,7 @@ def response(
     members_of: Callable[[Numbers], dict[str, Column]]
 
     if of is None:
+        require_features("response with attractor=", model)
         require_room(64 * ensemble.size * (model.layout.size + len(variables)), "Use fewer starts.")
         settings |= {"of": f"the fraction with label {attractor}", "time": time, "transient": transient}
         membership = basin_membership(model, ensemble, attractor, time, transient, options)

@@ -7,8 +7,9 @@ import xarray as xr
 from jax import Array
 
 from jaxpop.analyses.words import Statistic
+from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs, checked_ensemble
+from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.execution.batch import LEAST_TILE
 from jaxpop.execution.columns import fetched, put, take
@@ -23,7 +24,8 @@ from jaxpop.gradients.reliability import REASON_TYPE, REASONS, doubted, explanat
 from jaxpop.gradients.reverse import BLOCK, Reverse
 from jaxpop.gradients.variables import IndependentVariables, Names, Selection, elasticity_of
 from jaxpop.hints import Quantity
-from jaxpop.orbits.conserved import held_on_planes
+from jaxpop.orbits.preparation import admitted, prepared
+from jaxpop.systems.features import require_features
 from jaxpop.systems.model import Model
 
 Mode = Literal["auto", "forward", "reverse"]
@@ -41,6 +43,7 @@ _FIELDS = {
 }
 
 
+@noting_doubts
 def sensitivity(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -88,17 +91,16 @@ def sensitivity(
     """
     runner = Runner("sensitivity", **options)
     outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
-    model.require_deterministic("jp.sensitivity")
-    ensemble = checked_ensemble(model, ensemble)
+    ensemble = admitted("sensitivity", model, ensemble)
     names = IndependentVariables.of(model, wrt, warn_of_stale_starts=True).names
-    model = held_on_planes(model, ensemble, names)
+    model = prepared("sensitivity", model, ensemble, names)
     variables = IndependentVariables(model, names)
     if mode not in MODES:
         raise unknown_name(mode, MODES, "mode")
     structure = model.program(runner.dtype).structure
+    if mode == "reverse":
+        require_features('sensitivity(mode="reverse")', model, 'Reverse mode cannot hold it. Use mode="forward".')
     if model.delays:
-        if mode == "reverse":
-            raise InputError('Reverse mode cannot take a model with delays. Use mode="forward".')
         mode = "forward"
     if any(operation.primitive.name == "while" for operation in (*structure.setup, *structure.body)):
         if mode == "reverse":

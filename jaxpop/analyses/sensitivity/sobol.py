@@ -10,9 +10,9 @@ import xarray as xr
 from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
 from jaxpop.analyses.words import Statistic
 from jaxpop.compiler.layout import Vectors, namespace_of
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import Inputs, checked_ensemble
+from jaxpop.ensembles.base import Inputs
 from jaxpop.ensembles.sampled import Levels, Sampled
 from jaxpop.errors import InputError
 from jaxpop.execution.columns import over_runs
@@ -25,7 +25,7 @@ from jaxpop.gradients.variables import IndependentVariables
 from jaxpop.hints import PyTree, Quantity
 from jaxpop.integration.observers.base import pytree
 from jaxpop.integration.observers.outcome import Outcome
-from jaxpop.orbits.conserved import held_on_planes
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.systems.kinds import Flow
 from jaxpop.systems.model import Model
 
@@ -70,6 +70,7 @@ class _MixedSample(Sampled):
         return _MixedLevels(super().levels([name + twin for twin in ("", "'") for name in streams]), self.chosen)
 
 
+@noting_doubts
 def sobol_indices(
     model: Model,
     ensemble: Ensemble,
@@ -110,8 +111,8 @@ def sobol_indices(
     """
     runner = Runner("sobol_indices", **options)
     outcome = checked_outcome(model, of, time, transient, statistic, runner.dtype)
-    ensemble = checked_ensemble(model, ensemble)
-    model = held_on_planes(model, ensemble)
+    ensemble = admitted("sobol_indices", model, ensemble)
+    model = prepared("sobol_indices", model, ensemble)
     axis = ensemble.axes[0] if len(ensemble.axes) == 1 else None
     if not isinstance(axis, Sampled) or not axis.names or axis.size < _FEWEST:
         raise InputError(

@@ -10,10 +10,13 @@ import numpy as np
 from jaxpop.compiler.program import Program
 from jaxpop.ensembles import Ensemble
 from jaxpop.systems.model import Model
+from jaxpop.systems.process import Process
 
 # These two enter the digests, so they are part of the store's format.
 _MOST_MEMBERS_COMPARED = 2**18
 _MEMBERS_AT_ONCE = 4096
+
+_DOUBLE = np.dtype(np.float64)
 
 _MOST_DIFFERENCES = 6  # in one message
 _NOT_COMPARED = ("versions", "complete", "format_version", "notes", "path", "path_reason", "conserved")
@@ -22,6 +25,7 @@ _MEANINGS = {
     "diffusion": "the diffusion differs",
     "jumps": "the jumps differ",
     "delays": "the delays or the history differ",
+    "nested": "an array inside one of the nested functions differs",
     "derived": "the functions in the ensemble's derive() differ",
     **dict.fromkeys(("work", "arguments"), "a function, array or time given to the analysis differs"),
 }
@@ -33,18 +37,43 @@ def fingerprints(model: Model, ensemble: Ensemble, given: Mapping[str, object]) 
     `given` is all else that the result depends on, as plain data, programs and models, under the name of its digest.
     """
     digests = {name: _digest(_parts(value)) for name, value in given.items()}
+    parts = list(_models_and_programs((model, given)))
+    programs = [own for part in parts for own in (_programs(part) if isinstance(part, Model) else [part])]
+    nested = [program.structure.nested for program in programs if program.structure.nested]
+    digests["nested"] = _digest(iter(nested)) if nested else ""
+    if any(isinstance(part, Process) and part.reactions.is_timed for part in parts):
+        digests["bounds"] = "of operations"  # by which seasonal rates are bounded, as part of the rule's digest
     return json.dumps({**_equations(model), "derived": _digest(_derived_values(model, ensemble)), **digests})
 
 
+def _rule(model: Model) -> Program:
+    return model.event_program(_DOUBLE) or model.program(_DOUBLE)
+
+
 def _equations(model: Model) -> dict[str, str]:
-    diffusion = model.diffusion_program(np.float64)
-    rule = model.event_program(np.dtype(np.float64)) or model.program(np.float64)
+    diffusion = model.diffusion_program(_DOUBLE)
     return {
-        "rule": rule.fingerprint(),
+        "rule": _rule(model).fingerprint(),
         "diffusion": diffusion.program.fingerprint() if diffusion else "",
-        **({"jumps": _digest(_parts(model.switching_programs(np.dtype(np.float64))))} if model.jumps else {}),
-        **({"delays": _digest(_parts(model.delay_programs(np.dtype(np.float64))))} if model.delays else {}),
+        **({"jumps": _digest(_parts(model.switching_programs(_DOUBLE)))} if model.jumps else {}),
+        **({"delays": _digest(_parts(model.delay_programs(_DOUBLE)))} if model.delays else {}),
     }
+
+
+def _programs(model: Model) -> Iterator[Program]:
+    yield _rule(model)
+    if diffusion := model.diffusion_program(_DOUBLE):
+        yield diffusion.program
+    yield from model.switching_programs(_DOUBLE) if model.jumps else ()
+    yield from model.delay_programs(_DOUBLE) if model.delays else ()
+
+
+def _models_and_programs(value: object) -> Iterator[Model | Program]:
+    if isinstance(value, Model | Program):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from _models_and_programs(part)
 
 
 def _digest(parts: Iterator[object]) -> str:
@@ -93,6 +122,8 @@ def differences(stored: Mapping[str, object], wanted: Mapping[str, object]) -> l
         new = _digests_in(wanted)
         if not old:
             found.append("the store does not say which rule it was made with")
+        if "nested" not in old and "bounds" in new:  # the same seasonal rates had another digest then
+            new = {name: digest for name, digest in new.items() if name not in ("rule", "work", "arguments")}
         for name, meaning in _MEANINGS.items():
             # The later ones also follow from any difference that is already named.
             if name in old and name in new and old[name] != new[name] and (name in ("rule", "diffusion") or not found):
@@ -101,6 +132,12 @@ def differences(stored: Mapping[str, object], wanted: Mapping[str, object]) -> l
             versions = _compare("versions", _parsed(stored.get("versions")), _parsed(wanted.get("versions")))
             found.append(f"another version may trace the same code differently ({', '.join(versions)})")
     return found[:_MOST_DIFFERENCES]
+
+
+def is_unchecked(stored: Mapping[str, object], wanted: Mapping[str, object]) -> bool:
+    """Whether the run has nested arrays or seasonal reactions, which the digests of an earlier store cannot confirm."""
+    new = _digests_in(wanted)
+    return "nested" not in _digests_in(stored) and bool(new.get("nested") or new.get("bounds"))
 
 
 def _digests_in(attrs: Mapping[str, object]) -> dict[str, str]:

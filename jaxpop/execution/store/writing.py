@@ -22,7 +22,7 @@ from jaxpop.execution.disk import Tree, is_clutter, move_durably, sync, write_du
 from jaxpop.execution.interrupts import uninterrupted
 from jaxpop.execution.store import lock
 from jaxpop.execution.store.damage import Damage, damage_in, finished_blocks, refuse_merged_arrays, refuse_other_codecs
-from jaxpop.execution.store.identity import differences
+from jaxpop.execution.store.identity import differences, is_unchecked
 from jaxpop.execution.store.manifest import METADATA, PROGRESS, Manifest, chunk_file, chunk_files, read_manifest
 from jaxpop.execution.store.marks import mark, write_marks
 from jaxpop.execution.store.reading import open_result
@@ -50,6 +50,7 @@ class Store:
         self._arrays: dict[str, zarr.Array] = {}
         self._unsynced: set[str] = set()
         self.is_new = False
+        self.is_unchecked = False  # whether an earlier release's digests leave out something that this run has
 
     @classmethod
     @contextlib.contextmanager
@@ -111,6 +112,7 @@ class Store:
         refuse_other_codecs(self.path, stored)
         refuse_merged_arrays(self.path, stored)
         self._manifest = stored
+        self.is_unchecked = is_unchecked(stored.attrs, self._attrs)
 
     def _damage(self) -> Iterator[Damage]:
         return damage_in(self.path, self._manifest, verify=True)

@@ -12,7 +12,7 @@ from jaxpop.formats.equations.evaluation import Scope
 from jaxpop.formats.equations.formula import entries_of
 from jaxpop.formats.equations.vocabulary import Expression, Vocabulary
 from jaxpop.hints import Entries, Swept
-from jaxpop.systems.traced import TracedRule
+from jaxpop.systems.functions import OfParameters
 
 _MEASURED = 10  # points; fewer are a ramp or a pulse, which is meant to stay level
 
@@ -27,8 +27,8 @@ class Driver(NamedTuple):
     def at(self, p: Entries) -> Array:
         return jnp.atleast_1d(Scope(self.vocabulary, entries_of(self.vocabulary, p), float).evaluate(self.times))
 
-    def check(self, model: TracedRule, params: Swept | None) -> None:
-        times = model.of_parameters(self.at, {k: v for k, v in (params or {}).items() if k in self.times.reads})
+    def check(self, of_parameters: OfParameters, params: Swept | None) -> None:
+        times = of_parameters(self.at, {k: v for k, v in (params or {}).items() if k in self.times.reads})
         for *member, place in np.argwhere(~(np.diff(times) > 0))[:1]:
             first, second = times[*member, place : place + 2]
             raise self.times.source.error(
@@ -37,11 +37,11 @@ class Driver(NamedTuple):
                 "each time once.",
             )
 
-    def warn_beyond(self, model: TracedRule, stop: float) -> None:
+    def warn_beyond(self, of_parameters: OfParameters, stop: float) -> None:
         """A gap no longer than those within the series is as good as measured."""
         if not self.is_read_at_t:
             return
-        times = model.of_parameters(self.at)
+        times = of_parameters(self.at, None)
         if len(times) >= _MEASURED and max(times[0], stop - times[-1]) > np.diff(times).max():
             warn(
                 f"interp reads a series from t = {times[0]:g} to {times[-1]:g}, but the run is from 0 to {stop:g}, so "

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxpop.compiler.rarely import gated
-from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS, Operand
+from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS, Function, Operand
 from jaxpop.formats.equations.parser import COMPARISONS, Node
 from jaxpop.formats.equations.tokens import Source
 from jaxpop.formats.equations.vocabulary import Expression, Vocabulary
@@ -41,8 +41,14 @@ class Scope:
     """
 
     def __init__(
-        self, vocabulary: Vocabulary, values: Mapping[str, Operand], dtype: DTypeLike, moving: Set[str] = frozenset()
+        self,
+        vocabulary: Vocabulary,
+        values: Mapping[str, Operand],
+        dtype: DTypeLike,
+        moving: Set[str] = frozenset(),
+        functions: Mapping[str, Function] = FUNCTIONS,
     ) -> None:
+        self.functions = functions
         self.vocabulary = vocabulary
         self.values = dict(values)
         self.dtype = dtype
@@ -184,7 +190,7 @@ class Scope:
         return self._apply(lambda xp, x, y: x**y, [base, exponent], source, node.position)
 
     def _call(self, node: Node, source: Source) -> Operand:
-        function = FUNCTIONS[node.name]
+        function = self.root.functions[node.name]
         reduces = not function.elementwise or (function.most is None and len(node.operands) == 1)
         arguments = (self._whole() if reduces else self)._numbers(node.operands, source)
         return self._apply(function.apply, arguments, source, node.position)

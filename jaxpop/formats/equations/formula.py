@@ -15,6 +15,7 @@ from jaxpop.formats.equations.evaluation import Scope
 from jaxpop.formats.equations.functions import Operand
 from jaxpop.formats.equations.vocabulary import Vocabulary
 from jaxpop.hints import Entries
+from jaxpop.systems.functions import Unchanging
 
 Numbers: TypeAlias = float | Sequence["Numbers"]
 """A number, or an array as nested lists."""
@@ -26,7 +27,7 @@ def entries_of(vocabulary: Vocabulary, *records: Entries) -> dict[str, Array]:
     return {name: jnp.asarray(fields[field_name(name)]) for name in vocabulary.entries if field_name(name) in fields}
 
 
-class Formula:
+class Formula(Unchanging):
     """An expression as a function of named tuples: `formula(s, p)` or `formula(p)`. It may read only `usable`."""
 
     def __init__(self, text: object, title: str, vocabulary: Vocabulary, usable: Iterable[str]) -> None:

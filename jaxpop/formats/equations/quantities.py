@@ -18,7 +18,7 @@ from jaxpop.systems.model import Model
 def formula_of(model: Model, text: object, title: str, timed: bool = False) -> Formula:
     """An expression of the model's state and parameters, of its helpers if it was typed, and if `timed` of `t`."""
     entries = (*model.state, *model.params)
-    vocabulary = getattr(model.rule, "vocabulary", None) or Vocabulary(dict.fromkeys(("t", *entries)))
+    vocabulary = model.helpers if isinstance(model.helpers, Vocabulary) else Vocabulary(dict.fromkeys(("t", *entries)))
     return Formula(text, title, vocabulary, (*entries, *["t"] * timed))
 
 

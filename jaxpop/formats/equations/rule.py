@@ -11,15 +11,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError, unknown_name
-from jaxpop.formats.equations.drivers import Driver, drivers_in
+from jaxpop.formats.equations.drivers import drivers_in
 from jaxpop.formats.equations.evaluation import MOST_OPERATIONS, Scope
 from jaxpop.formats.equations.formula import Formula, entries_of
 from jaxpop.formats.equations.functions import Operand
 from jaxpop.formats.equations.jumps import typed_jumps, typed_values
 from jaxpop.formats.equations.vocabulary import Expression, Vocabulary, as_text
-from jaxpop.hints import Entries, Swept
+from jaxpop.hints import Entries
 from jaxpop.integration.solvers import Solver
 from jaxpop.systems.entries import checked_noise
+from jaxpop.systems.functions import TypedRule
 from jaxpop.systems.kinds import Flow, Map
 from jaxpop.systems.model import Declarations, Model
 
@@ -39,28 +40,16 @@ class TypedDeclarations(Declarations, total=False):
     diffusion: Mapping[str, Text] | None
 
 
-class Equations:
+class Equations(TypedRule):
     """A rule, `rule(s, p, t)` or `rule(s, p, t, w)`, that keeps the text it was made from."""
 
     def __init__(self, vocabulary: Vocabulary, equations: Mapping[str, Expression]) -> None:
         self.vocabulary = vocabulary
         self.equations = dict(equations)
-        self.drivers: list[Driver] = []
 
-    def check_parameters(self, model: Model, params: Swept | None) -> None:
-        for driver in self.drivers:
-            driver.check(model, params)
-
-    def refuse_helper(self, name: str) -> None:
-        """For a name that is about to be set."""
-        helpers = self.vocabulary.helpers
-        if name in helpers:
-            sources = sorted(self.vocabulary.reach([name]).difference(helpers, ["t"]))
-            fix = f"Set what it is computed from ({', '.join(sources):.200}), or make" if sources else "Make"
-            raise InputError(
-                f"{name!r} cannot be set, since the model computes it, as {helpers[name].source.text:.100}. {fix} it a "
-                "parameter."
-            )
+    @property
+    def helpers(self) -> Vocabulary:
+        return self.vocabulary
 
     def __call__(self, s: Entries, p: Entries, t: Array, *draws: Entries) -> list[Operand]:
         moving = {**entries_of(self.vocabulary, s, *draws), "t": t}

@@ -64,6 +64,16 @@ class Vocabulary:
         tree = self._resolved(parse(source), source)
         return Expression(source, tree, frozenset(node.name for node in tree.walk() if node.form == "name"))
 
+    def refuse_setting(self, name: str) -> None:
+        """Raise an `InputError` if this is the name of a helper."""
+        if name in self.helpers:
+            sources = sorted(self.reach([name]).difference(self.helpers, ["t"]))
+            fix = f"Set what it is computed from ({', '.join(sources):.200}), or make" if sources else "Make"
+            raise InputError(
+                f"{name!r} cannot be set, since the model computes it, as {self.helpers[name].source.text:.100}. {fix} "
+                "it a parameter."
+            )
+
     def reach(self, names: Iterable[str]) -> set[str]:
         """These names, and all that they read through helpers."""
         reached = set(names)

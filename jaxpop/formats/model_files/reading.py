@@ -1,9 +1,11 @@
 """Choose the reader of a model file by its name."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Literal
 
+from jaxpop.doubts import gathered
 from jaxpop.errors import InputError
 from jaxpop.formats.model_files import sbml, xpp
 from jaxpop.formats.model_files.transcript import Transcript
@@ -26,7 +28,9 @@ def transcribe(path: str | os.PathLike[str], kind: str | None = None) -> Transcr
         raise InputError(f'The path must be text, such as "model.xml", not {path!r:.60}.')
     if not is_model_file(path):
         raise InputError(f"{path} is not named as a model file. End it in .ode for XPP, or in .xml or .sbml for SBML.")
-    return _READERS[Path(path).suffix.lower()](path, kind)
+    with gathered() as doubts:
+        transcript = _READERS[Path(path).suffix.lower()](path, kind)
+    return dataclasses.replace(transcript, doubts=doubts)
 
 
 def model_of(transcript: Transcript, path: str | os.PathLike[str]) -> Model:

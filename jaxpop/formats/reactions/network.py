@@ -1,5 +1,6 @@
 """A list of reactions as a model."""
 
+import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, TypeAlias, Unpack
 
@@ -9,14 +10,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpop.doubts import warn
+from jaxpop.compiler.intervals import NoRange, interpolation, ranges_of
+from jaxpop.doubts import gathered, warn
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.formats.equations.evaluation import Scope
 from jaxpop.formats.equations.formula import Formula, entries_of
+from jaxpop.formats.equations.functions import FUNCTIONS
 from jaxpop.formats.equations.rule import Equations, Text, TypedDeclarations, from_equations
-from jaxpop.formats.equations.vocabulary import Vocabulary
+from jaxpop.formats.equations.vocabulary import Expression, Vocabulary
 from jaxpop.formats.reactions.net_rates import differences_in, is_net
-from jaxpop.formats.reactions.ranges import Range, Ranges
 from jaxpop.formats.reactions.schemes import Changes, changes_of
 from jaxpop.hints import Entries
 from jaxpop.systems.kinds import Flow
@@ -27,6 +29,26 @@ Reaction: TypeAlias = tuple[str | Changes, str | float] | Sequence[str | float |
 """What it changes, and its rate."""
 
 _KINDS = ("flow", "stochastic")
+
+_INTERPOLATED = interpolation(functools.partial(FUNCTIONS["interp"].apply, jnp))
+_FOR_RANGES = FUNCTIONS | {"interp": FUNCTIONS["interp"]._replace(apply=lambda xp, *given: _INTERPOLATED(*given))}
+
+
+def ceiling_of(
+    rate: Expression, vocabulary: Vocabulary, values: Mapping[str, Array], begin: Array, end: Array
+) -> Array:
+    """An upper bound on a rate between two times. It is infinite over a pole, and NaN where the rate is."""
+
+    def at(t: Array) -> list[Array]:
+        scope = Scope(vocabulary, {**values, "t": t}, t.dtype, functions=_FOR_RANGES)
+        return [jnp.asarray(scope.evaluate(rate), t.dtype)]
+
+    try:
+        return ranges_of(at, begin, end)[0][-1]
+    except NoRange as lacking:
+        raise rate.source.error(
+            rate.tree.position, f"a stochastic model cannot take {lacking} of the time. Write it another way."
+        ) from None
 
 
 class Network:
@@ -49,16 +71,13 @@ class Network:
             name for own in self._changes for name, change in own.items() if callable(change) or change % 1
         }
 
-    def _scope(self, s: Entries, p: Entries, **time: Array) -> Scope:
-        return Scope(self.vocabulary, {**entries_of(self.vocabulary, s, p), **time}, s[0].dtype)
-
     def propensities(self, s: Entries, p: Entries, t: Array) -> list[Array]:
-        scope = self._scope(s, p, t=t)
+        scope = Scope(self.vocabulary, {**entries_of(self.vocabulary, s, p), "t": t}, s[0].dtype)
         return [jnp.asarray(scope.evaluate(rate), t.dtype) for rate in self.rates]
 
     def ceilings(self, s: Entries, p: Entries, begin: Array, end: Array) -> list[Array]:
-        ranges = Ranges(self._scope(s, p), Range(begin, end))
-        return [ranges.of(rate).high for rate in self.rates]
+        values = entries_of(self.vocabulary, s, p)
+        return [ceiling_of(rate, self.vocabulary, values, begin, end) for rate in self.rates]
 
     def changes(self, p: Entries) -> list[Mapping[str, ArrayLike]]:
         return [{name: step(p) if callable(step) else step for name, step in own.items()} for own in self._changes]
@@ -121,8 +140,9 @@ def from_reactions(
     assert isinstance(flow, Flow) and isinstance(flow.rule, Equations)
     network = Network(flow.rule.vocabulary, changes, flow.params)
     process = Process.of(flow, network, species, float(whole_number("max_reactions", max_reactions)))
-    _doubt_net_rates(network, rates, flow)
-    return process
+    with gathered() as doubts:
+        _doubt_net_rates(network, rates, flow)
+    return process.with_doubts(doubts)
 
 
 def _doubt_net_rates(network: Network, rates: Mapping[str, Text], flow: Flow) -> None:

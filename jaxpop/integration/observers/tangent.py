@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.compiler.layout import Leaves, dot
+from jaxpop.compiler.rarely import select
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics, over_rows
 from jaxpop.integration.observers.base import Observer, pytree
@@ -106,6 +107,9 @@ class Tangent(Observer):
             errors = (stacked.sum(),)
             powers = [power]
             doublings = seen.doublings + power.astype(seen.doublings.dtype)
+        if (is_short := step.dynamics.has_the_extinct(step.y_before)) is not None:  # of a direction, for good
+            doublings = select(is_short, _marked(doublings, seen), doublings)
+            powers = [jnp.where(is_short & (power < _most_shrinking(seen)), 0, power) for power in powers]
         method = step.dynamics.method
         error = seen.error
         if method.adaptive:
@@ -118,11 +122,7 @@ class Tangent(Observer):
     def cross(self, seen: Frame, crossing: Crossing) -> Frame:
         """A surface that holds the member crushes a vector. What is left of it is round-off, so that is marked."""
         crossed = self.update(seen, crossing)
-        crushed = 0.5 * np.log2(np.finfo(seen.error.dtype).eps)
-        doublings = jax.tree.map(
-            lambda new, old: jnp.where(new - old < crushed, old + CRUSHED, new), crossed.doublings, seen.doublings
-        )
-        return crossed._replace(doublings=doublings, error=seen.error)
+        return crossed._replace(doublings=_marked(crossed.doublings, seen), error=seen.error)
 
     def _shrink(self, vector: Leaves, old: Leaves) -> tuple[Leaves, Array, Array]:
         """The vector at a length between 1 and 2, that length squared, and the power of two taken out."""
@@ -178,6 +178,17 @@ class Tangent(Observer):
 
     def cost(self) -> int:
         return 1 + 3 * self.count
+
+
+def _most_shrinking(seen: Frame) -> float:
+    """The doublings of one step below which a vector has been crushed to round-off."""
+    return 0.5 * float(np.log2(np.finfo(seen.error.dtype).eps))
+
+
+def _marked(doublings: PyTree, seen: Frame) -> PyTree:
+    """The new doublings, with `CRUSHED` added for each vector that has just been."""
+    least = _most_shrinking(seen)
+    return jax.tree.map(lambda new, old: jnp.where(new - old < least, old + CRUSHED, new), doublings, seen.doublings)
 
 
 def _times(vector: Leaves, factors: Leaves | None) -> Leaves:

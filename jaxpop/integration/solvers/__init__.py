@@ -1,6 +1,6 @@
 """Solvers turn a rule into steps. A map's solver just applies the rule."""
 
-from jaxpop.integration.solvers.adaptive import AdaptiveSolver
+from jaxpop.integration.solvers.adaptive import AdaptiveSolver, SelfTimedSolver
 from jaxpop.integration.solvers.base import FixedStepSolver, Solver
 from jaxpop.integration.solvers.euler_maruyama import EulerMaruyama
 from jaxpop.integration.solvers.iterate import Iterate
@@ -16,6 +16,7 @@ __all__ = [
     "EulerMaruyama",
     "FixedStepSolver",
     "Iterate",
+    "SelfTimedSolver",
     "Solver",
     "Step",
     "Tsit5",

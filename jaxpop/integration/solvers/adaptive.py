@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jaxpop.errors import positive_number, whole_number
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics, any_of
 from jaxpop.integration.solvers.base import Solver
-from jaxpop.integration.solvers.steps import ContinuousStep
+from jaxpop.integration.solvers.steps import ContinuousStep, Step
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK, SOLVER_FAILED
 
 # Tangent vectors and quadratures need fewer digits than the state: their error may be this many times rtol.
@@ -65,14 +65,39 @@ class Control(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    accepted: Array
+    accepted: Array | bool
     y: Leaves  # the step's end, to take if it is accepted
     control: Control
     status: Array
 
 
+class SelfTimedSolver(Solver):
+    """A solver that chooses each member's steps as it goes, and keeps a `Control` to do so."""
+
+    adaptive = True
+
+    @abstractmethod
+    def first_control(self, dynamics: Dynamics, y: Leaves, t: Array) -> Control: ...
+
+    @abstractmethod
+    def next_time(self, dynamics: Dynamics, t: Array, control: Control, stop: Array) -> Array:
+        """The latest time at which the next step towards `stop` may end."""
+
+    def step_towards(self, dynamics: Dynamics, y: Leaves, t: Array, end: Array, memory: PyTree) -> tuple[Step, Array]:
+        """A step that ends at `end` or sooner, and the time at which it does."""
+        return self.step(dynamics, y, t, end - t, memory), end
+
+    @abstractmethod
+    def judge(self, step: Any, control: Control, stop: Array, observer_error: Array | None) -> Verdict:
+        """Accept or reject one of this solver's own steps."""
+
+    def hands_over(self, control: Control) -> Array | bool:
+        """Whether the member waits for the solver `when_stiff`."""
+        return self.when_stiff() is not None and control.stiff
+
+
 @dataclass(frozen=True)
-class AdaptiveSolver(Solver):
+class AdaptiveSolver(SelfTimedSolver):
     """A subclass gives `order`, and steps that have an `error`. The fields are described in `Tsit5`."""
 
     rtol: float = 1e-8
@@ -80,7 +105,6 @@ class AdaptiveSolver(Solver):
     max_step: float | None = None
     max_steps: float = 10_000_000
 
-    adaptive = True
     order: ClassVar[int]  # the power of the step's length in its error estimate
 
     def __post_init__(self) -> None:
@@ -123,7 +147,6 @@ class AdaptiveSolver(Solver):
         return lax.stop_gradient(Control(h, peak, attempts=zero, strikes=zero, stiffness=zero, milestone=t))
 
     def next_time(self, dynamics: Dynamics, t: Array, control: Control, stop: Array) -> Array:
-        """The time at which the next step towards `stop` should end."""
         h = jnp.maximum(control.h, _shortest_step(t, dynamics))
         if self.max_step is not None:
             h = jnp.minimum(h, self.max_step)
@@ -180,12 +203,12 @@ class AdaptiveSolver(Solver):
         control = control._replace(h=next_h, peak=peak, attempts=attempts, strikes=strikes)
 
         def reviewed() -> tuple[Array, Array, Array]:
-            stiffness = self.stiffness_after(step, tolerances, control.stiffness)
+            stiffness = self.stiffness_after(step, tolerances, good, control.stiffness)
             due = _is_multiple(attempts, _PROGRESS_STEPS)
             pace = (step.t - control.milestone) / _PROGRESS_STEPS
             stalled = due & (_HOPELESS_STEPS * pace < stop - step.t) & (status == OK)
-            # Stiffness is no stall, until the implicit method has failed too.
-            hands_over = stalled & (stiffness > 0) & (self.when_stiff() is not None)
+            # The implicit method copes with stiffness, and with a rule that cancels to round-off.
+            hands_over = stalled & (self.when_stiff() is not None)
             later = (jnp.where(hands_over, 1, stiffness), jnp.where(due, step.t, control.milestone))
             return lax.stop_gradient((*later, jnp.where(stalled & ~hands_over, SOLVER_FAILED, status)))
 
@@ -196,13 +219,11 @@ class AdaptiveSolver(Solver):
         stiffness, milestone, status = after
         return Verdict(accepted, y_kept, control._replace(stiffness=stiffness, milestone=milestone), status)
 
-    def stiffness_after(self, step: ContinuousStep, tolerances: Sequence[Array], stiffness: Array) -> Array:
-        """The evidence of stiffness, after a look at one step in `REVIEW_STEPS`."""
+    def stiffness_after(
+        self, step: ContinuousStep, tolerances: Sequence[Array], good: Array, stiffness: Array
+    ) -> Array:
+        """The evidence of stiffness, after a look at one step in `REVIEW_STEPS`, which may have been `good`."""
         return stiffness
-
-    def hands_over(self, control: Control) -> Array:
-        """Whether the member waits for the solver `when_stiff`."""
-        return control.stiff & (self.when_stiff() is not None)
 
     def _tolerances(self, step: ContinuousStep, peak: SomeLeaves, rtol: Array) -> list[Array]:
         dynamics = step.dynamics

@@ -32,6 +32,10 @@ class Solver(ABC):
     degree: ClassVar[int]  # of a step's interpolant; 0 for a map
     stochastic: ClassVar[bool] = False  # whether it integrates a diffusion
 
+    def at_start(self, dynamics: Dynamics, y: Leaves) -> Leaves:
+        """The coordinates from which a member sets out, given those of its initial condition."""
+        return y
+
     def prepare(self, dynamics: Dynamics, y: Leaves, t: Array) -> PyTree:
         """The memory for a step from `y` that follows no other: at the start, or after the state has jumped.
 

@@ -15,8 +15,8 @@ from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.rarely import rarely, select
 from jaxpop.integration import draws
 from jaxpop.integration.dynamics import Dynamics, any_of
-from jaxpop.integration.solvers.adaptive import Control
-from jaxpop.integration.solvers.base import Solver, register_solver
+from jaxpop.integration.solvers.adaptive import Control, SelfTimedSolver, Verdict
+from jaxpop.integration.solvers.base import register_solver
 from jaxpop.integration.solvers.steps import Pushforward, Step
 from jaxpop.integration.status import DIVERGED, OK, SOLVER_FAILED
 
@@ -55,14 +55,13 @@ class Holding(Step):
 
 @register_solver
 @dataclass(frozen=True)
-class Gillespie(Solver):
+class Gillespie(SelfTimedSolver):
     max_steps: float
 
-    adaptive = True
     degree = 0
     stochastic = True
 
-    def counted(self, dynamics: Dynamics, y: Leaves) -> Leaves:
+    def at_start(self, dynamics: Dynamics, y: Leaves) -> Leaves:
         """Whole numbers, rounded up or down at random so that they keep their mean."""
         streams = (draws.stream_of(dynamics.key, f"rounding {place}") for place in range(len(y)))
         levels = [draws.uniform_pair(stream, dynamics.form.dtype)[0] for stream in streams]
@@ -79,10 +78,15 @@ class Gillespie(Solver):
         zero = jnp.zeros_like(t)
         return Control(zero, (), attempts=zero, strikes=zero, stiffness=zero, milestone=zero)
 
-    def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: Pending) -> Holding:
-        return self.step_towards(dynamics, y, t, t + h, memory)
+    def next_time(self, dynamics: Dynamics, t: Array, control: Control, stop: Array) -> Array:
+        return stop
 
-    def step_towards(self, dynamics: Dynamics, y: Leaves, t: Array, stop: Array, pending: Pending) -> Holding:
+    def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: Pending) -> Holding:
+        return self.step_towards(dynamics, y, t, t + h, memory)[0]
+
+    def step_towards(
+        self, dynamics: Dynamics, y: Leaves, t: Array, stop: Array, pending: Pending
+    ) -> tuple[Holding, Array]:
         """To the next event, or to `stop` if that comes first."""
         dtype = dynamics.form.dtype
         level, choice, stream = draws.uniform_pair(pending.stream, dtype)
@@ -98,10 +102,10 @@ class Gillespie(Solver):
         step = Holding(dynamics, t, end - t, y, select(happens, tuple(results[: len(y)]), y), later)
         step.end = end
         step.status = jnp.where(happens, event.status, OK)
-        return step
+        return step, end
 
-    def judged(self, step: Holding, control: Control, status: Array) -> tuple[Control, Array]:
-        """A cheap look finds the few members whose status needs working out."""
+    def judge(self, step: Holding, control: Control, stop: Array, observer_error: Array | None) -> Verdict:
+        """Every event is taken. A cheap look finds the few members whose status needs working out."""
         dynamics = step.dynamics
         form = dynamics.form
         attempts = control.attempts + 1
@@ -118,4 +122,5 @@ class Gillespie(Solver):
             return jnp.where(spent & (own == OK), SOLVER_FAILED, own)
 
         failed = (step.status != OK) | too_many | undefined | any_of(dynamics.negative(step.y_after)) | spent
-        return control._replace(attempts=attempts), rarely(failed, failure, status)
+        status = rarely(failed, failure, jnp.full((), OK, form.status_dtype))
+        return Verdict(True, step.y_after, control._replace(attempts=attempts), status)

@@ -70,7 +70,8 @@ def _stages(dynamics: Dynamics, y: Array, t: Array, h: Array) -> tuple[Array, li
     identity = jnp.eye(len(y), dtype=form.dtype)
     # An infinite derivative, as of a root at 0, would make every step fail.
     jacobian = jnp.nan_to_num(over_rows(form, linear, identity).T, posinf=0, neginf=0)
-    solve = jax.jit(Elimination.of(identity - (_GAMMA * length) * jacobian).solve)
+    absent = (y == 0) & (first == 0)  # they must stay exactly so
+    solve = jax.jit(Elimination.of(identity - (_GAMMA * length) * jacobian, absent).solve)
     ageing = jax.jvp(lambda t: field(y, t), (t,), (jnp.ones_like(t),))[1] if form.timed or dynamics.delays else None
 
     stages: list[Array] = []
@@ -84,8 +85,9 @@ def _stages(dynamics: Dynamics, y: Array, t: Array, h: Array) -> tuple[Array, li
             slope += (of_time * length) * ageing
         right = length * slope + _weighted(_BESIDE[number - 1], stages) if number else length * slope
         stages.append(solve(_GAMMA * right))
-    terms = (jnp.abs(jacobian) * jnp.abs(y)).sum(axis=1)
-    round_off = _ROUND_OFF * jnp.finfo(form.dtype).eps * terms / (1 / length + jnp.abs(jacobian * identity).sum(axis=1))
+    of_state = jnp.finfo(form.dtype).eps * (jnp.abs(jacobian) * jnp.abs(y)).sum(axis=1)
+    of_rule = jnp.nan_to_num(form.layout.flatten(dynamics.round_off(form.layout.unflatten(y), t)), posinf=0)
+    round_off = _ROUND_OFF * jnp.maximum(of_state, of_rule) / (1 / length + jnp.abs(jacobian * identity).sum(axis=1))
     return first, stages, point + stages[-1], round_off
 
 

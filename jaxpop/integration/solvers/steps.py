@@ -123,7 +123,8 @@ class ContinuousStep(Step):
 
         def push(vector: Leaves) -> tuple[Leaves, Leaves | None]:
             end, error = linear(dynamics.on_logged(operator.truediv, vector, size))
-            return to_natural(end), None if error is None else to_natural(error)
+            end = dynamics.but_for_the_extinct(self.y_before, to_natural(end))
+            return end, None if error is None else to_natural(error)
 
         return push
 

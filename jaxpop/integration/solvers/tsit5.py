@@ -26,6 +26,8 @@ _PATIENCE = 256  # such steps, after which the implicit method is worth compilin
 # Any stable equilibrium holds the steps down, but most runs that reach one are soon over.
 _PATIENCE_AT_REST = 2**16
 _AT_REST = 30  # tolerances: the jitter of a step at the edge of stability
+_CREEPING = 1000  # tolerances: a step that moves less would need 1e5 more to change the state by its own size
+_PATIENCE_CREEPING = 1024  # such steps that fail, which is far more than a kink takes
 _WIDE = 8  # variables, beyond which an implicit step costs ever more explicit ones
 _FORGETTING = 0.9  # of the evidence, at a look that finds none
 
@@ -93,7 +95,9 @@ class Tsit5(AdaptiveSolver):
     def when_stiff(self) -> Rosenbrock:
         return with_fields(Rosenbrock, vars(self).values())
 
-    def stiffness_after(self, step: ContinuousStep, tolerances: Sequence[Array], stiffness: Array) -> Array:
+    def stiffness_after(
+        self, step: ContinuousStep, tolerances: Sequence[Array], good: Array, stiffness: Array
+    ) -> Array:
         """The last two stages are at the same time, so their slopes' difference shows the fastest rate.
 
         The test is that of Hairer and Wanner, "Solving ordinary differential equations II".
@@ -105,4 +109,10 @@ class Tsit5(AdaptiveSolver):
         patience = jnp.where(move > _AT_REST, _PATIENCE, _PATIENCE_AT_REST) * max(
             step.dynamics.form.layout.size / _WIDE, 1
         )
-        return jnp.where(held_down, stiffness + REVIEW_STEPS / patience, _FORGETTING * stiffness)
+        # Steps that fail though they go nowhere have met the rule's round-off, for which the implicit method allows.
+        otherwise = jnp.where(
+            move < _CREEPING,
+            jnp.where(good, stiffness, stiffness + REVIEW_STEPS / _PATIENCE_CREEPING),
+            _FORGETTING * stiffness,
+        )
+        return jnp.where(held_down, stiffness + REVIEW_STEPS / patience, otherwise)

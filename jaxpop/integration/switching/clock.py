@@ -12,8 +12,10 @@ from jaxpop.compiler.rarely import rarely
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
 
 _GUESS_ERROR = 4  # last digits, of a switch whose margin is linear in the time
-# Trials after which intervals are given up for single times. They never part two expressions that are equal.
+# Trials after which the step ends where they have got to, if that is at least this share of it. Otherwise intervals are
+# given up for single times, since they never part two expressions that are equal.
 _MOST_TRIALS = 400
+_LEAST_PROGRESS = 1e-3
 
 
 class _Search(NamedTuple):
@@ -24,7 +26,7 @@ class _Search(NamedTuple):
 
 
 def first_switch(dynamics: SwitchedDynamics, side: Array, t: Array, end: Array) -> Array:
-    """The first time after `t` at which a switch in time has left its `side`; at the latest `end`."""
+    """The first time after `t` at which a switch in time has left its `side`, or an earlier one; at most `end`."""
     plan = dynamics.plan
     known, time = dynamics.clock_inputs()
     sides = {
@@ -49,14 +51,16 @@ def first_switch(dynamics: SwitchedDynamics, side: Array, t: Array, end: Array) 
 
     def trial(search: _Search) -> _Search:
         high = jnp.minimum(search.clear + search.width, end)
-        pointwise = search.trials >= _MOST_TRIALS
-        clear = stays(jnp.where(pointwise, high, search.clear), high)
+        # No range is narrow over a pole, so a single digit of the time is judged by its end.
         finest = search.width <= last_digit(search.clear)
-        found = jnp.where(jnp.where(clear, high == end, finest & pointwise), high, jnp.nan)
+        pointwise = finest | (search.trials >= _MOST_TRIALS)
+        clear = stays(jnp.where(pointwise, high, search.clear), high)
+        found = jnp.where(jnp.where(clear, high == end, finest), high, jnp.nan)
         width = jnp.where(clear, jnp.where(search.trials == 0, 0, 2), 0.5) * search.width
         reached = jnp.where(clear, high, search.clear)
-        trials = jnp.where(finest & ~clear, _MOST_TRIALS, search.trials + 1)
-        return _Search(reached, jnp.maximum(width, last_digit(reached)), trials, found)
+        rests = (search.trials + 1 == _MOST_TRIALS) & (reached - t > _LEAST_PROGRESS * (end - t)) & jnp.isnan(found)
+        width = jnp.maximum(width, last_digit(reached))
+        return _Search(reached, width, search.trials + 1, jnp.where(rests, reached, found))
 
     def searched() -> Array:
         margin, rate = jax.jvp(margins, (end,), (jnp.ones_like(end),))

@@ -5,6 +5,8 @@ along the new one, by a delay whose derivative is that of the moment of switchin
 """
 
 import functools
+import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -110,7 +112,8 @@ def _round(dynamics: SwitchedDynamics, passage: Passage, t: Array, h: Array) -> 
         modes = modes._replace(levels=levels)
 
         def jumped() -> tuple[Array, Array, Modes, Array]:
-            jump = functools.partial(_reset, dynamics, fires, t=t + delay)
+            past_it = dynamics.floored(layout.unflatten(lax.stop_gradient(y))), t
+            jump = functools.partial(_reset, dynamics, fires, t=t + delay, beyond=past_it)
             after = layout.flatten(dynamics.jumped(layout.unflatten(before), jump))
             beyond = passage._replace(waiting=passage.waiting & ~group)
             side, negative = _sides_after_jump(dynamics, beyond, fires, group, first, t)
@@ -169,12 +172,30 @@ def _flipped(
     return sliding.released(plan, modes, holds, passed), surfaces.slope_after(holds, passed), surfaces, in_state & ~room
 
 
-def _reset(dynamics: SwitchedDynamics, fires: Array, x: Leaves, t: Array) -> Leaves:
-    """The jumps in the order in which they were listed."""
-    for due, reset in zip(fires, dynamics.resets):
+def _reset(
+    dynamics: SwitchedDynamics, fires: Array, x: Leaves, t: Array, beyond: tuple[Leaves, Array] | None = None
+) -> Leaves:
+    """The jumps in the order in which they were listed.
+
+    On the switch itself round-off would decide a test of the same threshold, so their comparisons of the state are read
+    at the state and the time just `beyond` it.
+    """
+    shapes = dynamics.jump_shapes
+    ends = itertools.accumulate(map(math.prod, shapes))
+    compares = beyond is not None and any(reset.structure.comparisons_in_state for reset in dynamics.resets)
+    for reset, shape, end in zip(dynamics.resets, shapes, ends):
+        elements = fires[end - math.prod(shape) : end].reshape(shape)
+        due = elements.any()
+        given = [elements.astype(t.dtype)] * bool(shape)
+        sides = {}
+        if beyond is not None and compares:
+            free = {each.slot: jnp.full(each.shape, jnp.nan, t.dtype) for each in reset.structure.comparisons_in_state}
+            there = lax.stop_gradient(reset.evaluate(beyond[0], (beyond[1], *given), free))
+            sides = {slot: there.readings[slot].side for slot in free}
+            beyond = select(due, there.results, beyond[0]), beyond[1]
         # A jump that is not due may be undefined here, and must not put NaN into a gradient.
         known, state, time = jax.tree.map(functools.partial(gated, due), (reset.known, x, t))
-        moved = BoundProgram(reset.structure, known)(state, time)
+        moved = BoundProgram(reset.structure, known).evaluate(state, (time, *given), sides).results
         slots = zip(reset.structure.outputs, reset.structure.state)
         x = tuple(old if a == b else jnp.where(due, new, old) for old, new, (a, b) in zip(x, moved, slots))
     return x
@@ -197,9 +218,14 @@ def _sides_after_jump(
     # A bounce leaves the state on its surface, and turns it back.
     slope = dynamics.look_at_state(moved, t, side).slope
     margin, rate = jax.jvp(lambda x, t: dynamics.look_at_state(x, t, old).margin, (moved, t), (slope, jnp.ones_like(t)))
-    overshoot = dynamics.look_at_state(layout.flatten(x), t, old).margin
-    bounces = first & dynamics.plan.in_state & (jnp.abs(margin) <= _STILL_ON_IT * jnp.abs(overshoot)) & (rate > 0)
-    return lax.stop_gradient(jnp.where(group & bounces.any(), old, side)), (dynamics.in_logarithms & (moved < 0)).any()
+    beyond = dynamics.look_at_state(layout.flatten(x), t, old)
+    on_it = first & dynamics.plan.in_state & (jnp.abs(margin) <= _STILL_ON_IT * jnp.abs(beyond.margin))
+    # A jump may put back on its threshold what only the solver's error pushes over it. It would come without end, so
+    # its condition stays true.
+    size = jax.jvp(lambda x: dynamics.look_at_state(x, t, old).margin, (moved,), (dynamics.switching.sizes,))[1]
+    lingers = on_it & (rate < 0) & (-rate * t < ON_SURFACE * jnp.abs(size))
+    side = jnp.where(group & (on_it & (rate > 0)).any(), old, jnp.where(group & lingers.any(), beyond.side, side))
+    return lax.stop_gradient(side), (dynamics.in_logarithms & (moved < 0)).any()
 
 
 def rewrapped(dynamics: SwitchedDynamics, modes: Modes, y: Leaves, t: Array, moved: Array) -> Modes:

@@ -33,6 +33,7 @@ class SwitchedDynamics(Dynamics):
         noisy = bool(self.form.noise or self.diffusion)
         self.plan = plan_of(switching.program.structure, noisy, self.form.layout.size)
         self.resets = [reset.bind(self.params) for reset in switching.resets]
+        self.jump_shapes = switching.program.structure.shapes[len(self.form.layout.names) :]  # of their conditions
         self._modes: Modes | None = None
         self._read = jax.jit(self._untraced_read)
         self._held_field = jax.jit(self._untraced_field)
@@ -61,8 +62,12 @@ class SwitchedDynamics(Dynamics):
 
     def look(self, y: Array, t: Array, side: Array) -> Look:
         """At a vector of coordinates."""
-        x = self.floored(self.form.layout.unflatten(y))
-        return self._read(x, t.astype(self.form.dtype), self._given_at(t), side)[1]
+        layout = self.form.layout
+        leaves = layout.unflatten(y)
+        look = self._read(self.floored(leaves), t.astype(self.form.dtype), self._given_at(t), side)[1]
+        if not any(self.form.vanishing):
+            return look
+        return look._replace(slope=layout.flatten(self.but_for_the_extinct(leaves, layout.unflatten(look.slope))))
 
     def look_at_state(self, x: Array, t: Array, side: Array) -> Look:
         """At a state, with the state's own slope."""
@@ -72,16 +77,17 @@ class SwitchedDynamics(Dynamics):
     def _untraced_read(self, x: Leaves, t: Array, given: Leaves, side: Array) -> tuple[Leaves, Look]:
         switches = self.plan.switches
         logged = any(self.form.logged)
-        held = evaluation = self._rule.evaluate(x, (t, *given), switches.by_slot(side), logged)
+        seen = self._in_domain(x)
+        held = evaluation = self._rule.evaluate(seen, (t, *given), switches.by_slot(side), logged)
         if self._rule.structure.has_bounded_domain:
             # Beyond its switch a branch may not exist, as in where(x > 0, sqrt(x), 0).
             defined = jnp.stack([jnp.isfinite(result).all() for result in held.results]).all()
             evaluation = self._rule.evaluate(
-                x, (t, *given), switches.by_slot(jnp.where(defined, side, jnp.nan)), logged
+                seen, (t, *given), switches.by_slot(jnp.where(defined, side, jnp.nan)), logged
             )
-        changes, slopes = self._slopes_in(x, evaluation)
+        changes, slopes = self._slopes_in(x, (t, *given), evaluation)
         own, margin = (switches.as_vector({k: r[part] for k, r in held.readings.items()}) for part in (0, 1))
-        levels = jnp.array(held.results[len(x) :], self.form.dtype)
+        levels = jnp.concatenate([jnp.zeros(0, self.form.dtype), *map(jnp.ravel, held.results[len(x) :])])
         return changes, Look(self.form.layout.flatten(slopes), own, margin, lax.stop_gradient(levels))
 
     def field(self, y: Leaves, t: Array) -> Leaves:

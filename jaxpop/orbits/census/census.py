@@ -23,10 +23,9 @@ from jaxpop.orbits.fates.scales import MOST_EXPONENTS, Scales
 from jaxpop.orbits.fates.snapshots import look, may_cut
 from jaxpop.orbits.fates.trajectories import Budget
 from jaxpop.orbits.space import Space
-from jaxpop.orbits.timescale import common_step, sampling_period
+from jaxpop.orbits.timescale import common_step
 from jaxpop.systems.kinds import without_step_limit
 from jaxpop.systems.model import Model
-from jaxpop.systems.probing import continued_to_zero
 
 LEFTOVERS_AT_ONCE = 2**20  # whose numbers are held in memory
 
@@ -69,7 +68,7 @@ def _scales(model: Model, typical: Inputs) -> Scales:
     pilots = max(_PILOT_WORK // batch.system.step_cost, _FEWEST_PILOTS)
     batch = batch.take(np.arange(0, len(starts), -(-len(starts) // pilots)))
     step = common_step(batch)
-    tick = sampling_period(model) or step
+    tick = model.sampling_period() or step
     times = tick * np.unique(np.geomspace(1, first_ticks(model.forcing_period is not None), _EARLY_LOOKS).round())
     paths = np.concatenate([batch.state[:, None], look(batch, times)[1].states], axis=1)
     sound = np.isfinite(paths).all(axis=(1, 2))
@@ -113,9 +112,8 @@ def scouting(runner: Runner) -> Iterator[None]:
         yield
 
 
-def prepared(model: Model, typical: Inputs, limits: Limits, runner: Runner) -> tuple[Scales, Budget]:
+def scaled_and_budgeted(model: Model, typical: Inputs, limits: Limits, runner: Runner) -> tuple[Scales, Budget]:
     """The scales of a census, which hold the model as it is run, and what the census may spend on a scout."""
-    model = continued_to_zero(model)
     with scouting(runner):
         scales = _scales(model if limits.time is None else without_step_limit(model), typical)
     return _budgeted(scales, limits)
@@ -125,7 +123,7 @@ class Census:
     """The attractors of one model at one set of parameters. It learns more of them as it labels more members."""
 
     def __init__(self, model: Model, typical_starts: np.ndarray, limits: Limits, runner: Runner) -> None:
-        scales, budget = prepared(model, Inputs(typical_starts, {}), limits, runner)
+        scales, budget = scaled_and_budgeted(model, Inputs(typical_starts, {}), limits, runner)
         self.model = scales.model
         self.runner = runner
         self.limits = limits

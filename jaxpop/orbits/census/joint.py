@@ -18,7 +18,7 @@ from jaxpop.hints import Swept
 from jaxpop.integration.status import DIVERGED, NOT_ATTRACTING, SOLVER_FAILED, UNRESOLVED
 from jaxpop.orbits.census.assignment import Assignment
 from jaxpop.orbits.census.catalogue import Catalogue
-from jaxpop.orbits.census.census import Limits, prepared, scouting
+from jaxpop.orbits.census.census import Limits, scaled_and_budgeted, scouting
 from jaxpop.orbits.census.discovery import on_any
 from jaxpop.orbits.census.rounds import Group
 from jaxpop.orbits.census.schedule import Schedule
@@ -54,7 +54,7 @@ class JointCensus:
         self.swept = swept
         self.limits = limits
         self.runner = runner
-        scales, budget = prepared(model, typical, limits, runner)
+        scales, budget = scaled_and_budgeted(model, typical, limits, runner)
         self.scales = scales
         self.schedule = Schedule.plan(scales, budget)
         longest = min(budget.longest_cycle, _LONGEST_CYCLE[model.kind])

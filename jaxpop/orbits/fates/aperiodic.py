@@ -13,7 +13,7 @@ from jaxpop.orbits.fates.snapshots import look, summary_in, uneven_times
 from jaxpop.orbits.fates.trajectories import Trajectories, rows_in
 from jaxpop.orbits.fates.verdicts import CHAOS, CONFIRMED, SUSPECTED, TORUS, Fates, Findings
 from jaxpop.orbits.spectrum import measure_spectrum, tangent_metric
-from jaxpop.orbits.timescale import sampling_period, whole_steps
+from jaxpop.orbits.timescale import whole_steps
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
@@ -25,7 +25,7 @@ _GAP = 4  # steps between the two of a pair
 
 def directions_along(model: Model) -> int:
     """How many exponents of zero the simplest torus has. An autonomous flow has one already on a cycle."""
-    return 2 if sampling_period(model) is None else 1
+    return 2 if model.sampling_period() is None else 1
 
 
 def neutral_directions(growth: np.ndarray, error: np.ndarray, copies: int = 1) -> np.ndarray:

@@ -18,7 +18,6 @@ from jaxpop.orbits.fates.trajectories import Budget, Trajectories, rows_in
 from jaxpop.orbits.fates.verdicts import CHAOS, CONFIRMED, UNTESTED, Fates, Findings, with_extinction
 from jaxpop.orbits.spectrum import uncrushed
 from jaxpop.systems.model import Model
-from jaxpop.systems.probing import continued_to_zero
 
 _RIVAL_STEPS = 2**17  # in the last round for which chaos beside another attractor is followed
 _EXAMINATIONS = (examine_equilibria, examine_heteroclinic, examine_cycles, examine_aperiodic)
@@ -34,7 +33,6 @@ def classify(
         aperiodic: whether to pay for exponents. Without them, only points and cycles are resolved.
         group: how many initial conditions in a row share their parameters.
     """
-    model = continued_to_zero(model)
     fates = Fates.unresolved(*inputs.state.shape)
     tested = np.zeros(len(inputs.state), bool)
     runs = Trajectories.start(model, inputs, budget, generic=generic)

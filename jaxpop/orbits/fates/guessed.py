@@ -10,7 +10,7 @@ from jaxpop.orbits.fates.verdicts import CYCLE, POINT, Fates
 from jaxpop.orbits.solutions import Orbits, polish_equilibria
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.spectrum import tangent_metric
-from jaxpop.orbits.timescale import mean_step, sampling_period, whole_periods
+from jaxpop.orbits.timescale import mean_step, whole_periods
 from jaxpop.systems.model import Model
 
 # How near a guess must be. An equilibrium closes with any period, so it comes first only if it is much nearer.
@@ -44,7 +44,7 @@ def solutions_near(model: Model, inputs: Inputs, longest_cycle: int) -> Fates:
     if points is not None:
         accept(everyone, points, POINT, _NEAR_POINT)
     if (fates.kind < 0).any():
-        longest = whole_periods(longest_cycle * mean_step(batch), sampling_period(model, swept))
+        longest = whole_periods(longest_cycle * mean_step(batch), model.sampling_period(swept))
         for guess in first_returns(model, state, scale, longest, swept).T[::-1]:  # the closest return first
             rows = np.flatnonzero(np.isfinite(guess) & (fates.kind < 0))
             accept(

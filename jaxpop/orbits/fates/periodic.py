@@ -25,7 +25,7 @@ from jaxpop.orbits.fates.verdicts import (
 from jaxpop.orbits.solutions import Orbits, polish_cycles, polish_equilibria, sorted_spectrum
 from jaxpop.orbits.stability import eigenvalue_error, growth_rates, multiplier_error
 from jaxpop.orbits.timescale import whole_periods
-from jaxpop.systems.assembly import system_of
+from jaxpop.systems.assembly import system_of, vanishing_in
 from jaxpop.systems.kinds import with_step_limit
 from jaxpop.systems.model import Model
 
@@ -145,7 +145,7 @@ def _judged(runs: Trajectories, orbits: Orbits, coordinates: np.ndarray, resting
     space = runs.space
     cut = runs.cut & (np.abs(orbits.state) <= thresholds.ROUND_OFF * runs.size)
     orbits = _among_survivors(orbits, cut)
-    singular = resting & ~np.isfinite(orbits.jacobian).all(axis=(1, 2)) & bool(runs.model.vanishing)
+    singular = resting & ~np.isfinite(orbits.jacobian).all(axis=(1, 2)) & bool(vanishing_in(runs.model))
     stability = np.where(singular, 1, _stability(runs, orbits, resting))
     gap = np.abs(space.difference(runs.natural(coordinates), orbits.state))
     size = space.local_scale(orbits.state, runs.size)

@@ -17,7 +17,7 @@ from jaxpop.orbits.fates.verdicts import CYCLE, POINT, Fates
 from jaxpop.orbits.jacobian import linearise
 from jaxpop.orbits.solutions import growth_per_time, sorted_spectrum
 from jaxpop.orbits.spectrum import uncrushed
-from jaxpop.systems.assembly import system_of
+from jaxpop.systems.assembly import system_of, vanishing_in
 
 _CURVE_SIDE = 64  # a flow's cycle is kept as this many stretches of this many states
 _SHARE_OF_BUDGET = 0.5
@@ -51,7 +51,7 @@ class PeriodicSet:
     def verify(self) -> InvariantSet | NoSet:
         if self.stability < 0:
             return self._verify_stable()
-        if np.isnan(self.rates).all() and self.scales.model.vanishing:
+        if np.isnan(self.rates).all() and vanishing_in(self.scales.model):
             return self._verify_singular()
         return self._verify_unstable() if self.stability > 0 else self._verify_marginal()
 

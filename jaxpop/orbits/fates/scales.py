@@ -10,7 +10,7 @@ from jaxpop.integration.observers.tangent import Tangent
 from jaxpop.orbits.fates.snapshots import summarising, summary_in, uneven_times
 from jaxpop.orbits.fates.verdicts import Summary
 from jaxpop.orbits.space import Space
-from jaxpop.orbits.timescale import sampling_period, whole_periods
+from jaxpop.orbits.timescale import whole_periods
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
@@ -38,7 +38,7 @@ class Scales:
     @property
     def period(self) -> float | None:
         """States can only be compared at multiples of it."""
-        period = sampling_period(self.model)
+        period = self.model.sampling_period()
         return None if period is None else float(period)
 
     @property

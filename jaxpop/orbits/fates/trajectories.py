@@ -19,7 +19,7 @@ from jaxpop.orbits.fates.waiting import may_wait, skipped_wait
 from jaxpop.orbits.solutions import cycle_noise
 from jaxpop.orbits.space import Space
 from jaxpop.orbits.spectrum import tangent_metric
-from jaxpop.orbits.timescale import mean_step, sampling_period, whole_periods, whole_steps
+from jaxpop.orbits.timescale import mean_step, whole_periods, whole_steps
 from jaxpop.systems.assembly import system_of
 from jaxpop.systems.model import Model
 
@@ -108,7 +108,7 @@ class Trajectories:
         runaway = Runaway(thresholds.RUNAWAY_SIZE * np.maximum(largest, np.abs(state)), thresholds.RUNAWAY_STEP * steps)
 
         lead_in = np.minimum(_LEAD_IN * budget.first_round * steps, _LEAD_IN * (budget.time or np.inf))
-        lead_in = whole_periods(np.maximum(lead_in, budget.transient), sampling_period(model, swept))
+        lead_in = whole_periods(np.maximum(lead_in, budget.transient), model.sampling_period(swept))
         batch = batch.stopping(runaway).advance(
             whole_steps(batch, lead_in) if model.forcing_period is None else lead_in
         )
@@ -151,7 +151,7 @@ class Trajectories:
 
     @property
     def period(self) -> Times | None:
-        return sampling_period(self.model, self.swept)
+        return self.model.sampling_period(self.swept)
 
     @property
     def round_steps(self) -> float:

@@ -57,7 +57,7 @@ def _read_series(section: Section, key: str, model: Model) -> Table:
         section.data[key] = {"file": section.data[key]}
     observed = section.data.get("observe")
     names = list(observed) if isinstance(observed, dict) else model.layout.variables
-    return values.table(section.section(key), ["time", *names], gaps=True)
+    return values.table(section.section(key), [str(section.data.get("time_column", "time")), *names], gaps=True)
 
 
 def _read_open_ends(section: Section, key: str) -> tuple[Numbers | None, ...]:
@@ -95,6 +95,7 @@ RECORDS = (
             "origin": _read_moment,
             "until": _read_moment,
             "time_unit": options.words,
+            "time_column": options.words,
             "iterations": options.number,
         },
         answer=_fit_answer,

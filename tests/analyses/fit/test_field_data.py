@@ -298,3 +298,12 @@ def test_a_study_fits_groups_from_a_file_with_dates(tmp_path, monkeypatch):
     assert summary["warnings"] == [] and "K = 200 to 500" in summary["answer"]
     assert summary["values"]["curve_date"]["data"][-1].startswith("2024-03-31")
     assert json.loads(jp.load(f"{summary['folder']}/data.zarr").attrs["settings"])["shared"] == ["r"]
+
+
+def test_the_times_may_have_any_heading(tmp_path):
+    (tmp_path / "counts.csv").write_text("generation,time,sd,N,sd\n0,9,1,1,1\n1,8,1,2,1\n2,7,1,4.01,1\n3,6,1,8,1\n")
+    model = jp.from_equations({"N": "r*N"}, {"N": 1}, {"r": 1.5}, kind="map")
+    reading = {"data": tmp_path / "counts.csv", "unknowns": "r", "observe": {"N": "N"}}
+    assert jp.fit(model, **reading, time_column="generation").estimate.item() == pytest.approx(2, abs=1e-3)
+    with pytest.raises(jp.InputError, match="Did you mean 'generation'"):
+        jp.fit(model, **reading, time_column="generations")

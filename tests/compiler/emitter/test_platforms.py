@@ -23,8 +23,12 @@ SYSTEMS = {
 
 def outside_symbols(assembly):
     """The functions that the code calls, or takes the address of, and does not define."""
-    calls = re.findall(r'^\s+(?:callq|jmp|bl|b)\s+"?([A-Za-z_][\w.$-]*(?:@(?!PAGE)\w+)?)', assembly, re.MULTILINE)
-    addresses = re.findall(r'^\s+(?:movabsq\s+\$|adrp\s+\w+, )"?([A-Za-z_][\w.$-]*(?:@(?!PAGE)\w+)?)', assembly, re.MULTILINE)
+    calls = re.findall(
+        r'^\s+(?:callq|jmp|bl|b)\s+"?([A-Za-z_][\w.$-]*(?:@(?!PAGE|GOTPAGE)\w+)?)', assembly, re.MULTILINE
+    )
+    addresses = re.findall(
+        r'^\s+(?:movabsq\s+\$|adrp\s+\w+, )"?([A-Za-z_][\w.$-]*(?:@(?!PAGE|GOTPAGE)\w+)?)', assembly, re.MULTILINE
+    )
     return {*calls, *addresses} - set(re.findall(r"^([\w.$@]+):", assembly, re.MULTILINE))
 
 

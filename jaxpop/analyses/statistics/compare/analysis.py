@@ -12,25 +12,24 @@ from jaxpop.analyses.dynamics.regimes import regime_budget
 from jaxpop.analyses.statistics.compare.paired import NOT_COMPARED, STATISTICS, TIE, paired_statistics, winners
 from jaxpop.analyses.statistics.compare.variants import Payoffs, Variants, averages, checked_payoffs, checked_variants
 from jaxpop.compiler.program import Program
-from jaxpop.doubts import noted
+from jaxpop.doubts import noted, noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name
 from jaxpop.execution.fields import STATUS_FIELDS, Coords, Field, describe_codes, described
 from jaxpop.execution.members import MemberSource, checked_seed
 from jaxpop.execution.results import collect, provenance, refuse_clashes
 from jaxpop.execution.runner import Options, Runner, exact_runner
 from jaxpop.integration.status import UNRESOLVED
-from jaxpop.orbits.conserved import held_on_planes
-from jaxpop.orbits.embedding import embedded
 from jaxpop.orbits.fates.classification import classify
 from jaxpop.orbits.fates.verdicts import FATE_NAMES
-from jaxpop.orbits.timescale import require_repeating_rule
+from jaxpop.orbits.preparation import admitted, prepared, prepared_with_past
+from jaxpop.systems.features import require_features
 from jaxpop.systems.model import Model, checked_span
 
 EVERYONE = "all"
 
 
+@noting_doubts
 def compare(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -92,17 +91,17 @@ def compare(
         [0.0, 1.0]
     """
     begin, stop = checked_span(model, time, transient)
-    model.warn_beyond_drivers(stop)
-    ensemble = checked_ensemble(model, ensemble)
+    ensemble = admitted("compare", model, ensemble)
     by_regime = isinstance(by, str) and by == "regime"
     noise_seed = checked_seed(ensemble, seed)
     runner = exact_runner('compare(by="regime")', **options) if by_regime else Runner("compare", **options)
     models = {
-        name: held_on_planes(each, ensemble) for name, each in checked_variants(model, ensemble, variants).items()
+        name: prepared("compare", each, ensemble) for name, each in checked_variants(model, ensemble, variants).items()
     }
     payoffs = checked_payoffs(payoff)
     for variant in models.values():
         checked_span(variant, time, transient)
+        variant.warn_beyond_drivers(stop)
     observers = [averages(variant, payoffs, runner.dtype) for variant in models.values()]
     names = list(models)
     baseline = names[0] if baseline is None else baseline
@@ -121,8 +120,8 @@ def compare(
     refuse_clashes(ensemble, (*fields, *coords, *STATISTICS, "group", "membership", "compared", "failed"))
     labels = None if by is None or by_regime else _checked_labels(by, ensemble)
     if by_regime:
-        require_repeating_rule(models[baseline], 'compare(by="regime")', takes_delays=True)
-        base = embedded(models[baseline], ensemble, 'compare(by="regime")', each_its_own=True)
+        require_features('compare(by="regime")', models[baseline])
+        base = prepared_with_past('compare(by="regime")', models[baseline], ensemble)
         fields["regime"] = Field(describe_codes(FATE_NAMES), dtype=np.int8)
     sources = [MemberSource.of(variant, ensemble, noise_seed) for variant in models.values()]
 

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpop.doubts import warn
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
 from jaxpop.formats.equations.quantities import traced_quantity
 from jaxpop.hints import Quantity
 from jaxpop.integration.observers import Observer, Several
 from jaxpop.integration.observers.moments import Average
+from jaxpop.orbits.preparation import admitted
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model
 
@@ -38,9 +40,29 @@ def checked_variants(model: Model, ensemble: Ensemble, variants: Variants) -> di
         if isinstance(variant, Mapping):
             _refuse_overlap(model, ensemble, name, variant)
             variant = model.replace(variant)
-        ensemble.check(variant)
+        admitted("compare", variant, ensemble)
         models[name] = variant
+    _doubt_overridden({"the model": model} | {f"the variant {name!r}": each for name, each in models.items()}, ensemble)
     return models
+
+
+def _doubt_overridden(models: Mapping[str, Model], ensemble: Ensemble) -> None:
+    """Warn where two have the same equations, and differ in a value that the ensemble sets for both."""
+    firsts: dict[str, tuple[str, Model]] = {}
+    for title, model in models.items():
+        other_title, other = firsts.setdefault(model.program(np.float64).fingerprint(), (title, model))
+        lost = [key for key in ensemble.names if not np.array_equal(_value_of(model, key), _value_of(other, key))]
+        if lost:
+            warn(
+                f"{title[0].upper()}{title[1:]} has another {', '.join(lost)} than {other_title}, but the ensemble "
+                "overrides that, so the comparison does not show it. Set it in one of them, or multiply it by a "
+                "parameter that the variants set."
+            )
+
+
+def _value_of(model: Model, key: str) -> np.ndarray:
+    name, index = model.locate(key)
+    return {**model.state, **model.params}[name][index]
 
 
 def _refuse_overlap(model: Model, ensemble: Ensemble, name: str, changes: Mapping[str, ArrayLike]) -> None:

@@ -13,9 +13,8 @@ from jaxpop.analyses.statistics.monte_carlo.measures import Measures, MemberStat
 from jaxpop.analyses.statistics.monte_carlo.schedule import Schedule
 from jaxpop.analyses.statistics.monte_carlo.summary import Summary
 from jaxpop.analyses.statistics.monte_carlo.tally import Tally, sketch_bins
-from jaxpop.doubts import noted, notes_for
+from jaxpop.doubts import noted, notes_for, noting_doubts
 from jaxpop.ensembles import Ensemble
-from jaxpop.ensembles.base import checked_ensemble
 from jaxpop.errors import InputError, positive_number, unknown_name, whole_number
 from jaxpop.execution.groups import kept_axes
 from jaxpop.execution.interrupts import uninterrupted
@@ -26,7 +25,7 @@ from jaxpop.execution.runner import Options, Runner
 from jaxpop.execution.streaming import checkpoints, reduced
 from jaxpop.hints import Quantity
 from jaxpop.integration.status import STATUS_NAMES
-from jaxpop.orbits.conserved import held_on_planes
+from jaxpop.orbits.preparation import admitted, prepared
 from jaxpop.systems.entries import as_numbers
 from jaxpop.systems.model import Model, checked_span
 
@@ -38,6 +37,7 @@ _PASSAGE_INTERVALS = 100  # of the observed time, at whose ends the first-passag
 _LARGEST_CHUNK = {False: 2**16, True: 2**19}
 
 
+@noting_doubts
 def monte_carlo(
     model: Model,
     ensemble: Ensemble | None = None,
@@ -102,8 +102,8 @@ def monte_carlo(
     """
     begin, stop = checked_span(model, time, transient)
     model.warn_beyond_drivers(stop)
-    ensemble = checked_ensemble(model, ensemble)
-    model = held_on_planes(model, ensemble)
+    ensemble = admitted("monte_carlo", model, ensemble)
+    model = prepared("monte_carlo", model, ensemble)
     runner = Runner("monte_carlo", **options)
     seed = checked_seed(ensemble, seed)
     measures = Measures.checked(model, of, statistic, events, runner.dtype)
