@@ -6,7 +6,9 @@ import pytest
 from experiments.gpu_check.calls import special_runs
 from jaxpop.study.records import ANALYSES
 
-EXAMPLES = {title: call for record in ANALYSES.values() for title, call in record.examples.items()} | special_runs()
+EXAMPLES = {title: call for record in ANALYSES.values() for title, call in record.examples.items()}
+# The large basin map is chaotic, and magnifies the round-off in which the paths differ.
+EXAMPLES |= {title: call for title, call in special_runs().items() if title != "a large basin map"}
 
 
 @pytest.mark.slow
