@@ -4,6 +4,8 @@ Its per-capita loss grows without bound on the way, so steps shrink and never ar
 of its time is a negligible share of the time so far.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,17 +30,16 @@ def without_the_extinct(solver: Solver, step: Step, y: Leaves) -> tuple[Leaves, 
     t, h = lax.stop_gradient((step.t + step.h, step.h))
     flags = []
     kept = []
-    for vanishes, absent, before, after in zip(form.vanishing, dynamics.absent, step.y_before, y):
+    for vanishes, logged, before, after in zip(form.vanishing, form.logged, step.y_before, y):
         if vanishes:
-            is_log = jnp.asarray(False) if absent is None else ~absent
-            flags.append(_plunges(is_log, *lax.stop_gradient((before, after)), t, h))
-            after = jnp.where(flags[-1], jnp.where(is_log, log_of_none(form.dtype), 0).astype(form.dtype), after)
+            flags.append(_plunges(logged, *lax.stop_gradient((before, after)), t, h))
+            after = jnp.where(flags[-1], log_of_none(form.dtype) if logged else 0, after)
         kept.append(after)
     return tuple(kept), rarely(any_of(flags), lambda: solver.prepare(dynamics, tuple(kept), t), step.memory)
 
 
-def _plunges(is_log: Array, before: Array, after: Array, t: Array, h: Array) -> Array:
+def _plunges(logged: bool, before: Array, after: Array, t: Array, h: Array) -> Array:
     floor = log_of_floor(after.dtype)
-    is_rare = jnp.where(is_log, after < floor, jnp.abs(after) < jnp.exp(floor))
-    loss = jnp.where(is_log, before - after, jnp.where(after == 0, 0, before / after - 1))
-    return loss * t > jnp.where(is_rare, _PLUNGE_BELOW_FLOOR[after.dtype.name], _PLUNGE) * h
+    is_rare = after < floor if logged else jnp.abs(after) < math.exp(floor)
+    loss = before - after if logged else jnp.where(after == 0, 0, before / after - 1)
+    return loss.astype(t.dtype) * t > jnp.where(is_rare, _PLUNGE_BELOW_FLOOR[after.dtype.name], _PLUNGE) * h
