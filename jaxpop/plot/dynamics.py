@@ -22,7 +22,7 @@ from jaxpop.plot.style import (
 )
 
 
-def swept_dimensions(values: xr.DataArray, most: int, *own: str) -> list[str]:
+def drawn_dimensions(values: xr.DataArray, most: int, *own: str) -> list[str]:
     """The ensemble's dimensions, if there are no more than a figure can show."""
     dims = [str(dim) for dim in values.dims if dim not in own and values.sizes[dim] > 1]
     if len(dims) > most:
@@ -64,7 +64,7 @@ def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         The axes.
     """
     result = without_single(require(result, "lyapunov", "exponents", "error"), "index")
-    dims = swept_dimensions(result["exponents"], 2, "index")
+    dims = drawn_dimensions(result["exponents"], 2, "index")
     ax = axes_or_new(ax)
     ax.set_title(title_of(result))
     if len(dims) == 2:

@@ -7,7 +7,7 @@ from matplotlib.patches import Patch
 
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.orbits.fates.verdicts import CHAOS, CYCLE, EXTINCTION, FATE_NAMES, HETEROCLINIC, POINT, TORUS
-from jaxpop.plot.dynamics import axis_along, swept_dimensions, without_single
+from jaxpop.plot.dynamics import axis_along, drawn_dimensions, without_single
 from jaxpop.plot.style import (
     STRIP,
     axes_or_new,
@@ -49,7 +49,7 @@ def regimes(result: xr.Dataset, ax: Axes | None = None, *, show: str = "regime")
     if show not in ("regime", "attractors"):
         raise unknown_name(show, ("regime", "attractors"), "value of show=")
     result = without_single(require(result, "regimes", "regime", "order", "attractors", "extinct"), "variable")
-    dims = swept_dimensions(result["regime"], 2)
+    dims = drawn_dimensions(result["regime"], 2)
     if not dims:
         raise InputError("A regime map needs a parameter that varies. Give jp.regimes a jp.grid of one or two.")
     result = result.assign_coords({dim: axis_along(result, dim).variable for dim in dims}).sortby(dims)

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxpop.plot.dynamics import axis_along, chosen_variable, swept_dimensions, without_single
+from jaxpop.plot.dynamics import axis_along, chosen_variable, drawn_dimensions, without_single
 from jaxpop.plot.style import (
     PALETTE,
     axes_or_new,
@@ -64,7 +64,7 @@ def equilibria(
         The axes.
     """
     result = without_single(require(result, "equilibria", "state", "stable"), "equilibrium", "variable", "index")
-    dims = swept_dimensions(result["found"], 1)
+    dims = drawn_dimensions(result["found"], 1)
     ax = axes_or_new(ax)
     up, other = (chosen_variable(result, variable), None) if dims else _plane(result, variable, against)
     across = result["state"].sel(variable=other, drop=True).rename(other) if other else result["equilibrium"]
@@ -95,7 +95,7 @@ def periodic_orbits(
     """
     own = ("cycle", "phase", "variable", "index")
     result = without_single(require(result, "periodic_orbits", "orbit", "period", "stable"), *own)
-    dims = swept_dimensions(result["found"], 1)
+    dims = drawn_dimensions(result["found"], 1)
     ax = axes_or_new(ax)
     model = model_facts(result)
     is_map = model.get("kind") == "map"
@@ -153,7 +153,7 @@ def continuation(result: xr.Dataset, ax: Axes | None = None, *, variable: str | 
     """
     own = ("branch", "step", "bifurcation", "variable", "index")
     result = without_single(require(result, "continuation", "value", "state", "kind"), *own)
-    dims = swept_dimensions(result["continuum"], 1)
+    dims = drawn_dimensions(result["continuum"], 1)
     ax = axes_or_new(ax)
     variable = chosen_variable(result, variable)
     heights = axis_along(result, dims[0]) if dims else result["bifurcation_state"].sel(variable=variable)

@@ -16,6 +16,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from jaxpop.analyses.basins.swept import swept_dimensions
+from jaxpop.analyses.words import listed
 from jaxpop.errors import InputError
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, NOT_ATTRACTING, SOLVER_FAILED, UNRESOLVED
 
@@ -94,10 +95,7 @@ def survivors_in_words(names: Sequence[str], survives: np.ndarray) -> str:
 
 def few_names(names: Sequence[str], conjunction: str) -> str:
     """Such as "x, y or z", and short enough for a legend."""
-    names = (
-        names if len(names) <= _MOST_LISTED else [*names[: _MOST_LISTED - 1], f"{len(names) - _MOST_LISTED + 1} more"]
-    )
-    return literal(f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), names[-1]])))
+    return literal(listed(names, _MOST_LISTED, conjunction))
 
 
 def say(ax: Axes, text: str) -> Axes:

@@ -5,9 +5,10 @@ import json
 import numpy as np
 import xarray as xr
 
+from jaxpop.analyses.words import listed
 from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.report.tables import Table
-from jaxpop.report.words import counted, listed, percent, shown
+from jaxpop.report.words import counted, percent, shown
 
 _MOST_VARIABLES = 6
 _MOST_NAMED = 4  # in a sentence

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxpop.analyses.words import listed
 from jaxpop.integration.status import OK, STATUS_NAMES
-from jaxpop.report.words import counted, listed, shown
+from jaxpop.report.words import counted, shown
 
 _MOST_VALUES = 6  # that fit in a sentence
 

@@ -3,7 +3,7 @@
 import datetime
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import SupportsFloat, SupportsInt
 
 
@@ -25,13 +25,6 @@ def percent(share: SupportsFloat) -> str:
 
 def counted(count: SupportsInt, noun: str, plural: str = "") -> str:
     return f"{int(count):,} {noun if count == 1 else plural or noun + 's'}"
-
-
-def listed(items: Iterable[str], most: int = 6) -> str:
-    """Such as "a, b and c"."""
-    items = list(items)
-    items = items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def printable(text: str) -> str:

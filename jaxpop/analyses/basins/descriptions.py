@@ -108,11 +108,13 @@ class Attractors:
         single = np.array([len(states) == 1 for states in samples], bool)
         firsts = np.array([states[0] for states in samples])
         separations = np.full(len(sets), np.inf)
-        for number, known in enumerate(sets):
-            others = (np.arange(len(sets)) != number) & (places is None or places == places[number])
-            if others.any():
-                medians = [np.median(known.cloud.distance(samples[n])) for n in np.flatnonzero(others & ~single)]
-                nearest = np.append(known.cloud.distance(firsts[others & single]), medians).min()
+        groups = np.zeros(len(sets), int) if places is None else places
+        order = np.argsort(groups, kind="stable")
+        for together in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            for number in together if len(together) > 1 else ():
+                known, others = sets[number], together[together != number]
+                medians = [np.median(known.cloud.distance(samples[n])) for n in others[~single[others]]]
+                nearest = np.append(known.cloud.distance(firsts[others[single[others]]]), medians).min()
                 separations[number] = nearest / (self.tolerance or known.radius)
         return separations
 

@@ -30,6 +30,9 @@ _JITTER = 10  # times its tolerance: how far an adaptive solver strays at the ed
 _LEAST_NOISE = 1e-11  # to which an equilibrium is known
 _TRACES = ((-13, -7), (-36, -3))  # powers of ten, for half the copies each: to meet a narrow wedge, and a cusp
 _STALLED = 0.05  # of its push: twenty times what the eigenvalues leave of it after the first stage
+_NEARLY_LINEAR = (
+    0.5  # of an offset: what a step of Newton's method may leave of it. At another equilibrium, all is left.
+)
 _SMALLEST = 4  # pushes, one of which must stay close to a stable orbit
 
 
@@ -72,13 +75,28 @@ class PeriodicSet:
     def untested(self, takes_approaches: bool) -> InvariantSet:
         """The set of an equilibrium with a telling spectrum. A stable one has the radius of its linearisation.
 
-        If it `takes_approaches`, a member that closes in from further off has settled too. That saves time, but can
-        hide a second attractor close by, as just past a pitchfork.
+        If it `takes_approaches`, a member that closes in from further off has settled too, which saves time.
         """
         if self.stability > 0:
             return self._not_attracting(thresholds.TIME_CONSTANTS / self.rates[0])
         point = self._attractor(thresholds.ARRIVED)
-        return UntestedPoint(**vars(point)) if takes_approaches else point
+        return UntestedPoint(**vars(point)) if takes_approaches and self._is_alone() else point
+
+    def _is_alone(self) -> bool:
+        """Whether the rule is nearly linear within the widest radius. Just past a pitchfork it is not.
+
+        A second equilibrium close by would lie in the direction in which the Jacobian is nearest to singular.
+        """
+        model, units = self.scales.model, self.cloud.scale
+        if model.uses_time:
+            return False
+        is_map = model.kind == "map"
+        jacobian = linearise(model, self.state[None]).jacobian[0] * units / units[:, None] - is_map * np.eye(len(units))
+        offsets = np.outer([-LARGEST_PUSH / 2, LARGEST_PUSH / 2], np.linalg.svd(jacobian)[2][-1])
+        states = self.state + offsets * units
+        changes = (linearise(model, states).value - is_map * states) / units
+        misses = np.linalg.norm(np.linalg.solve(jacobian, changes.T).T - offsets, axis=1)
+        return bool((misses < _NEARLY_LINEAR * LARGEST_PUSH / 2).all())
 
     def _traced(self) -> Cloud:
         """The whole orbit."""

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 import jaxpop as jp
 from jaxpop.analyses.basins.swept import swept_dimensions, swept_parameters
+from jaxpop.analyses.words import listed
 from jaxpop.ensembles import Ensemble
 from jaxpop.errors import InputError
 from jaxpop.execution.runner import Options
 from jaxpop.report import census
 from jaxpop.report.figures import Figure, View
 from jaxpop.report.phrases import among, by_name, span
-from jaxpop.report.words import counted, listed, percent, shown
+from jaxpop.report.words import counted, percent, shown
 from jaxpop.study import options, values
 from jaxpop.study.document import Section
 from jaxpop.study.ensembles import table_of_members

@@ -4,12 +4,13 @@ import numpy as np
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.analyses.words import listed
 from jaxpop.orbits.fates.verdicts import FATE_NAMES
 from jaxpop.plot.style import settings
 from jaxpop.plot.zeros import CLEAR_ERRORS
 from jaxpop.report.figures import Figure
 from jaxpop.report.phrases import among, by_name, failures, span
-from jaxpop.report.words import counted, listed, percent, shown
+from jaxpop.report.words import counted, percent, shown
 from jaxpop.study import options
 from jaxpop.study.options import either
 from jaxpop.study.records.examples import ricker

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.analyses.words import listed
 from jaxpop.ensembles import Ensemble
 from jaxpop.execution.runner import Options
 from jaxpop.integration.status import OUTCOME_NAMES
 from jaxpop.report.figures import Figure, View
 from jaxpop.report.phrases import span
-from jaxpop.report.words import counted, listed, shown
+from jaxpop.report.words import counted, shown
 from jaxpop.study import options
 from jaxpop.study.records.basins import CENSUS_OPTIONS, example_map, labelled_by, run_on_a_map
 from jaxpop.study.records.examples import rivals, wells

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.analyses.words import listed
 from jaxpop.formats.equations.formula import Numbers
 from jaxpop.formats.tables.spellings import is_date
 from jaxpop.formats.tables.table import Table
@@ -14,7 +15,7 @@ from jaxpop.hints import Quantity
 from jaxpop.plot.style import settings
 from jaxpop.report.figures import Figure, View
 from jaxpop.report.phrases import by_name, span
-from jaxpop.report.words import counted, listed, shown
+from jaxpop.report.words import counted, shown
 from jaxpop.study import options, values
 from jaxpop.study.document import Section
 from jaxpop.study.options import by_entry, either

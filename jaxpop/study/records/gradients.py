@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.analyses.words import listed
 from jaxpop.plot.style import settings, subject_of
 from jaxpop.report.figures import Figure, View
 from jaxpop.report.phrases import among, span
-from jaxpop.report.words import counted, listed, percent
+from jaxpop.report.words import counted, percent
 from jaxpop.study import options
 from jaxpop.study.options import Reader, either
 from jaxpop.study.records.examples import ricker, scattered

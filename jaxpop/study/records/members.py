@@ -4,11 +4,12 @@ import numpy as np
 import xarray as xr
 
 import jaxpop as jp
+from jaxpop.analyses.words import listed
 from jaxpop.plot.style import statistic_name
 from jaxpop.report.figures import Figure, each, if_it_holds
 from jaxpop.report.phrases import by_name, failure_counts, span
 from jaxpop.report.tables import Table, table_of
-from jaxpop.report.words import counted, listed, percent, shown
+from jaxpop.report.words import counted, percent, shown
 from jaxpop.study import options, values
 from jaxpop.study.document import Section
 from jaxpop.study.options import by_entry, either

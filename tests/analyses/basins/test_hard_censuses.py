@@ -194,3 +194,12 @@ def test_extinction_in_finite_time():
     model = jp.Flow(lambda s, p, t: s.x * (1 - s.x / 4) - 0.5 * jnp.sqrt(s.x) * (1 - s.x / 4), {"x": 1}, positive="x")
     result = jp.basins(model, jp.grid(x=[0.01, 0.2, 0.24, 0.26, 2]))
     np.testing.assert_allclose(result["mean"][result.label, 0], [0, 0, 0, 4, 4])
+
+
+def test_equilibria_that_are_not_tested_do_not_swallow_a_close_neighbour(monkeypatch):
+    monkeypatch.setattr("jaxpop.orbits.census.discovery._WIDENING_WORK", 0)
+    model = jp.from_equations({"x": "x + (x - 1)*(1e-6 - (x - 1)^2)"}, {"x": 1.5}, kind="map")
+    starts = np.insert(np.linspace(1.1, 1.5, 20_000), 777, 0.5)  # one that no scout is, and that ends on the other
+    found = jp.basins(model, jp.grid(x=starts))
+    ends = found["points"].isel(point=0, variable=0).sel(attractor=found.label)
+    np.testing.assert_allclose(ends, 1 + 1e-3 * np.sign(starts - 1))
