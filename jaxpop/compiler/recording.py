@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprTypeError, check_jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprTypeError, check_jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.tree_util import PyTreeDef
 
 from jaxpop.compiler.constants import numbers_in, with_numbers, with_own_arrays
@@ -84,7 +84,24 @@ def _traced(function: Callable[..., object], title: str, arguments: Sequence[obj
         ) from error
     if any(isinstance(value, jax.core.Tracer) for value in closed.consts):
         raise InputError(f"{title} closes over a traced value. Make it a parameter, and pass it to jp.core.")
+    _read_derivative_rules(closed)
     return Traced(with_own_arrays(closed), jax.tree.structure(results))
+
+
+def _read_derivative_rules(closed: ClosedJaxpr) -> None:
+    """JAX reads the rule of a `custom_jvp` when it first needs it, and keeps it. That must be now."""
+    if _has_derivative_rules(closed.jaxpr):
+        arguments = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
+        with contextlib.suppress(Exception):  # only an analysis that takes derivatives has cause to complain
+            jax.eval_shape(lambda *given: jax.jvp(jaxpr_as_fun(closed), given, given), *arguments)
+
+
+def _has_derivative_rules(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name == "custom_jvp_call"
+        or any(map(_has_derivative_rules, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _has_other_precision(closed: ClosedJaxpr) -> bool:

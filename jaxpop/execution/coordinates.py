@@ -8,6 +8,7 @@ import numpy as np
 from jaxpop.compiler.layout import Vectors, namespace_of
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Constants, Form
+from jaxpop.integration.logarithms import log_of_none
 from jaxpop.integration.system import System
 
 
@@ -44,6 +45,9 @@ def coordinates_of(form: Form, y: PyTree, absent: PyTree) -> PyTree:
     """The inverse of `with_absent`. The leaves may have an axis of times, just before their own axes."""
     xp = namespace_of(*y)
     leaves = list(y)
+    for place, vanishes in enumerate(form.vanishing):
+        if vanishes and form.logged[place]:
+            leaves[place] = xp.where(leaves[place] <= log_of_none(form.dtype), -np.inf, leaves[place])
     for place, gone in enumerate(absent):
         if gone is not None and (xp is not np or gone.any()):
             leaf = leaves[place]

@@ -24,6 +24,7 @@ from jaxpop.errors import InputError
 from jaxpop.hints import PyTree
 from jaxpop.integration import draws
 from jaxpop.integration.cancellation import Cancellation
+from jaxpop.integration.logarithms import floored_exp, log_of_none, logarithm_after_jump, next_to_nothing
 from jaxpop.integration.past import Delays, Past
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK
 from jaxpop.integration.totals import Totals
@@ -32,8 +33,6 @@ Angle = TypeVar("Angle", np.ndarray, Array)
 
 # Populations that are all below this are raised together. Three of them still multiply to a normal number.
 _ALL_RARE = math.log(1e-60)
-# The floor of a single population, as a power of the least normal number: the product of two is still normal.
-_FLOOR_POWER = 0.45
 
 
 class Pace(NamedTuple):
@@ -61,7 +60,8 @@ class Form:
     timed: bool = False  # the rule uses t
     noise: Layout | None = None  # of the draws that the rule takes
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
-    vanishing: tuple[bool, ...] = ()  # stays 0 once it is, though its rule is 0/0 or infinitely steep there
+    vanishing: tuple[bool, ...] = ()  # gets to exactly 0 by a jump, or under a rule that is 0/0 or steep there
+    clipped: tuple[bool, ...] = ()  # positive, with a rule that has no value below 0, where a stage may lie
     counted: tuple[bool, ...] = ()  # a species of a stochastic process that is a whole number
     clocked: bool = False  # a jump comes at given times
     loops: bool = False  # the rule has a loop that may end only for states in the domain
@@ -201,21 +201,27 @@ class Dynamics:
         return self._continued(x, self._accurate(x, extras, self._rule(self._in_domain(x), *extras)[: len(x)]))
 
     def round_off(self, y: Leaves, t: Array) -> Leaves:
-        """A bound on the round-off in the `field`."""
+        """A bound on the round-off in the `field` that a step may be excused."""
         x = self.floored(y)
         errors = round_off(self._rule, self._in_domain(x), (t.astype(self.form.dtype), *self._given_at(t)))
         if self._cancellation:
             errors = self._cancellation.limited(self.form.layout, x, errors)
+        else:  # a per-capita rate that is losing its digits must stall the solver, or it would pass unnoticed
+            errors = tuple(jnp.zeros_like(e) if flag else e for e, flag in zip(errors, self.form.proportional))
         return self.on_logged(operator.truediv, errors, x)
 
     def _in_domain(self, x: Leaves) -> Leaves:
-        """A flow's stage may lie outside the domain, where a loop in the rule need never end. It is mirrored back."""
-        if not (self.form.loops and self.method.degree):
+        """A flow's stage may lie outside the domain, where a root has no value and a loop need never end."""
+        form = self.form
+        if form.clipped:
+            return self.clipped(x)
+        if not (form.loops and self.method.degree):
             return x
-        mirrored = (
-            jnp.where(value < 0, -value, value) if flag else value for value, flag in zip(x, self.form.positive)
-        )
+        mirrored = (jnp.where(value < 0, -value, value) if flag else value for value, flag in zip(x, form.positive))
         return tuple(jnp.where(jnp.isfinite(value), value, 1) for value in mirrored)
+
+    def clipped(self, x: Leaves) -> Leaves:
+        return tuple(jnp.where(value < 0, 0, value) if flag else value for value, flag in zip(x, self.form.clipped))
 
     def _accurate(self, x: Leaves, extras: Leaves, changes: Leaves) -> Leaves:
         if self._cancellation is None:
@@ -307,10 +313,7 @@ class Dynamics:
             most = lax.stop_gradient(functools.reduce(lambda a, b: jnp.where(a > b, a, b), logs))
             lift = jnp.where((most < _ALL_RARE) & (most > -jnp.inf), _ALL_RARE - most, 0)
             y = self.on_logged(lambda value: value + lift, y)
-        x = self.on_logged(_floored_exp, y)
-        # Even a small power of this is negligible, and the rule's derivatives are still finite.
-        least = float(jnp.finfo(self.form.dtype).tiny) / float(jnp.finfo(self.form.dtype).eps) ** 0.5
-        return self.but_for_the_extinct(y, x, least)
+        return self.but_for_the_extinct(y, self.on_logged(floored_exp, y), next_to_nothing(self.form.dtype))
 
     def but_for_the_extinct(self, y: Leaves, values: Leaves, instead: float = 0) -> Leaves:
         """The values, with another `instead` for each vanishing population whose logarithm says that it is 0."""
@@ -364,7 +367,7 @@ class Dynamics:
         """The coordinates after a `jump` of the state. A logged population that it makes negative becomes NaN."""
         x = self.floored(y)
         moved = jump(x)
-        logs = self.on_logged(_logarithm_after_jump, moved, x, y)
+        logs = self.on_logged(logarithm_after_jump, moved, x, y)
         return tuple(old if new is same else log for old, new, same, log in zip(y, moved, x, logs))
 
     def wrapped(self, y: Leaves) -> Leaves:
@@ -411,29 +414,6 @@ def any_of(flags: Sequence[Array]) -> Array:
     return functools.reduce(jnp.logical_or, [flag.any() for flag in flags]) if flags else jnp.asarray(False)
 
 
-def log_of_floor(dtype: np.dtype) -> float:
-    """The logarithm to which a rare population is raised before the rule sees it."""
-    return _FLOOR_POWER * math.log(jnp.finfo(dtype).tiny)
-
-
-def log_of_none(dtype: np.dtype) -> float:
-    """Stands for the logarithm of 0. It is finite, so that differences are too, but no growth makes up for it."""
-    return -(float(jnp.finfo(dtype).max) ** 0.75)
-
-
-@jax.custom_jvp
-def _floored_exp(y: Array) -> Array:
-    floor = log_of_floor(y.dtype)
-    return vector_math.exp_of_normal(jnp.where(y < floor, floor, y))
-
-
-@_floored_exp.defjvp
-def _floored_exp_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Below the floor too, so that tangent vectors see a rare population's effect on the others.
-    x = _floored_exp(*primals)
-    return x, x * tangents[0]
-
-
 @jax.custom_jvp
 def _zero_if_undefined(x: Array, result: Array) -> Array:
     return jnp.where((x == 0) & jnp.isnan(result), 0, result)
@@ -443,19 +423,6 @@ def _zero_if_undefined(x: Array, result: Array) -> Array:
 def _still_undefined(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # The rule has a limit there, but no derivative.
     return _zero_if_undefined(*primals), tangents[1]
-
-
-def most_growth_in_a_jump(dtype: np.dtype) -> float:
-    """A jump that multiplies a rare population by more than this has added to it, from outside."""
-    return float(jnp.finfo(dtype).eps) ** -0.5
-
-
-def _logarithm_after_jump(moved: Array, x: Array, y: Array) -> Array:
-    """`x` may have been raised to its floor, so a jump in proportion to it is added to `y`."""
-    present = (moved != 0) & (x > 0)
-    moved, x = (jnp.where(present, value, 1) for value in (moved, x))
-    log = jnp.where(moved < most_growth_in_a_jump(x.dtype) * x, y + jnp.log(moved / x), jnp.log(moved))
-    return jnp.where(present, log, log_of_none(x.dtype))
 
 
 def to_coordinates(form: Form, x: Leaves) -> tuple[Leaves, SomeLeaves]:

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.rarely import rarely
 from jaxpop.hints import PyTree
-from jaxpop.integration.dynamics import any_of, log_of_floor, log_of_none
+from jaxpop.integration.dynamics import any_of
+from jaxpop.integration.logarithms import log_of_floor, log_of_none
 from jaxpop.integration.solvers import Solver, Step
 
 # The per-capita loss, times the time, from which a population is gone. The shortest step could follow 1e4 times more.

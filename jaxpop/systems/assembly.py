@@ -10,8 +10,14 @@ from jaxpop.integration.past import Delays
 from jaxpop.integration.switching.modes import Switching, plan_of
 from jaxpop.integration.system import System
 from jaxpop.systems.model import Model
-from jaxpop.systems.probing import closed_leaves, diffusion_near_zero, loops_on_its_state, proportional_leaves
-from jaxpop.systems.rarity import cancellation_in, vanishing_leaves
+from jaxpop.systems.probing import (
+    closed_leaves,
+    diffusion_near_zero,
+    emptied_leaves,
+    loops_on_its_state,
+    proportional_leaves,
+)
+from jaxpop.systems.rarity import cancellation_in, clipped_leaves, vanishing_leaves
 
 _UNKNOWN_SIZE = 1e30  # of a variable that starts at 0: too large to tighten any tolerance
 _COARSEST_TIME = 1e-3  # of a jump's period, to which the time must be known
@@ -24,7 +30,7 @@ def system_of(model: Model, dtype: DTypeLike = np.float64) -> System:
 
 
 def vanishing_in(model: Model) -> tuple[bool, ...]:
-    """The leaves that stay 0 once they are, though their rule is singular there. It is empty if none is."""
+    """The leaves that get to exactly 0, by a jump or under a singular rule. It is empty if none does."""
     return system_of(model).form.vanishing
 
 
@@ -36,12 +42,16 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
     proportional = proportional_leaves(model) if model.kind == "flow" else (False,) * len(positive)
     stopped: tuple[bool, ...] = ()
     if model.diffusion is not None:
-        vanishing, linear = diffusion_near_zero(model)
+        fades, linear = diffusion_near_zero(model)
         proportional = tuple(a and b for a, b in zip(proportional, linear))
-        stopped = tuple(a and b and not c for a, b, c in zip(positive, vanishing, proportional))
+        stopped = tuple(a and b and not c for a, b, c in zip(positive, fades, proportional))
     # What a jump can refill needs no logarithm, and may be emptied again.
     closed = closed_leaves(model) if model.jumps and model.kind == "flow" else proportional
     cancellation = cancellation_in(model, proportional, dtype)
+    logged = tuple(map(all, zip(positive, proportional, closed)))
+    vanishing = vanishing_leaves(model, cancellation)
+    if model.jumps and any(logged):
+        vanishing = tuple(a or (b and c) for a, b, c in zip(vanishing, logged, emptied_leaves(model)))
     form = Form(
         layout=layout,
         parameter_names=tuple(model.params),
@@ -49,11 +59,12 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         positive=positive,
         angle=layout.leaves_in(model.angles),
         proportional=proportional,
-        logged=tuple(map(all, zip(positive, proportional, closed))),
+        logged=logged,
         timed=model.program(dtype).structure.uses_time,
         noise=model.noise_layout,
         stopped=stopped,
-        vanishing=vanishing_leaves(model, cancellation),
+        vanishing=vanishing if any(vanishing) else (),
+        clipped=clipped_leaves(model, tuple(a and not b and model.solver.adaptive for a, b in zip(positive, logged))),
         loops=loops_on_its_state(model),
         clocked=any(jump.times for jump in model.jumps),
         counted=layout.leaves_in(model.counted) if model.kind == "stochastic" else (),

@@ -60,22 +60,26 @@ def closed_leaves(model: Model) -> tuple[bool, ...]:
     return closed
 
 
+def emptied_leaves(model: Model) -> tuple[bool, ...]:
+    """The leaves that some jump sets to 0."""
+    emptied = (False,) * len(model.layout.leaf_shapes)
+    for reset in model.switching_programs(np.dtype(np.float64))[1:]:
+        state, results = _probe(model, reset, None, 0.0)
+        emptied = tuple(was or bool((r[x > 0] == 0).any()) for was, x, r in zip(emptied, state, results))
+    return emptied
+
+
 def loops_on_its_state(model: Model) -> bool:
     """Whether the rule has a loop of its own, which need not end outside the domain. Those that draw counts do."""
     return not model.noise and "while" in model.program(np.float64).structure.primitives
 
 
-def results_at(model: Model, states: np.ndarray, params: Sequence[np.ndarray] | None = None) -> np.ndarray:
-    """The rule's results at a multiple of `PROBES` states, at time 0, with no noise, and with a past like the present.
-
-    By default the parameters are the model's own.
-    """
+def results_at(model: Model, states: np.ndarray, params: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
+    """The rule's results at a multiple of `PROBES` states, with no noise, and with a past like the present."""
     count = len(states)
-    if params is None:
-        params = [np.broadcast_to(value, (count, *value.shape)) for value in model.params.values()]
     leaves = list(model.layout.unflatten(states))
     draws = [np.zeros((count, *shape)) for shape in (model.noise_layout.leaf_shapes if model.noise_layout else ())]
-    probes = (list(params), leaves, np.zeros(count), *draws, *leaves * model.delays)
+    probes = (list(params), leaves, times, *draws, *leaves * model.delays)
     return model.layout.flatten(_evaluate(model.program(np.float64), probes))
 
 

@@ -320,6 +320,10 @@ def test_the_row_names_of_r_are_dropped(read, separator, names):
     assert read("# counts\n" + "\n".join(rows).replace("|", separator)) == EXPECTED
 
 
+def test_row_names_before_decimal_commas(read):
+    assert read('"x"\n"1" 0,5\n"2" 2,75\n') == {"x": [0.5, 2.75]}
+
+
 def test_row_names_that_are_dates_are_kept(read):
     assert read('"N"\n"2021-03-01" 2\n"2021-03-04" 5\n') == {"date": [0, 3], "N": [2, 5]}
 

@@ -39,8 +39,35 @@ def test_every_analysis_passes_the_extinction():
         assert_allclose(jax.grad(lambda N: jp.core.simulate(model, {"N": N}, time=4)[1])(1.0), 1, rtol=1e-5)
     assert_allclose(jp.simulate(model, time=4, dtype="float32").final, [0, 1], atol=1e-3)
     alone = flow({"N": "-sqrt(N)"}, {"N": 1}, positive="N")
-    assert jp.basins(alone, jp.grid(N=[0.5, 2])).fraction.values.tolist() == [1]
+    assert jp.basins(alone, jp.grid(N=[0.5, 2])).lyapunov.values.tolist() == [-np.inf]
     assert jp.lyapunov(alone, time=10, transient=1).exponents.item() == -np.inf
+
+
+@pytest.mark.parametrize(
+    "rules", [("max(sin(t), 0) - sqrt(A)", "0"), ("-sqrt(A)", "sqrt(A) - sqrt(B)"), ("(t > 1)*-sqrt(A)", "0")]
+)
+def test_a_root_with_an_inflow_runs_out_and_fills_again(rules):
+    names = {"max": max, "sin": np.sin, "sqrt": lambda x: np.sqrt(max(x, 0))}
+
+    def slopes(t, y):
+        return [eval(rule, names | {"t": t, "A": y[0], "B": y[1]}) for rule in rules]
+
+    expected = solve_ivp(slopes, (0, 8), [1, 1], rtol=1e-10, atol=1e-10, max_step=0.01).y[:, -1]
+    model = flow(dict(zip("AB", rules)), {"A": 1, "B": 1}, positive=["A", "B"])
+    assert_allclose(jp.simulate(model, time=8).final, expected, atol=1e-6)
+
+
+def test_a_root_does_not_hide_that_a_population_leaves_the_domain():
+    result = jp.simulate(flow({"N": "-1 - sqrt(N)"}, {"N": 1}, positive="N"), time=2)
+    assert result.status.item() == -2
+    assert_allclose(result.failure_time, 2 - 2 * np.log(2), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_population_that_is_cut_off_forgets_its_start():
+    jumps = [{"when": "N < 1", "set": {"N": 0}}]
+    model = flow({"N": "-N", "M": "M*(1 - M)"}, {"N": 2, "M": 0.5}, positive=["N", "M"], jumps=jumps)
+    assert_allclose(jp.lyapunov(model, time=200, transient=50).exponents, [-1, -np.inf], rtol=1e-5)
 
 
 def test_a_map_that_is_undefined_once_all_have_died_stays_at_zero():
@@ -53,6 +80,13 @@ def test_a_rate_that_cancels_near_extinction_keeps_its_limit():
     model = flow({"N": "2*(1 - exp(-a*N))/a - where(t < 60, 3, 1)*N"}, {"N": 1e-6}, {"a": 1}, positive="N")
     final = jp.simulate(model, jp.grid(a=[0.1, 1]), time=120).final
     assert_allclose(final, 1e-6, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("start", "attack"), [(1, 0), (1e-14, 1)])
+def test_terms_that_cancel_are_found_though_the_defaults_hide_them(start, attack):
+    model = flow({"N": "N/2 - a*(1 - cos(t))*(1 - exp(-N))"}, {"N": start}, {"a": attack}, positive="N")
+    final = jp.simulate(model, jp.grid(N=[1e-12], a=[1]), time=100).final
+    assert_allclose(final.item(), 1e-12 * np.exp(np.sin(100) - 50), rtol=1e-4)
 
 
 @pytest.mark.parametrize("positive", [(), ("u", "v")])

@@ -73,6 +73,20 @@ def test_every_function_of_a_model_is_read_once():
         final(untraceable)
 
 
+def test_a_rule_for_a_derivative_is_read_with_the_model():
+    outer = {"growth": 2.0}
+
+    @jax.custom_jvp
+    def grown(N):
+        return outer["growth"] * N
+
+    grown.defjvp(lambda N, change: (grown(*N), outer["growth"] * change[0]))
+    model = jp.Map(lambda s, p, t: grown(s.N), {"N": 1.0})
+    outer["growth"] = 3.0
+    found = jp.sensitivity(model, of="N", wrt="N", time=1, statistic="final")
+    assert (found.value.item(), found.gradient.item()) == (2, 2)
+
+
 def test_a_plain_pickle_keeps_the_value_of_a_global(monkeypatch):
     pickled = pickle.dumps(jp.Map(shared_rule, {"x": 1.0}))
     monkeypatch.setattr(SETTINGS, "growth", 5.0)

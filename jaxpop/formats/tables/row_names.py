@@ -1,5 +1,6 @@
 """R's `write.table` starts each row with a name, for which the header has no cell."""
 
+import re
 from collections.abc import Sequence
 
 from jaxpop.formats.tables.columns import counts_rows
@@ -23,7 +24,8 @@ def without_row_names(rows: Sequence[Row], lines: Sequence[str], separator: str)
     is_named_above = any(len(row.cells) >= width for row in filled[:first])
     if is_named_above or len(header.cells) != width - 1 or any(map(is_number, header.cells)):
         return list(rows), ""
-    is_quoted = all(lines[row.line - 1].startswith('"') for row in body)
+    quoted_name = re.compile(rf'"(?:[^"]|"")*"{re.escape(separator)}')
+    is_quoted = all(quoted_name.match(lines[row.line - 1]) for row in body)
     # Between commas, the cell too many may be the rest of a number with a decimal comma.
     may_be_names = separator != "," and (counts_rows(names) or not any(map(is_number, names)))
     if len(set(names)) < len(names) or not (is_quoted or may_be_names):

@@ -173,15 +173,11 @@ class AdaptiveSolver(SelfTimedSolver):
         tolerances = self._tolerances(step, peak, rtol)
         error = _squared_error(step, tolerances, rtol, observer_error)
 
-        # A positive leaf that was not falling is below 0 by no more than the step's error.
         form = dynamics.form
-        y_kept = tuple(
-            jnp.where((value < 0) & (slope >= 0), 0, value) if positive and not logged else value
-            for value, slope, positive, logged in zip(step.y_after, step.slope_before, form.positive, form.logged)
-        )
+        y_kept = _not_below_zero(step)
         status = dynamics.status(y_kept, float(jnp.finfo(form.dtype).max) * _HEADROOM)
         if switches is not None:
-            y_kept = select(switches, step.y_after, y_kept)
+            y_kept = y_kept if form.clipped else select(switches, step.y_after, y_kept)
             status = jnp.where(switches & (status == LEFT_DOMAIN), OK, status)
         crossed = status == LEFT_DOMAIN
         good = (error <= 1) & ~crossed
@@ -190,7 +186,7 @@ class AdaptiveSolver(SelfTimedSolver):
         accepted = good | (shortest & (error < jnp.inf) & ~crossed)
         strikes = jnp.where(good, 0, jnp.where(shortest, control.strikes + 1, control.strikes))
         attempts = control.attempts + 1
-        cause = jnp.where(crossed, LEFT_DOMAIN, jnp.where(_blowing_up(step), DIVERGED, SOLVER_FAILED))
+        cause = jnp.where(crossed, LEFT_DOMAIN, jnp.where(_blowing_up(step, control.peak), DIVERGED, SOLVER_FAILED))
         status = jnp.where(accepted, status, OK)
         status = jnp.where(strikes >= _STRIKES, cause, status)
         status = jnp.where((attempts >= self.max_steps) & (status == OK), SOLVER_FAILED, status)
@@ -283,14 +279,33 @@ def _shortest_step(t: Array, dynamics: Dynamics) -> Array:
     return lax.stop_gradient(_SHORTEST_STEP * float(jnp.finfo(t.dtype).eps) * jnp.abs(t) + at_time_zero)
 
 
-def _blowing_up(step: ContinuousStep) -> Array:
+def _not_below_zero(step: ContinuousStep) -> Leaves:
+    """The step's end. A positive leaf that was not falling is below 0 by no more than the step's error, and becomes 0.
+
+    So is a clipped leaf that does not fall at 0, where its rule is read.
+    """
+    form = step.dynamics.form
+    slopes = step.slope_before
+    if form.clipped:
+        y, t = lax.stop_gradient((step.y_after, step.t + step.h))
+        below = any_of(step.dynamics.negative(y))
+        at_zero = rarely(below, lambda: step.dynamics.field(step.dynamics.clipped(y), t), slopes)
+        slopes = tuple(map(jnp.fmax, slopes, at_zero))
+    return tuple(
+        jnp.where((value < 0) & (slope >= 0), 0, value) if positive and not logged else value
+        for value, slope, positive, logged in zip(step.y_after, slopes, form.positive, form.logged)
+    )
+
+
+def _blowing_up(step: ContinuousStep, peak: SomeLeaves) -> Array:
     """Whether some variable grows so fast that even the shortest step cannot follow it."""
     dynamics = step.dynamics
     slope = step.slope_before
     away_from_zero = tuple(jnp.where(y < 0, -k, k) for y, k in zip(step.y_before, slope))
     outward = dynamics.on_logged(lambda _, k: k, away_from_zero, slope)
     h = step.h.astype(dynamics.form.dtype)
-    return any_of([k * h > _BLOW_UP * size for k, size in zip(outward, _sizes(dynamics, step.y_before))])
+    sizes = (size if most is None else most for size, most in zip(_sizes(dynamics, step.y_before), peak))
+    return any_of([(k * h > _BLOW_UP * size) & (size > 0) for k, size in zip(outward, sizes)])
 
 
 def _step_factor(squared_error: Array, order: int) -> Array:

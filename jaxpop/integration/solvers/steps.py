@@ -14,7 +14,8 @@ from jax import Array
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import Program
 from jaxpop.hints import PyTree
-from jaxpop.integration.dynamics import Dynamics, most_growth_in_a_jump
+from jaxpop.integration.dynamics import Dynamics
+from jaxpop.integration.logarithms import most_growth_in_a_jump
 
 # Maps a tangent vector at the start of a step to one at its end, and to that one's error if it is estimated.
 Pushforward = Callable[[Leaves], tuple[Leaves, Leaves | None]]
