@@ -34,6 +34,10 @@ def namespace_of(*arrays: object) -> ModuleType:
     return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
 
 
+def add(a: Leaves, b: Leaves) -> Leaves:
+    return tuple(x + y for x, y in zip(a, b))
+
+
 def dot(a: Leaves, b: Leaves) -> Array:
     return functools.reduce(jnp.add, [(x * y).sum() for x, y in zip(a, b)])
 

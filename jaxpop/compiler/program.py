@@ -73,6 +73,16 @@ class Structure:
         return find_switches(self.body, (*self.state, *range(time + 1, self.arguments)), time)
 
     @functools.cached_property
+    def dependence(self) -> frozenset[tuple[int, int]]:
+        """The pairs of a result and a state leaf that it reads, among as many results as the state has leaves."""
+        reads = {slot: frozenset([leaf]) for leaf, slot in enumerate(self.state)}
+        for operation in self.body:
+            leaves = frozenset().union(*(reads.get(slot, ()) for slot in operation.inputs))
+            reads.update(dict.fromkeys(operation.outputs, leaves))
+        results = enumerate(self.outputs[: len(self.state)])
+        return frozenset((result, leaf) for result, slot in results for leaf in reads.get(slot, ()))
+
+    @functools.cached_property
     def has_bounded_domain(self) -> bool:
         """Whether it takes a root or a logarithm, say, which a condition may be there to guard."""
         return any(operation.name in _NOT_EVERYWHERE for operation in self.body)

@@ -133,6 +133,7 @@ class Dynamics:
     def __init__(self, equations: Equations, method: Method, constants: Constants) -> None:
         self.form = form = equations.form
         self.method = method
+        self.structure = equations.program.structure
         self.absent = constants.absent or (None,) * len(form.logged)
         self.diffusion = equations.diffusion
         self.totals = equations.totals

@@ -20,6 +20,7 @@ from jaxpop.systems.traced import Conserved
 _MOST_VARIABLES = 512  # beyond which the search would take longer than many an analysis
 _SAMPLE = 32  # members, each with its neighbour along every axis
 _EXACT = 1e-10  # relative: above the round-off of a rule, and below any real flux
+_PLAINLY = 1e-3  # the same for a flux that no round-off explains
 _USUAL_SUMS = (1, 100)  # of shares and percentages. One initial condition lies on any number of planes.
 _SPREADS = (0.3, 3)  # of the logarithms of the states that are tried
 _TIMES = (-2, 4)  # in decades
@@ -65,7 +66,7 @@ def _is_searched(model: Model) -> bool:
 def _with_totals(model: Model, trials: "_Trials", weights: np.ndarray, repelling_only: bool) -> Model:
     repelling = []
     taken = np.zeros(model.layout.size, bool)
-    for plane in trials.candidates():
+    for plane in trials.plausible(list(trials.candidates())):
         known = np.vstack([weights, plane])
         if taken[plane > 0].any() or np.linalg.matrix_rank(known) < len(known) or not trials.holds(plane):
             continue
@@ -148,8 +149,22 @@ class _Trials:
                 yield np.eye(len(populations))[first:last].sum(axis=0)
 
     def _on(self, plane: np.ndarray, share: float = 1.0) -> np.ndarray:
+        """The states, scaled onto a plane, or each onto its own."""
         states = self._states()
-        return states * np.where(plane > 0, share * (self.members.state[0] @ plane) / (states @ plane)[:, None], 1)
+        total, sums = ((values * plane).sum(axis=-1, keepdims=True) for values in (self.members.state[0], states))
+        return states * np.where(plane > 0, share * total / sums, 1)
+
+    @np.errstate(all="ignore")
+    def plausible(self, planes: list[np.ndarray]) -> list[np.ndarray]:
+        """Those that the rule does not plainly leave. They share the states, so that one evaluation serves all."""
+        if len(planes) < 2:
+            return planes
+        owner = np.arange(self.count) % len(planes)
+        own = np.array(planes)[owner]
+        changes = self._changes(self._on(own))[:, 0]
+        size = np.abs(changes * own).sum(axis=1)
+        leaves = np.abs((changes * own).sum(axis=1)) > _PLAINLY * (size + np.median(np.nan_to_num(size)))
+        return [plane for number, plane in enumerate(planes) if not leaves[owner == number].any()]
 
     @np.errstate(all="ignore")
     def holds(self, plane: np.ndarray) -> bool:

@@ -61,3 +61,39 @@ def test_round_off_does_not_hold_down_the_implicit_steps_of_a_member_at_rest():
     starts = np.linspace(0.1, 1, 16)
     result = jp.simulate(model, jp.table(x=starts, y=3 * starts + 1e-9), time=1e7)
     np.testing.assert_allclose(result.final[:, 0], starts, rtol=1e-4)
+
+
+def enzymes(tiers):
+    """Each tier's enzyme binds its substrate quickly, and slowly turns it into the next tier's enzyme."""
+    reactions = []
+    for n in range(tiers):
+        bound = f"C{n} -> E{n}"
+        reactions += [(f"E{n} + S{n} -> C{n}", f"1e5*E{n}*S{n}"), (f"{bound} + S{n}", f"5e4*C{n}")]
+        reactions += [(f"{bound} + E{n + 1}", f"k*C{n}")]
+    state = {f"{kind}{n}": start for n in range(tiers) for kind, start in (("E", 0.3 * (n == 0)), ("S", 1), ("C", 0))}
+    return jp.from_reactions(reactions, state | {f"E{tiers}": 0}, {"k": 1}, kind="flow")
+
+
+def enzymes_by_radau(tiers, k, time):
+    def slopes(t, y):
+        E, S, C = y[:-1].reshape(-1, 3).T
+        binding = 1e5 * E * S - 5e4 * C
+        return np.append(np.transpose([k * (C + np.append(0, C[:-1])) - binding, -binding, binding - k * C]), k * C[-1])
+
+    return solve_ivp(slopes, (0, time), enzymes(tiers).default_state, "Radau", rtol=1e-10, atol=1e-13).y[:, -1]
+
+
+def test_a_sparse_network_turns_soon_and_agrees_with_radau():
+    model = enzymes(4)
+    with Runner("test").scope().entered():
+        batch = Batch.start(model, model.default_state[None]).advance(5.0)
+    assert_allclose(batch.state[0], enzymes_by_radau(4, 1, 5), rtol=1e-6)
+    assert batch.steps.item() < 2000  # of the 1e5 that the explicit method would take
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_gradients_pass_through_a_sparse_network(mode):
+    found = jp.sensitivity(enzymes(3), of="E3", wrt="k", time=4, statistic="final", mode=mode)
+    above, below = (enzymes_by_radau(3, k, 4)[-1] for k in (1 + 1e-4, 1 - 1e-4))
+    assert_allclose(found.gradient, (above - below) / 2e-4, rtol=1e-5)

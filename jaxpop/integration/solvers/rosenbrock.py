@@ -5,16 +5,18 @@ Julia Differential Equations package": L-stable, of order 5, with one Jacobian a
 """
 
 import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpop.compiler.layout import Leaves
-from jaxpop.compiler.linear import Elimination
-from jaxpop.integration.dynamics import Dynamics, over_rows
+from jaxpop.compiler.layout import Leaves, add
+from jaxpop.integration.dynamics import Dynamics
+from jaxpop.integration.jacobian import Jacobian, linearised
 from jaxpop.integration.solvers.adaptive import AdaptiveSolver
 from jaxpop.integration.solvers.base import register_solver
 from jaxpop.integration.solvers.steps import ContinuousStep, Polynomial, Pushforward
@@ -54,73 +56,85 @@ _BULGE = (
 )  # fmt: skip
 
 
-def _weighted(weights: Sequence[float], stages: Sequence[Array]) -> Array:
-    return functools.reduce(jnp.add, map(jnp.multiply, weights, stages))
+class _Stages(NamedTuple):
+    first_slope: Leaves
+    stages: list[Leaves]  # of which the last is the error
+    end: Leaves
+    jacobian: Jacobian
 
 
-def _stages(dynamics: Dynamics, y: Array, t: Array, h: Array) -> tuple[Array, list[Array], Array, Array]:
-    """The first slope, the stages, the solution and its round-off, as vectors. The last stage is the error."""
+@functools.partial(jax.jit, static_argnums=0, inline=False)
+def _weighted(weights: tuple[float, ...], terms: Sequence[Array], total: Array | None) -> Array:
+    """Traced once for all leaves."""
+    products = list(map(operator.mul, weights, terms))
+    return functools.reduce(jnp.add, products if total is None else [total, *products])
+
+
+def _combined(weights: Sequence[float], stages: Sequence[Leaves], plus: Leaves | None = None) -> Leaves:
+    totals = plus or (None,) * len(stages[0])
+    return tuple(_weighted(tuple(weights), terms, total) for total, terms in zip(totals, zip(*stages)))
+
+
+def _stages(dynamics: Dynamics, y: Leaves, t: Array, h: Array) -> _Stages:
     form = dynamics.form
     length = h.astype(form.dtype)
+    shift = _GAMMA * length
+    first, jacobian = linearised(form, lambda y: dynamics.field(y, t), y)
+    absent = tuple((value == 0) & (slope == 0) for value, slope in zip(y, first))  # they must stay exactly so
+    solve = jacobian.resolvent(shift, absent)
+    is_timed = form.timed or dynamics.delays
+    ageing = jax.jvp(lambda t: dynamics.field(y, t), (t,), (jnp.ones_like(t),))[1] if is_timed else None
 
-    def field(y: Array, t: Array) -> Array:
-        return form.layout.flatten(dynamics.field(form.layout.unflatten(y), t))
-
-    first, linear = jax.linearize(lambda y: field(y, t), y)
-    identity = jnp.eye(len(y), dtype=form.dtype)
-    # An infinite derivative, as of a root at 0, would make every step fail.
-    jacobian = jnp.nan_to_num(over_rows(form, linear, identity).T, posinf=0, neginf=0)
-    absent = (y == 0) & (first == 0)  # they must stay exactly so
-    solve = jax.jit(Elimination.of(identity - (_GAMMA * length) * jacobian, absent).solve)
-    ageing = jax.jvp(lambda t: field(y, t), (t,), (jnp.ones_like(t),))[1] if form.timed or dynamics.delays else None
-
-    stages: list[Array] = []
+    stages: list[Leaves] = []
     point = y
     slope = first
     for number, (node, of_time) in enumerate(zip(_NODES, _OF_TIME)):
         if number:
-            point = y + _weighted(_IN_POINT[number - 1], stages) if number <= len(_IN_POINT) else point + stages[-1]
-            slope = field(point, t + node * h)
+            point = _combined(_IN_POINT[number - 1], stages, y) if number <= len(_IN_POINT) else add(point, stages[-1])
+            slope = dynamics.field(point, t + node * h)
         if ageing is not None and of_time:
-            slope += (of_time * length) * ageing
-        right = length * slope + _weighted(_BESIDE[number - 1], stages) if number else length * slope
-        stages.append(solve(_GAMMA * right))
-    of_state = jnp.finfo(form.dtype).eps * (jnp.abs(jacobian) * jnp.abs(y)).sum(axis=1)
-    of_rule = jnp.nan_to_num(form.layout.flatten(dynamics.round_off(form.layout.unflatten(y), t)), posinf=0)
-    round_off = _ROUND_OFF * jnp.maximum(of_state, of_rule) / (1 / length + jnp.abs(jacobian * identity).sum(axis=1))
-    return first, stages, point + stages[-1], round_off
+            slope = add(slope, tuple((of_time * length) * change for change in ageing))
+        right = tuple(lax.mul(shift, value) for value in slope)
+        stages.append(solve(_combined([_GAMMA * c for c in _BESIDE[number - 1]], stages, right) if number else right))
+    return _Stages(first, stages, add(point, stages[-1]), jacobian)
 
 
 class RosenbrockStep(ContinuousStep):
     def __init__(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array) -> None:
-        self._layout = layout = dynamics.form.layout
-        self._slope, self._stages, end, self._round_off = _stages(dynamics, layout.flatten(y), t, h)
+        self._slope, self._stages, end, self._jacobian = _stages(dynamics, y, t, h)
         # The memory is that of the explicit method, which has no more use for it.
-        super().__init__(dynamics, t, h, y, layout.unflatten(end), tuple(map(jnp.zeros_like, y)))
+        super().__init__(dynamics, t, h, y, end, tuple(map(jnp.zeros_like, y)))
 
     @property
     def slope_before(self) -> Leaves:
-        return self._layout.unflatten(self._slope)
+        return self._slope
 
     def error(self) -> Leaves:
         """Less its round-off, which would hold down the steps of a member at rest."""
-        error = self._stages[-1]
-        return self._layout.unflatten(error - lax.stop_gradient(jnp.clip(error, -self._round_off, self._round_off)))
+        per_length = 1 / self.h.astype(self.dynamics.form.dtype)
+        of_rule = self.dynamics.round_off(self.y_before, self.t)
+        parts = zip(self._stages[-1], self._jacobian.magnitudes(self.y_before), of_rule, self._jacobian.diagonal)
+        return tuple(_less_round_off(*part, per_length) for part in parts)
 
     @property
     def polynomials(self) -> list[Polynomial]:
-        a, b, c = (_weighted(weights, self._stages) for weights in _BULGE)
-        chord = self._layout.flatten(self.y_after) - self._layout.flatten(self.y_before)
-        return list(zip(self.y_before, *map(self._layout.unflatten, (chord + a, b - a, c - b, -c))))
+        bulge = (_combined(weights, self._stages) for weights in _BULGE)
+        return [(y, end - y + a, b - a, c - b, -c) for y, end, a, b, c in zip(self.y_before, self.y_after, *bulge)]
 
     def linearised(self) -> Pushforward:
-        layout = self._layout
-
         def moved(y: Leaves) -> tuple[Leaves, Leaves]:
-            _, stages, end, _ = _stages(self.dynamics, layout.flatten(y), self.t, self.h)
-            return layout.unflatten(end), layout.unflatten(stages[-1])
+            _, stages, end, _ = _stages(self.dynamics, y, self.t, self.h)
+            return end, stages[-1]
 
         return jax.linearize(moved, self.y_before)[1]
+
+
+@jax.jit
+def _less_round_off(error: Array, terms: Array, of_rule: Array, diagonal: Array, per_length: Array) -> Array:
+    of_state = jnp.finfo(error.dtype).eps * terms
+    of_slope = jnp.where((of_rule > of_state) & (of_rule < jnp.inf), of_rule, of_state)
+    round_off = _ROUND_OFF * of_slope / (per_length + jnp.abs(diagonal))
+    return error - lax.stop_gradient(jnp.clip(error, -round_off, round_off))
 
 
 @register_solver

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.layout import Leaves, add
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.solvers.steps import ContinuousStep, Polynomial, Pushforward
 
@@ -41,10 +41,6 @@ def _combine(weights: Weights, slopes: Sequence[Leaves], h: Array) -> Leaves:
     return tuple(_weighted(factors, leaf, h) for leaf in zip(*terms))
 
 
-def _add(y: Leaves, change: Leaves) -> Leaves:
-    return tuple(map(operator.add, y, change))
-
-
 def _run_stages(
     tableau: Tableau,
     slope_at: Callable[[int, Leaves], Leaves],
@@ -55,9 +51,9 @@ def _run_stages(
     points = [y]
     slopes = [slope_at(0, y) if first is None else first]
     for stage, weights in enumerate(tableau.stages, start=1):
-        points.append(_add(y, _combine(weights, slopes, h)))
+        points.append(add(y, _combine(weights, slopes, h)))
         slopes.append(slope_at(stage, points[-1]))
-    return points, slopes, _add(y, _combine(tableau.solution, slopes, h)) if tableau.solution else points[-1]
+    return points, slopes, add(y, _combine(tableau.solution, slopes, h)) if tableau.solution else points[-1]
 
 
 class RungeKuttaStep(ContinuousStep):
@@ -134,7 +130,7 @@ class PerCapitaStep(RungeKuttaStep):
             return change
 
         points = _run_stages(self._tableau, change_at, x, None, self._length)[0]
-        return points, slopes, _add(y, _combine(self._tableau.solution, slopes, self._length))
+        return points, slopes, add(y, _combine(self._tableau.solution, slopes, self._length))
 
     def linearised(self) -> Pushforward:
         linear = jax.linearize(lambda y: self._stages(self.dynamics, y, None)[2], self.y_before)[1]

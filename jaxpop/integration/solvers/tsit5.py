@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpop.compiler.layout import Leaves
 from jaxpop.integration.dynamics import Dynamics
+from jaxpop.integration.jacobian import is_sparse
 from jaxpop.integration.solvers.adaptive import REVIEW_STEPS, AdaptiveSolver, mean_square
 from jaxpop.integration.solvers.base import register_solver, with_fields
 from jaxpop.integration.solvers.rosenbrock import Rosenbrock
@@ -22,13 +23,14 @@ from jaxpop.integration.solvers.steps import ContinuousStep
 # A step is held down by stiffness if it is this many times the fastest time constant, of the 3.5 that are stable,
 _STIFF_STEP = 1.0
 _SMALL_MOVE = 1e-3  # and yet changes the state by less than this share.
+_SMALL_MOVE_IF_SPARSE = 1e-2  # in a wide model, where an implicit step then costs only two or three explicit ones
 _PATIENCE = 256  # such steps, after which the implicit method is worth compiling
 # Any stable equilibrium holds the steps down, but most runs that reach one are soon over.
 _PATIENCE_AT_REST = 2**16
 _AT_REST = 30  # tolerances: the jitter of a step at the edge of stability
 _CREEPING = 1000  # tolerances: a step that moves less would need 1e5 more to change the state by its own size
 _PATIENCE_CREEPING = 1024  # such steps that fail, which is far more than a kink takes
-_WIDE = 8  # variables, beyond which an implicit step costs ever more explicit ones
+_WIDE = 8  # variables, beyond which a dense implicit step costs ever more explicit ones
 _FORGETTING = 0.9  # of the evidence, at a look that finds none
 
 _FIFTH_ORDER = (
@@ -105,10 +107,12 @@ class Tsit5(AdaptiveSolver):
         assert isinstance(step, RungeKuttaStep)
         points, slopes = (mean_square(part, tolerances) for part in step.last_difference())
         move = jnp.sqrt(mean_square(tuple(map(jnp.subtract, step.y_after, step.y_before)), tolerances))
-        held_down = (step.h**2 * slopes > _STIFF_STEP**2 * points) & (move * self.rtol < _SMALL_MOVE)
-        patience = jnp.where(move > _AT_REST, _PATIENCE, _PATIENCE_AT_REST) * max(
-            step.dynamics.form.layout.size / _WIDE, 1
-        )
+        width = max(step.dynamics.form.layout.size / _WIDE, 1)
+        small = _SMALL_MOVE
+        if width > 1 and is_sparse(step.dynamics):
+            width, small = 1, _SMALL_MOVE_IF_SPARSE
+        held_down = (step.h**2 * slopes > _STIFF_STEP**2 * points) & (move * self.rtol < small)
+        patience = jnp.where(move > _AT_REST, _PATIENCE, _PATIENCE_AT_REST) * width
         # Steps that fail though they go nowhere have met the rule's round-off, for which the implicit method allows.
         otherwise = jnp.where(
             move < _CREEPING,
