@@ -99,6 +99,7 @@ def test_a_member_leaves_a_threshold_that_jumps(clock, solver):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The solver failed")
 def test_sliding_that_cannot_be_followed_fails_or_chatters_but_is_never_far_wrong():
     # z counts half the time while x is between 0.2 and 0.6, since y is then on both sides of 0.
     equations = {"x": "0.1", "y": "where(y > 0, -1, 1)", "z": "x > where(y > 0, 0.2, 0.6)"}
