@@ -28,6 +28,10 @@ def special_runs() -> dict[str, Example]:
         "a threshold": flow({"N": "N*(1 - N) - where(N > 0.6, 0.8*N, 0)"}),
         "jumps": flow({"N": "N*(1 - N)"}, jumps=[{"when": "N > 0.8", "set": {"N": "N/2"}}]),
         "stiffness": flow({"N": "1e5*(cos(t) - N)"}),
+        "a sparse network": flow(
+            {f"N{n}": f"1e5*(2 + cos(t) + N{(n + 1) % 12} - N{n}^2)" for n in range(12)},
+            state={f"N{n}": 2 + n for n in range(12)},
+        ),
         "an extinction": flow({"N": "-sqrt(N)"}, positive="N"),
         "terms that cancel": flow({"N": "1 - exp(-N) - 9*N"}, positive="N"),
         "a cut-off": flow({"N": "-N"}, state={"N": [0.5, 2]}, jumps=[{"when": "N < 0.1", "set": {"N": "N*(N > 0.1)"}}]),

@@ -97,3 +97,9 @@ def test_gradients_pass_through_a_sparse_network(mode):
     found = jp.sensitivity(enzymes(3), of="E3", wrt="k", time=4, statistic="final", mode=mode)
     above, below = (enzymes_by_radau(3, k, 4)[-1] for k in (1 + 1e-4, 1 - 1e-4))
     assert_allclose(found.gradient, (above - below) / 2e-4, rtol=1e-5)
+
+
+def test_steps_that_a_sharp_quantity_turns_down_are_no_sign_of_stiffness():
+    model = jp.from_equations({"N": "sin(t)"}, {"N": 0.5}, kind="flow")
+    result = jp.simulate(model, time=5, keep="mean", of="N > 1.5", dtype="float32")
+    assert_allclose(result["mean"], np.pi / 5, rtol=1e-4)

@@ -199,7 +199,7 @@ class AdaptiveSolver(SelfTimedSolver):
         control = control._replace(h=next_h, peak=peak, attempts=attempts, strikes=strikes)
 
         def reviewed() -> tuple[Array, Array, Array]:
-            stiffness = self.stiffness_after(step, tolerances, good, control.stiffness)
+            stiffness = self.stiffness_after(step, tolerances, control.stiffness)
             due = _is_multiple(attempts, _PROGRESS_STEPS)
             pace = (step.t - control.milestone) / _PROGRESS_STEPS
             stalled = due & (_HOPELESS_STEPS * pace < stop - step.t) & (status == OK)
@@ -215,10 +215,8 @@ class AdaptiveSolver(SelfTimedSolver):
         stiffness, milestone, status = after
         return Verdict(accepted, y_kept, control._replace(stiffness=stiffness, milestone=milestone), status)
 
-    def stiffness_after(
-        self, step: ContinuousStep, tolerances: Sequence[Array], good: Array, stiffness: Array
-    ) -> Array:
-        """The evidence of stiffness, after a look at one step in `REVIEW_STEPS`, which may have been `good`."""
+    def stiffness_after(self, step: ContinuousStep, tolerances: Sequence[Array], stiffness: Array) -> Array:
+        """The evidence of stiffness, after a look at one step in `REVIEW_STEPS`."""
         return stiffness
 
     def _tolerances(self, step: ContinuousStep, peak: SomeLeaves, rtol: Array) -> list[Array]:

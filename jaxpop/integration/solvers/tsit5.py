@@ -97,9 +97,7 @@ class Tsit5(AdaptiveSolver):
     def when_stiff(self) -> Rosenbrock:
         return with_fields(Rosenbrock, vars(self).values())
 
-    def stiffness_after(
-        self, step: ContinuousStep, tolerances: Sequence[Array], good: Array, stiffness: Array
-    ) -> Array:
+    def stiffness_after(self, step: ContinuousStep, tolerances: Sequence[Array], stiffness: Array) -> Array:
         """The last two stages are at the same time, so their slopes' difference shows the fastest rate.
 
         The test is that of Hairer and Wanner, "Solving ordinary differential equations II".
@@ -114,9 +112,8 @@ class Tsit5(AdaptiveSolver):
         held_down = (step.h**2 * slopes > _STIFF_STEP**2 * points) & (move * self.rtol < small)
         patience = jnp.where(move > _AT_REST, _PATIENCE, _PATIENCE_AT_REST) * width
         # Steps that fail though they go nowhere have met the rule's round-off, for which the implicit method allows.
-        otherwise = jnp.where(
-            move < _CREEPING,
-            jnp.where(good, stiffness, stiffness + REVIEW_STEPS / _PATIENCE_CREEPING),
-            _FORGETTING * stiffness,
-        )
+        # One that only an observer turns down shows nothing.
+        fails = ~(mean_square(step.error(), tolerances) <= 1)
+        creeping = jnp.where(fails, stiffness + REVIEW_STEPS / _PATIENCE_CREEPING, stiffness)
+        otherwise = jnp.where(move < _CREEPING, creeping, _FORGETTING * stiffness)
         return jnp.where(held_down, stiffness + REVIEW_STEPS / patience, otherwise)
