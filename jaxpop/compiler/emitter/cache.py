@@ -60,7 +60,7 @@ def _read(path: Path, key: str) -> bytes | None:
         if hasattr(os, "geteuid") and (status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
             return None
         seal = file.read(_DIGEST_BYTES)
-        code = file.read(LARGEST)
+        code = file.read(min(status.st_size, LARGEST))
     if seal != _seal(key, code):
         return None
     with contextlib.suppress(OSError):
