@@ -85,7 +85,7 @@ def read_dates(cells: Sequence[Cell], heading: str, order: DateOrder | None = No
         clocks -= [own.zone for own in known.values()]
     starts = days + np.round(1e6 * clocks).astype("timedelta64[us]")
     weeks, months = np.array([(own.weeks, own.months) for own in known.values()], int).reshape(-1, 2).T
-    ends = np.where(months > 0, days.astype("datetime64[M]") + months, starts + 7 * weeks * DAY)
+    ends = np.where(months > 0, days.astype("datetime64[M]") + months.astype("m8[M]"), starts + 7 * weeks * DAY)
     _doubt_lost_week(days[weeks > 0], heading)
     by_cell = (dict(zip(known, moments)) for moments in (starts, ends))
     return Dates(*(np.array([own.get(cell) for cell in cells], MOMENT) for own in by_cell))

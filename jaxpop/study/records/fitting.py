@@ -105,7 +105,7 @@ RECORDS = (
         example=lambda **run: jp.fit(
             ricker(),
             data={
-                "date": np.datetime64("2024-01-30") + np.arange(10) % 5,
+                "date": np.datetime64("2024-01-30") + (np.arange(10) % 5).astype("m8[D]"),
                 "pond": ["east"] * 5 + ["west"] * 5,
                 "N": [0.5, 1.06, 0.97, 1.01, 0.99, 0.5, 1.04, 0.98, 1.02, 0.99],
             },
