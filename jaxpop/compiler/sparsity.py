@@ -29,7 +29,8 @@ class SparseTrace:
         self._known: Slots = {}
         self._operations: list[Operation] = []
         self._types: dict[int, jax.core.ShapedArray] = {}
-        self._outputs = self._inline(jax.make_jaxpr(linear)(like), range(len(like)), itertools.count(len(like)))
+        closed = jax.make_jaxpr(lambda vector: linear(vector))(like)  # JAX would print `linear` whole, for a name
+        self._outputs = self._inline(closed, range(len(like)), itertools.count(len(like)))
         self._columns = {column: frozenset([column]) for column in range(len(like))}
         self.cost = 0  # the operations that `entries` takes
         for operation in self._operations:

@@ -79,7 +79,8 @@ class Sparse(Jacobian):
         minus_h = -h
         matrix = {place: lax.mul(minus_h, entry) for place, entry in self.entries.items()}
         matrix.update({(place, place): 1 + matrix[place, place] for place, *_ in self.pivots})
-        return jax.jit(functools.partial(solved, self.pivots, factorised(self.pivots, matrix)))
+        factors = factorised(self.pivots, matrix)
+        return jax.jit(lambda vector: solved(self.pivots, factors, vector))
 
 
 def is_sparse(dynamics: Dynamics) -> bool:

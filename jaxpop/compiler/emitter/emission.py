@@ -8,6 +8,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 
+from jaxpop.compiler.emitter.blocks import in_blocks
 from jaxpop.compiler.emitter.equation import MEMBERS, Type
 from jaxpop.compiler.emitter.interpreter import Interpreter
 from jaxpop.compiler.emitter.ir import Buffer, Builder, Unsupported
@@ -39,7 +40,9 @@ def trace(function: Flat, members: Sequence[Spec], shared: Sequence[Spec]) -> tu
     if single.effects:  # and vmap would repeat each for every member
         raise Unsupported("a callback or a print")
     many = [Spec((MEMBERS, *spec.shape), spec.dtype) for spec in members]
-    batched = jax.vmap(jaxpr_as_fun(single), in_axes=[0] * len(members) + [None] * len(shared))
+    one = jaxpr_as_fun(in_blocks(single))
+    # JAX would print the whole jaxpr, for a name to call `one` by.
+    batched = jax.vmap(lambda *arrays: one(*arrays), in_axes=[0] * len(members) + [None] * len(shared))
     # In JAX's low-level form, which has its composite primitives, such as searchsorted, written out.
     return jax.jit(batched).trace(*many, *shared).lojax.jaxpr, jax.tree.structure(results)
 

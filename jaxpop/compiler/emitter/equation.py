@@ -11,7 +11,8 @@ from jaxpop.compiler.emitter.tensors import Shape, Tensor
 MEMBERS = 2**31 - 1
 """The length of the axis that `vmap` adds. It is a prime, and no array in memory has an axis so long."""
 
-_DTYPES = frozenset(np.dtype(code) for code in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split())  # noqa: SIM905
+REAL_DTYPES = frozenset(np.dtype(code) for code in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split())  # noqa: SIM905
+_DTYPES = REAL_DTYPES | {np.dtype(np.complex64), np.dtype(np.complex128)}
 
 
 class Type(NamedTuple):

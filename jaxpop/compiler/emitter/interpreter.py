@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxpop.compiler.emitter import control, indexing, moves, reductions, scalars
+from jaxpop.compiler.emitter import blocks, control, indexing, moves, reductions, scalars
 from jaxpop.compiler.emitter.equation import MEMBERS, Equation, Type
 from jaxpop.compiler.emitter.ir import Builder, Unsupported
 from jaxpop.compiler.emitter.tensors import Carried, Element, Index, Tensor, Unrolled, constant_tensor, tensor_of
-from jaxpop.compiler.rewrite import JITS, WRAPPERS, array_type
+from jaxpop.compiler.rewrite import array_type, literal_value
 
 _RULES = {**moves.RULES, **indexing.RULES, **reductions.RULES}
-_CALLS = frozenset((*JITS, *WRAPPERS, "custom_jvp_call", "custom_vjp_call"))
 _AXES = ("axes", "axis", "dimension")
 
 
@@ -85,7 +84,9 @@ class Interpreter:
             return [_elementwise(equation)]
         if name in _RULES:
             return _RULES[name](equation)
-        if name in _CALLS:
+        if name == blocks.block_p.name:
+            return _block(equation)
+        if name in blocks.CALLS:
             return self.run(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], equation.inputs)
         if name == "while":
             return control.while_loop(
@@ -116,6 +117,17 @@ def _refuse_work_across_members(equation: JaxprEqn) -> None:
         axes = next(equation.params[name] for name in _AXES if name in equation.params)
         if any(array_type(equation.invars[0]).shape[axis] == MEMBERS for axis in np.atleast_1d(axes).astype(int)):
             raise Unsupported("an operation across members")
+
+
+def _block(equation: Equation) -> list[Tensor]:
+    builder = equation.builder
+    results = blocks.evaluated(
+        equation.params["block"],
+        [tensor.element((0,) * len(tensor.shape)) for tensor in equation.inputs],
+        lambda source, inputs: scalars.apply(source.primitive.name, inputs, source.params),
+        lambda literal: builder.constant(literal_value(literal).item(), array_type(literal).dtype),
+    )
+    return [Unrolled(builder, shape, dtype, [only]) for (shape, dtype, _), only in zip(equation.results, results)]
 
 
 def _elementwise(equation: Equation) -> Tensor:
