@@ -21,7 +21,6 @@ from jaxpop.compiler.operations import PIECEWISE, Operation, Sides, held
 Interval = tuple[Array, ...]  # its two ends, or the one value of what does not vary
 Rule = Callable[..., Interval]  # of an operation and an interval for each input
 
-_CALLS = (*rewrite.JITS, *rewrite.WRAPPERS, "custom_jvp_call", "custom_vjp_call")
 _DOMAINS = {
     **dict.fromkeys(("log", "sqrt", "rsqrt"), (0, math.inf)),
     **dict.fromkeys(("asin", "acos", "atanh", "erf_inv"), (-1, 1)),
@@ -81,7 +80,7 @@ def without_ranges(operations: Iterable[Operation], time: int, switches: Iterabl
 
 
 def _lacking(operation: Operation) -> list[str]:
-    if operation.name not in _CALLS:
+    if operation.name not in rewrite.CALLS:
         return [] if operation.name in _RULES else [operation.name]
     inner = (equation for body in jaxprs_in_params(operation.params) for equation in body.eqns)
     return [name for each in inner for name in _lacking(Operation(each.primitive, each.params, (), ()))]
@@ -105,11 +104,11 @@ def _applied(operation: Operation, inputs: Sequence[Interval]) -> list[Interval]
     name = operation.name
     if name == "stop_gradient":
         return list(inputs)
-    if name in _CALLS and operation.params.get("name") != interpolation.__name__:
+    if name in rewrite.CALLS and operation.params.get("name") != interpolation.__name__:
         return _through(operation.params.get("jaxpr") or operation.params["call_jaxpr"], inputs)
     if all(len(interval) == 1 for interval in inputs):
         return [(result,) for result in operation(*(value for (value,) in inputs))]
-    if name in _CALLS:
+    if name in rewrite.CALLS:
         return [_interpolated(operation, *inputs)]
     if name not in _RULES:
         raise NoRange(name)

@@ -65,7 +65,7 @@ class Structure:
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         """The names of the operations that depend on the state or the time, at any depth."""
-        return frozenset().union(*(_primitives_in(operation.primitive, operation.params) for operation in self.body))
+        return frozenset().union(*(primitives_in(operation.primitive, operation.params) for operation in self.body))
 
     @functools.cached_property
     def switches(self) -> tuple[Switch, ...]:
@@ -117,7 +117,7 @@ class Structure:
     def hides_jumps(self) -> bool:
         """Whether it may jump in a way that is none of its `switches`. A function with its own derivative may."""
         inner = (e for op in self.body for jaxpr in jaxprs_in_params(op.params) for e in jaxpr.eqns)
-        nested = set().union(*(_primitives_in(equation.primitive, equation.params) for equation in inner))
+        nested = set().union(*(primitives_in(equation.primitive, equation.params) for equation in inner))
         searches = not self.primitives.isdisjoint(("argmax", "argmin", "call_hi_primitive"))
         return bool(self.hidden) or searches or not nested.isdisjoint(JUMPS)
 
@@ -129,9 +129,10 @@ class Structure:
         return _retraced, (self.retrace,)  # JAX's primitives do not pickle
 
 
-def _primitives_in(primitive: Primitive, params: rewrite.Params) -> set[str]:
+def primitives_in(primitive: Primitive, params: rewrite.Params) -> set[str]:
+    """The names of an operation and of all those inside it."""
     inner = (equation for jaxpr in jaxprs_in_params(params) for equation in jaxpr.eqns)
-    return {primitive.name}.union(*(_primitives_in(equation.primitive, equation.params) for equation in inner))
+    return {primitive.name}.union(*(primitives_in(equation.primitive, equation.params) for equation in inner))
 
 
 def _retraced(retrace: Callable[[], "Program"]) -> Structure:

@@ -16,10 +16,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprTypeError, check_jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprTypeError, check_jaxpr, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 
 from jaxpop.compiler.constants import numbers_in, with_numbers, with_own_arrays
+from jaxpop.compiler.program import primitives_in
 from jaxpop.compiler.rewrite import Operand
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError
@@ -90,18 +91,10 @@ def _traced(function: Callable[..., object], title: str, arguments: Sequence[obj
 
 def _read_derivative_rules(closed: ClosedJaxpr) -> None:
     """JAX reads the rule of a `custom_jvp` when it first needs it, and keeps it. That must be now."""
-    if _has_derivative_rules(closed.jaxpr):
+    if any("custom_jvp_call" in primitives_in(equation.primitive, equation.params) for equation in closed.eqns):
         arguments = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
         with contextlib.suppress(Exception):  # only an analysis that takes derivatives has cause to complain
             jax.eval_shape(lambda *given: jax.jvp(jaxpr_as_fun(closed), given, given), *arguments)
-
-
-def _has_derivative_rules(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name == "custom_jvp_call"
-        or any(map(_has_derivative_rules, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
 
 
 def _has_other_precision(closed: ClosedJaxpr) -> bool:

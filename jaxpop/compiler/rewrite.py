@@ -23,6 +23,7 @@ Inline: TypeAlias = Callable[[JaxprEqn, Sequence[Operand]], ClosedJaxpr]  # what
 
 JITS = ("jit", "pjit")
 WRAPPERS = ("closed_call", "core_call", "checkpoint", "remat", "remat2")  # the other primitives that only call a body
+CALLS = frozenset((*JITS, *WRAPPERS, "custom_jvp_call", "custom_vjp_call"))  # all whose value is that of a body
 
 _LARGEST_SPLIT = 256  # scalar operations that one array operation may become
 

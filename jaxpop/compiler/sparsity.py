@@ -22,13 +22,12 @@ _SUMS = ("add", "add_any", "sub")
 
 
 class SparseTrace:
-    """Of a `linear` function from scalars, which are `like` these, to scalars."""
+    """The trace of a `linear` function of scalars, from which the entries of its matrix follow."""
 
     def __init__(self, linear: Callable[[Leaves], Leaves], like: Leaves) -> None:
         self._like = like
         self._known: Slots = {}
         self._operations: list[Operation] = []
-        self._types: dict[int, jax.core.ShapedArray] = {}
         closed = jax.make_jaxpr(lambda vector: linear(vector))(like)  # JAX would print `linear` whole, for a name
         self._outputs = self._inline(closed, range(len(like)), itertools.count(len(like)))
         self._columns = {column: frozenset([column]) for column in range(len(like))}
@@ -52,14 +51,11 @@ class SparseTrace:
         for operation in self._operations:
             if not any(slot in rows for slot in operation.inputs):
                 known.update(zip(operation.outputs, operation(*(known[slot] for slot in operation.inputs))))
-            elif operation.name in _SUMS and all(not self._shape(slot) for slot in operation.inputs):
+            elif operation.name in _SUMS and operation.result is not None and not operation.result.shape:
                 rows[operation.outputs[0]] = _summed(operation, *(rows.get(slot, {}) for slot in operation.inputs))
             else:
                 rows.update(zip(operation.outputs, self._by_columns(operation, known, rows)))
         return {(row, column): x for row, slot in enumerate(self._outputs) for column, x in rows.get(slot, {}).items()}
-
-    def _shape(self, slot: int) -> tuple[int, ...]:
-        return self._types[slot].shape if slot in self._types else ()
 
     def _by_columns(self, operation: Operation, known: Slots, rows: dict[int, Row]) -> list[Row]:
         columns = sorted(self._columns[operation.outputs[0]])
@@ -97,8 +93,8 @@ class SparseTrace:
                 written = tuple(self._inline(equation.params["jaxpr"], read, fresh))
             else:
                 written = tuple(itertools.islice(fresh, len(equation.outvars)))
-                self._operations.append(Operation(equation.primitive, equation.params, read, written))
-                self._types.update(zip(written, map(rewrite.array_type, equation.outvars)))
+                result = rewrite.array_type(equation.outvars[0]) if written else None
+                self._operations.append(Operation(equation.primitive, equation.params, read, written, result))
             slots.update(zip(equation.outvars, written))
         return list(map(slot_of, closed.jaxpr.outvars))
 

@@ -21,6 +21,7 @@ from jaxpop.compiler.forks import note_xla_started
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.execution.cluster import Cards, Cluster, cards_of, checked_client
+from jaxpop.execution.columns import MOST_CAPACITY
 from jaxpop.execution.progress import Progress, clock_of_run
 from jaxpop.execution.scope import Cancelled, Scope
 from jaxpop.execution.targets import PATHS, Target, default_devices
@@ -33,7 +34,6 @@ Result = TypeVar("Result")
 
 _CHUNK_BYTES = 2**25
 _CARD_CHUNK_BYTES = 2**29
-_MOST_IN_A_CARD_CHUNK = 2**19  # members: enough to fill any card many times over
 _FEWEST_IN_A_REMOTE_CARD_CHUNK = 2**15  # members that a card runs at once, roughly, so that fewer take as long
 # Chunks in flight on one accelerator. With two, the host prepares one while the other runs.
 _FEWEST_ON_A_CARD = 2
@@ -148,7 +148,7 @@ class Runner:
         """Chunks that fit in memory and keep every worker busy to the end. On a CPU they have at `most` members."""
         if self.chunk_size is not None:
             return Spans(count, self.chunk_size)
-        most_on_a_card = max(min(_CARD_CHUNK_BYTES // member_bytes, _MOST_IN_A_CARD_CHUNK), 1)
+        most_on_a_card = max(min(_CARD_CHUNK_BYTES // member_bytes, MOST_CAPACITY), 1)
         if self.client is not None:
             cards = self._remote_cards
             if cards.number and min(count, most_on_a_card) >= cards.fewest_members:

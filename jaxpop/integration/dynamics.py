@@ -222,6 +222,7 @@ class Dynamics:
         return tuple(jnp.where(jnp.isfinite(value), value, 1) for value in mirrored)
 
     def clipped(self, x: Leaves) -> Leaves:
+        """The state with 0 in place of each negative value at which the rule would have none."""
         return tuple(jnp.where(value < 0, 0, value) if flag else value for value, flag in zip(x, self.form.clipped))
 
     def _accurate(self, x: Leaves, extras: Leaves, changes: Leaves) -> Leaves:

@@ -22,7 +22,7 @@ _MOST_WRITTEN_OUT = 4000
 
 
 class Jacobian(ABC):
-    """An entry that is not finite, as a root's is at 0, counts as 0."""
+    """A function's derivatives at one state. One that is not finite, as a root's is at 0, counts as 0."""
 
     @property
     @abstractmethod
@@ -84,7 +84,7 @@ class Sparse(Jacobian):
 
 
 def is_sparse(dynamics: Dynamics) -> bool:
-    """Whether the Jacobian can be expected to be, without tracing it."""
+    """Whether the Jacobian is likely to get the sparse form, judged by the rule's operations alone."""
     layout = dynamics.form.layout
     return not any(layout.leaf_shapes) and bool(
         pivots_for(dynamics.structure.dependence, layout.size, _MOST_WRITTEN_OUT)

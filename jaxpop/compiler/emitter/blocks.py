@@ -18,11 +18,10 @@ from jax.interpreters import batching
 
 from jaxpop.compiler.emitter.equation import MEMBERS, REAL_DTYPES
 from jaxpop.compiler.emitter.scalars import ELEMENTWISE
-from jaxpop.compiler.rewrite import JITS, WRAPPERS, Operand, array_type
+from jaxpop.compiler.rewrite import CALLS, Operand, array_type
 
 Scalar = TypeVar("Scalar")
 
-CALLS = frozenset((*JITS, *WRAPPERS, "custom_jvp_call", "custom_vjp_call"))
 _CONTROL = frozenset(("while", "scan", "cond"))
 # From a scalar to a scalar, these change nothing.
 _IDLE = frozenset("broadcast_in_dim reduce_and reduce_max reduce_min reduce_or reduce_sum reshape".split())  # noqa: SIM905

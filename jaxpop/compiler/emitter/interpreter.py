@@ -12,7 +12,7 @@ from jaxpop.compiler.emitter import blocks, control, indexing, moves, reductions
 from jaxpop.compiler.emitter.equation import MEMBERS, Equation, Type
 from jaxpop.compiler.emitter.ir import Builder, Unsupported
 from jaxpop.compiler.emitter.tensors import Carried, Element, Index, Tensor, Unrolled, constant_tensor, tensor_of
-from jaxpop.compiler.rewrite import array_type, literal_value
+from jaxpop.compiler.rewrite import CALLS, array_type, literal_value
 
 _RULES = {**moves.RULES, **indexing.RULES, **reductions.RULES}
 _AXES = ("axes", "axis", "dimension")
@@ -86,7 +86,7 @@ class Interpreter:
             return _RULES[name](equation)
         if name == blocks.block_p.name:
             return _block(equation)
-        if name in blocks.CALLS:
+        if name in CALLS:
             return self.run(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], equation.inputs)
         if name == "while":
             return control.while_loop(

@@ -280,7 +280,7 @@ def _shortest_step(t: Array, dynamics: Dynamics) -> Array:
 def _not_below_zero(step: ContinuousStep) -> Leaves:
     """The step's end. A positive leaf that was not falling is below 0 by no more than the step's error, and becomes 0.
 
-    So is a clipped leaf that does not fall at 0, where its rule is read.
+    The same holds for a clipped leaf whose rule, read at 0, does not make it fall.
     """
     form = step.dynamics.form
     slopes = step.slope_before

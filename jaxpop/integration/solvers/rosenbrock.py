@@ -65,7 +65,7 @@ class _Stages(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0, inline=False)
 def _weighted(weights: tuple[float, ...], terms: Sequence[Array], total: Array | None) -> Array:
-    """Traced once for all leaves."""
+    """The weighted sum of the terms, added to any `total`. It is traced once for all leaves."""
     products = list(map(operator.mul, weights, terms))
     return functools.reduce(jnp.add, products if total is None else [total, *products])
 

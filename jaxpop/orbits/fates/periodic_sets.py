@@ -30,9 +30,8 @@ _JITTER = 10  # times its tolerance: how far an adaptive solver strays at the ed
 _LEAST_NOISE = 1e-11  # to which an equilibrium is known
 _TRACES = ((-13, -7), (-36, -3))  # powers of ten, for half the copies each: to meet a narrow wedge, and a cusp
 _STALLED = 0.05  # of its push: twenty times what the eigenvalues leave of it after the first stage
-_NEARLY_LINEAR = (
-    0.5  # of an offset: what a step of Newton's method may leave of it. At another equilibrium, all is left.
-)
+# The share of an offset that a step of Newton's method may leave. At another equilibrium, all of it is left.
+_NEARLY_LINEAR = 0.5
 _SMALLEST = 4  # pushes, one of which must stay close to a stable orbit
 
 

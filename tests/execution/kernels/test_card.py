@@ -82,10 +82,8 @@ def in_large_kernels(old, new):
 @pytest.mark.parametrize(
     ("fault", "named"),
     [
-        (
-            in_large_kernels("div.rn.f64", "mul.rn.f64"),
-            "differ from the CPU's",
-        ),  # in the rule, so that the loop still ends
+        # Only the rule divides, so the loop still ends.
+        (in_large_kernels("div.rn.f64", "mul.rn.f64"), "differ from the CPU's"),
         (in_large_kernels("%ctaid.x", "0"), "differ from the CPU's"),
         (keeping_subnormals, "keeps subnormal numbers"),
         (refuse, "CUDA_ERROR_INVALID_PTX"),

@@ -24,9 +24,8 @@ MOST_EXPANSION = 50_000  # elements of MathML, with those of a function counted 
 
 # Some tools give a function its meaning in such an annotation, and leave a mean or NaN as its formula.
 _STAND_INS = ("sbml.org/annotations/distribution", "sbml.org/annotations/symbols")
-_DERIVATIVE = re.compile(
-    r"annotations/symbols[^>]*wikipedia\.org/wiki/Derivative"
-)  # as COPASI writes rateOf in Level 2
+# COPASI marks its stand-in for rateOf in Level 2 with this.
+_DERIVATIVE = re.compile(r"annotations/symbols[^>]*wikipedia\.org/wiki/Derivative")
 _CONSTANTS = {
     libsbml.AST_NAME_TIME: terms.TIME,
     libsbml.AST_NAME_AVOGADRO: terms.number(AVOGADRO),
