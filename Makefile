@@ -1,7 +1,7 @@
 # Each target makes its own environment. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 
-.PHONY: demo test test-slow test-all test-oldest scoreboard lint docs figures benchmark gpu-check smoke-wine smoke-qemu
+.PHONY: demo test test-slow test-all test-card test-oldest scoreboard lint docs figures benchmark benchmark-card gpu-check smoke-wine smoke-qemu
 
 demo: .venv-demo/ready
 	.venv-demo/bin/jaxpop basins conflict-migration
@@ -14,6 +14,10 @@ test-slow: .venv-test/ready
 
 test-all: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q
+
+# The tests of the card's path, on a real NVIDIA card in the emulator's place.
+test-card: .venv-card/ready
+	JAXPOP_TEST_CARD=1 .venv-card/bin/python -m pytest -n auto --maxprocesses 16 -q -m card
 
 # The tests, with every dependency at the lower bound that pyproject.toml declares. Those releases need Python 3.11.
 test-oldest: .venv-oldest/ready
@@ -44,6 +48,9 @@ benchmark: .venv-bench/ready
 	for name in $(BENCHMARKS); do PATH="$(CURDIR)/.venv-bench/bin:$$PATH" python -m experiments.benchmarks.$$name || exit; done
 	.venv-bench/bin/python -m experiments.benchmarks.monte_carlo_scale 1e7 1e8 1e9
 
+benchmark-card: .venv-card/ready
+	.venv-card/bin/python -m experiments.benchmarks --card
+
 gpu-check: .venv-gpu/ready
 	.venv-gpu/bin/python -m experiments.gpu_check
 
@@ -57,6 +64,8 @@ smoke-wine smoke-qemu: smoke-%: .venv-platforms/ready
 
 .venv-demo/ready: EXTRAS =
 .venv-bench/ready: EXTRAS = [bench]
+.venv-card/ready: EXTRAS = [test,cuda13]
+.venv-card/ready: MORE = cupy-cuda13x
 .venv-docs/ready: EXTRAS = [docs]
 .venv-gpu/ready: MORE = "jax[cuda13-local]" nvidia-cuda-nvcc
 .venv-test/ready: EXTRAS = [test,lint]

@@ -8,19 +8,23 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # The workers already fill the cores, and idle BLAS threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Only the fixture `card` leads to a card, so that tests have the CPU's results to compare with on any machine.
+os.environ.setdefault("JAX_DEFAULT_DEVICE", "cpu")
 # The tests' XLA programs take far longer to compile than to run, and the older code generator of 0.10 is quicker too.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-    + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),
-)
+# A real card is to be tested with the code that users get.
+if os.environ.get("JAXPOP_TEST_CARD") != "1":
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),
+    )
 
 import jax
 import pytest
 from hypothesis import settings
 
 from jaxpop.compiler.emitter.machines import Machine
-from tests.card import emulated_card
+from tests.card import ON_HARDWARE, emulated_card, real_card
 
 # Tracing makes millions of objects that last, and looking through them for garbage would take a sixth of the time.
 gc.set_threshold(100_000, 20, 100)
@@ -32,6 +36,13 @@ _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, **__: _compilations.append(event) if event.endswith("backend_compile_duration") else None
 )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "card" in item.fixturenames:
+            item.add_marker("card")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -52,9 +63,9 @@ def compilations(monkeypatch):
 
 @pytest.fixture
 def card():
-    """A function that sends the test's later runs to an emulated card. It takes and gives what `emulated_card` does."""
+    """A function that sends the test's later runs to a card, and gives their launches. A faulty card is emulated."""
     with contextlib.ExitStack() as stack:
-        yield lambda *args, **options: stack.enter_context(emulated_card(*args, **options))
+        yield lambda fault=None: stack.enter_context(real_card() if ON_HARDWARE and not fault else emulated_card(fault))
 
 
 @pytest.fixture

@@ -6,7 +6,12 @@ import numpy as np
 from jaxpop.compiler.emitter import ptx
 from jaxpop.compiler.emitter.cpu import Compiled, CpuKernel
 from jaxpop.compiler.emitter.emission import emit, trace
-from tests.card import EmulatedKernel, garbage
+from jaxpop.execution.columns import fetched
+from jaxpop.execution.kernels.base import Request
+from jaxpop.execution.kernels.card import PtxKernel
+from jaxpop.execution.scope import Scope
+from jaxpop.execution.targets import Target
+from tests.card import ON_HARDWARE, EmulatedKernel, garbage
 
 
 def flat(function):
@@ -27,14 +32,25 @@ def ptx_of(kernel):
     return ptx.machine_for("sm_80").assembly(ptx.kernel_text(kernel))
 
 
-def on_a_card(function, members, shared=(), count=None, fault=lambda text: text):
-    """The results of the PTX text in the emulator. Those of the members from `count` on stay garbage."""
+def in_the_emulator(function, members, shared=(), count=None, fault=lambda text: text):
+    """The results of the PTX text. Those of the members from `count` on stay garbage."""
     kernel = emission(function, members, shared)
     code = EmulatedKernel(fault(ptx_of(kernel)))
     size = len(members[0])
     results = [garbage((size, *result.shape), result.buffer.dtype) for result in kernel.results]
     inputs = [*members, *shared, np.int64(size if count is None else count)]
     return code.launch(inputs, results, -(-size // ptx.THREADS), ptx.THREADS)
+
+
+def on_a_card(function, members, shared=()):
+    """The results on the real card in `make test-card`, and otherwise in the emulator."""
+    if not ON_HARDWARE:
+        return in_the_emulator(function, members, shared)
+    signatures = tuple((x.shape[1:], x.dtype) for x in members), tuple((x.shape, x.dtype) for x in shared)
+    request = Request(function, jax.tree.structure((tuple(members), tuple(shared))), *signatures)
+    scope = Scope(Target.for_device(jax.devices("cuda")[0]))
+    with scope.entered():
+        return fetched(PtxKernel(request, scope.target).run(members, shared, scope))
 
 
 def by_xla(function, members, shared=()):

@@ -243,3 +243,24 @@ WORKS = {
     "one": _CONFLICT._replace(title="Conflict, 1 member, 1e6 steps", members=1, time=10**6, peers=_PLAIN),
     "hundred": _CONFLICT._replace(title="Conflict, 100 members", members=100, peers=_PLAIN),
 }
+
+
+def _on_a_card(name: str, members: int, *peers: str) -> dict[str, Work]:
+    work = WORKS[name]
+    title = f"{work.title.partition(', 1e')[0]}, {members:,} members"
+    return {name: work._replace(title=title, members=members, peers=("jaxpop on the CPU", *peers))}
+
+
+CARD_WORKS = {
+    **_on_a_card("conflict", 2**22, "CUDA", "plain JAX"),
+    **_on_a_card("defense", 2**22, "CUDA", "plain JAX"),
+    **_on_a_card("rk4", 2**20, "CUDA", "plain JAX"),
+    **_on_a_card("divisions", 2**20, "CUDA", "plain JAX"),
+    **_on_a_card("species-30", 2**17, "plain JAX"),
+    **_on_a_card("lorenz", 2**20, "diffrax"),
+    **_on_a_card("lyapunov", 2**20),
+    **_on_a_card("henon-basins", 10**8),
+    **_on_a_card("flow-basins", 4 * 10**6),
+    **_on_a_card("monte-carlo", 10**9),
+    **_on_a_card("gradient", 4 * 10**6),
+}

@@ -6,9 +6,17 @@ arrays. `stand_in` sends jaxpop's runs there. NVIDIA's compiler and XLA's launch
 
 from tests.card.launcher import EmulatedKernel, MemoryFault, garbage
 from tests.card.parser import UnknownPtx
-from tests.card.stand_in import assert_same_but_for_sums, counted_traffic, emulated_card, keeping_subnormals
+from tests.card.stand_in import (
+    ON_HARDWARE,
+    assert_same_but_for_sums,
+    counted_traffic,
+    emulated_card,
+    keeping_subnormals,
+    real_card,
+)
 
 __all__ = [
+    "ON_HARDWARE",
     "EmulatedKernel",
     "MemoryFault",
     "UnknownPtx",
@@ -17,4 +25,5 @@ __all__ = [
     "emulated_card",
     "garbage",
     "keeping_subnormals",
+    "real_card",
 ]

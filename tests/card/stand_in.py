@@ -1,7 +1,8 @@
-"""Send jaxpop's runs down the path for NVIDIA cards, with the emulator in the place of XLA's launch."""
+"""Send jaxpop's runs down the path for NVIDIA cards: to a real one, or to the emulator in the place of XLA's launch."""
 
 import contextlib
 import functools
+import os
 import re
 from typing import NamedTuple
 from unittest import mock
@@ -17,6 +18,8 @@ from jaxpop.execution.kernels.card import PtxKernel
 from jaxpop.execution.kernels.padded import PaddedKernel
 from jaxpop.execution.targets import Target
 from tests.card.launcher import EmulatedKernel, garbage
+
+ON_HARDWARE = os.environ.get("JAXPOP_TEST_CARD") == "1"  # whether tests take a real card where they can
 
 _emulated = functools.lru_cache(maxsize=256)(EmulatedKernel)
 
@@ -50,14 +53,39 @@ def emulated_card(fault=None, memory=2**32, architecture="sm_80"):
 
         return launch
 
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(runner, "local_targets", targets))
-        stack.enter_context(mock.patch.object(cluster, "worker_targets", targets))
-        stack.enter_context(mock.patch.object(PtxKernel, "compiled", compiled))
+    with _sending_to(targets, compiled), contextlib.ExitStack() as stack:
         if fault:  # kernels remember whether they passed their test on first use
             _forget_kernels()
             stack.callback(_forget_kernels)
         yield launches
+
+
+@contextlib.contextmanager
+def real_card():
+    """As `emulated_card`, with this machine's first NVIDIA card."""
+    launches = []
+    device = jax.devices("cuda")[0]
+    by_xla = PtxKernel.compiled
+
+    def compiled(self, capacity, *table_lengths):
+        def launch(members, shared, count):
+            launches.append(Launch(self, capacity, int(count)))
+            return by_xla(self, capacity, *table_lengths)(members, shared, count)
+
+        return launch
+
+    with _sending_to(lambda path: [Target.for_device(device, path)], compiled), jax.default_device(device):
+        yield launches
+
+
+@contextlib.contextmanager
+def _sending_to(targets, compiled):
+    with (
+        mock.patch.object(runner, "local_targets", targets),
+        mock.patch.object(cluster, "worker_targets", targets),
+        mock.patch.object(PtxKernel, "compiled", compiled),
+    ):
+        yield
 
 
 @contextlib.contextmanager

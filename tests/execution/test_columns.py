@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpop.execution import columns
+from jaxpop.execution import columns, scope
 from jaxpop.execution.runner import Runner
 
 
 def sent(values):
-    return columns.on_device(values, jax.devices("cpu")[0])
+    return columns.on_device(values, scope.current().target.device)
 
 
 def total(run, shared):

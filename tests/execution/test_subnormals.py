@@ -14,7 +14,7 @@ from jaxpop.integration.dynamics import Constants, Pace
 from jaxpop.integration.loop import Integrator
 from jaxpop.systems.assembly import system_of
 from tests.card import assert_same_but_for_sums, keeping_subnormals
-from tests.emitted import on_a_card
+from tests.emitted import in_the_emulator
 
 STARTS = jp.sample(2048, N=(0.5, 1))
 
@@ -102,7 +102,7 @@ def stepper(pace, dtype, steps):
 def test_the_accelerators_layout_flushes_the_state_itself(dtype):
     """XLA flushes on a CPU anyway, so these steps run on a card that keeps subnormal numbers."""
     kept, flushed = (
-        on_a_card(stepper(pace, dtype, 1500), [np.ones(1, dtype)], fault=keeping_subnormals)[0].item()
+        in_the_emulator(stepper(pace, dtype, 1500), [np.ones(1, dtype)], fault=keeping_subnormals)[0].item()
         for pace in (Pace(), ACCELERATOR_PACE)
     )
     assert (kept, flushed) == (np.finfo(dtype).smallest_subnormal, 0)

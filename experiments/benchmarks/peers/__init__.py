@@ -4,6 +4,7 @@ MODULES = {
     "jaxpop": "own",
     "without positive=": "own_unlogged",
     "earlier release": "own_earlier",
+    "jaxpop on the CPU": "own_on_cpu",
     "regimes": "own_regimes",
     "plain JAX": "plain_jax",
     "JAX and NumPy": "plain_jax_jobs",
@@ -11,6 +12,7 @@ MODULES = {
     "Numba": "with_numba",
     "Numba, told the attractors": "with_numba_basins",
     "C": "with_c",
+    "CUDA": "with_cuda",
     "pynamicalsys": "with_pynamicalsys",
     "pyBasin": "with_pybasin",
 }

@@ -1,11 +1,23 @@
-/* The limit: fixed constants, no status checks, and tiles of members that stay in vector registers. */
+/* The limit: fixed constants, no status checks, and members that stay in registers.
+   A core runs a tile of members in its vectors, and a thread of a card runs one member. */
+#ifdef __CUDACC__
+#define TILE 1
+#define TILES(first) for (long first = blockIdx.x * blockDim.x + threadIdx.x; first < count; first = count)
+#define LANES(i) for (int i = 0; i < TILE; i++)
+#define KERNEL extern "C" __global__ void
+#define HELPER static inline __device__
+#define MADE(type) type
+#else
 #include <math.h>
-
 #define TILE 32
 #define TILES(first) _Pragma("omp parallel for") for (long first = 0; first < count; first += TILE)
 #define LANES(i) _Pragma("omp simd") for (int i = 0; i < TILE; i++)
+#define KERNEL void
+#define HELPER static inline
+#define MADE(type) (type)
+#endif
 
-void conflict(const double *values, long count, long steps, double (*out)[4]) {
+KERNEL conflict(const double *values, long count, long steps, double (*out)[4]) {
     const double alpha = 0.01;
     TILES(first) {
         double x[4][TILE];
@@ -23,7 +35,7 @@ void conflict(const double *values, long count, long steps, double (*out)[4]) {
     }
 }
 
-void defense(const double *values, long count, long steps, double (*out)[2]) {
+KERNEL defense(const double *values, long count, long steps, double (*out)[2]) {
     const double birth = exp(0.25), survival = exp(-0.025), phi_H = expm1(0.25), phi_P = expm1(0.025) / 0.1;
     TILES(first) {
         double H[TILE], P[TILE];
@@ -38,8 +50,8 @@ void defense(const double *values, long count, long steps, double (*out)[2]) {
 
 typedef struct { double X1, X2, Xh, a12, a1h, a2h, ahh; } State;
 
-static inline State field(State s, double rate) {
-    return (State){
+HELPER State field(State s, double rate) {
+    return MADE(State){
         s.X1 * (0.2 - 0.002 * s.X1 - s.a12 * s.X2 - 2 * s.a1h * s.Xh),
         s.X2 * (1 - 0.35 * s.X2 - s.a12 * s.X1 - 2 * s.a2h * s.Xh),
         s.Xh * (1 - (0.35 + s.ahh) * s.Xh - s.a1h * s.X1 - s.a2h * s.X2),
@@ -47,12 +59,12 @@ static inline State field(State s, double rate) {
         (s.X2 * s.Xh - s.a2h) * rate, (s.Xh * s.Xh - s.ahh) * rate};
 }
 
-static inline State moved(State s, State k, double h) {
-    return (State){s.X1 + h * k.X1, s.X2 + h * k.X2, s.Xh + h * k.Xh, s.a12 + h * k.a12,
+HELPER State moved(State s, State k, double h) {
+    return MADE(State){s.X1 + h * k.X1, s.X2 + h * k.X2, s.Xh + h * k.Xh, s.a12 + h * k.a12,
                    s.a1h + h * k.a1h, s.a2h + h * k.a2h, s.ahh + h * k.ahh};
 }
 
-void reduced(const double *values, long count, long steps, double (*out)[7]) {
+KERNEL reduced(const double *values, long count, long steps, double (*out)[7]) {
     const double start[7] = {0.03, 2.5, 0.15, 0.075, 0.0045, 0.375, 0.0225}, h = 0.1;
     TILES(first) {
         double x[7][TILE], rate[TILE];
@@ -70,7 +82,7 @@ void reduced(const double *values, long count, long steps, double (*out)[7]) {
     }
 }
 
-void parasitoid(const double *values, long count, long steps, double (*out)[2]) {
+KERNEL parasitoid(const double *values, long count, long steps, double (*out)[2]) {
     TILES(first) {
         double H[TILE], P[TILE];
         LANES(i) { H[i] = 10; P[i] = 2; }
@@ -85,16 +97,16 @@ void parasitoid(const double *values, long count, long steps, double (*out)[2]) 
 
 typedef struct { double x, y, z; } Chain;
 
-static inline Chain chain_field(Chain s, double b) {
+HELPER Chain chain_field(Chain s, double b) {
     double grazed = 5 * s.x * s.y / (1 + b * s.x), hunted = 0.1 * s.y * s.z / (1 + 2 * s.y);
-    return (Chain){s.x * (1 - s.x) - grazed, grazed - hunted - 0.4 * s.y, hunted - 0.01 * s.z};
+    return MADE(Chain){s.x * (1 - s.x) - grazed, grazed - hunted - 0.4 * s.y, hunted - 0.01 * s.z};
 }
 
-static inline Chain chain_moved(Chain s, Chain k, double h) {
-    return (Chain){s.x + h * k.x, s.y + h * k.y, s.z + h * k.z};
+HELPER Chain chain_moved(Chain s, Chain k, double h) {
+    return MADE(Chain){s.x + h * k.x, s.y + h * k.y, s.z + h * k.z};
 }
 
-void food_chain(const double *values, long count, long steps, double (*out)[3]) {
+KERNEL food_chain(const double *values, long count, long steps, double (*out)[3]) {
     const double h = 0.1;
     TILES(first) {
         double x[3][TILE];

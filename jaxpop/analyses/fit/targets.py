@@ -96,7 +96,8 @@ def solve_for(
     own = wanted.variables.read(Ensemble().inputs(model, range(1)))
 
     with runner.scope().entered(), np.errstate(all="ignore"):
-        usual = [Forward(wanted.variables, outcome).run(wanted.inputs(wanted.guesses[:1])) for outcome in outcomes]
+        first = wanted.inputs(wanted.guesses[:1])
+        usual = fetched([Forward(wanted.variables, outcome).run(first) for outcome in outcomes])
         limit = round(STEP_ALLOWANCE * usual[0].steps[0]) + _SPARE_STEPS
         limited = IndependentVariables(with_step_limit(model, limit), wanted.variables.names)
         methods = [Forward(limited, outcome) for outcome in outcomes]

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from jax import lax
 
 from tests.card import keeping_subnormals
-from tests.emitted import emission, emitted, on_a_card, ptx_of
+from tests.emitted import emission, emitted, in_the_emulator, on_a_card, ptx_of
 
 EXPONENT_TEST = re.compile(r"and\.b32\s.*, 2146435072;")
 
@@ -47,19 +48,20 @@ def carried(a, b, c):
     return [jnp.where(c > 0, a, b), jnp.where(c > 0, a, a / b) * b, bits(a), *looped, looped[0] * b, stored * b, stored]
 
 
-def differences(function, members, **options):
+def differences(function, members, card=on_a_card):
     """The places of the results in which some bit differs. Any NaN is as good as another."""
-    pairs = zip(on_a_card(function, members, **options), emitted(function, members), strict=True)
+    pairs = zip(card(function, members), emitted(function, members), strict=True)
     return [
         n for n, pair in enumerate(pairs) if len({np.where(x == x, x, x.dtype.type(7)).tobytes() for x in pair}) > 1
     ]
 
 
+@pytest.mark.card
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("function", [arithmetic, functions, carried])
 def test_a_card_gives_the_cpus_bits_around_the_subnormal_range(function, dtype):
     assert differences(function, triples(dtype)) == []
-    assert differences(function, triples(dtype), fault=keeping_subnormals) != []
+    assert differences(function, triples(dtype), partial(in_the_emulator, fault=keeping_subnormals)) != []
 
 
 def test_float32_is_flushed_by_the_instructions_themselves():

@@ -9,7 +9,7 @@ from jaxpop.compiler.emitter import machines, ptx
 from jaxpop.compiler.emitter.cpu import Compiled, CpuKernel, Source, tile_for
 from jaxpop.compiler.emitter.printer import Tile
 from tests.card import garbage
-from tests.emitted import assert_same_as_xla, by_xla, emission, on_a_card
+from tests.emitted import assert_same_as_xla, by_xla, emission, in_the_emulator, on_a_card
 
 MEMBERS = 37
 # Each keeps numbers near 1 and is continuous, so that round-off is never magnified.
@@ -54,6 +54,7 @@ def test_against_xla(seed):
     assert_same_as_xla(*case(seed), rtol=1e-10, atol=1e-11)
 
 
+@pytest.mark.card
 @pytest.mark.parametrize("seed", range(18, 24))
 def test_a_member_has_the_same_bits_on_any_tile_among_any_neighbours_and_on_a_card(seed):
     function, members, shared = case(seed)
@@ -64,11 +65,13 @@ def test_a_member_has_the_same_bits_on_any_tile_among_any_neighbours_and_on_a_ca
         (found,) = CpuKernel(Compiled.of(kernel, tile))([x[order] for x in members], shared)
         np.testing.assert_array_equal(found, expected[order])
 
-    (found,) = on_a_card(function, members, shared, count=MEMBERS - 1)
+    np.testing.assert_array_equal(on_a_card(function, members, shared)[0], expected)
+    (found,) = in_the_emulator(function, members, shared, count=MEMBERS - 1)
     np.testing.assert_array_equal(found[:-1], expected[:-1])
     assert (found[-1] == garbage((), float)).all()
 
 
+@pytest.mark.card
 @pytest.mark.parametrize("dtype", [np.uint64, np.int64, np.uint32, np.int16, np.uint8])
 def test_hashes_gathers_and_searches_give_xlas_integers_on_a_card(dtype):
     def function(a, b, table):
