@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxpop.compiler.emitter import ptx
 from jaxpop.compiler.emitter.emission import Spec
@@ -25,11 +26,12 @@ from jaxpop.execution.kernels.padded import PaddedKernel, Program
 from jaxpop.execution.kernels.xla import XlaKernel
 from jaxpop.execution.scope import Cancelled, Scope
 from jaxpop.execution.targets import Target
+from jaxpop.integration.solvers.adaptive import Control
 
 _LAUNCHER = "__gpu$xla.gpu.ptx"
 _PROOF_MEMBERS = 8  # of the first call, spread from its first member to its last
 _PROOF_DIGITS = 64  # last digits of a float. The same arithmetic should give the very same bits
-# XLA rounds differently, and a solver's estimate of its error loses many more digits than the state does.
+# XLA rounds differently, and a long run magnifies that.
 _SHARE_OF_DIGITS_AGAINST_XLA = 1 / 3
 
 
@@ -92,15 +94,16 @@ class ProvenKernel(Kernel):
         rows = np.unique(np.linspace(0, len(members[0]) - 1, _PROOF_MEMBERS).astype(int))
         some = fetched(take(members, rows))
         reference = self._reference()
-        expected = [np.asarray(column) for column in reference.run(some, shared, scope)]
-        agree = functools.partial(
-            _agree, same_code=reference.path == "tuned", given_subnormals=any(map(_has_subnormals, (*some, *shared)))
-        )
+        expected = fetched(reference.run(some, shared, scope))
+        same_code = reference.path == "tuned"
+        compared = range(len(expected)) if same_code else _outside_step_control(self.results)
+        given_subnormals = any(map(_has_subnormals, (*some, *shared)))
         try:
             results = self._kernel.run(members, shared, scope)
+            found = fetched(take(results, rows))
             if not underflow.flushes(PtxKernel, self._target):
                 fault = "it keeps subnormal numbers"
-            elif not all(map(agree, fetched(take(results, rows)), expected)):
+            elif not all(_agree(found[n], expected[n], same_code, given_subnormals) for n in compared):
                 fault = "its results differ from the CPU's"
             else:
                 fault = ""
@@ -121,6 +124,16 @@ class ProvenKernel(Kernel):
             return HostKernel(self._request, alone=False)
         except Unsupported as missing:
             return XlaKernel(self._request, self._target.host(), f"The emitter does not cover {missing}.")
+
+
+def _outside_step_control(results: PyTreeDef) -> list[int]:
+    """The numbers of the results other than a solver's plans for its next step.
+
+    Those come from its estimate of the error, which is mostly round-off when the steps are easy.
+    """
+    numbers = results.unflatten(range(results.num_leaves))
+    nodes = jax.tree.leaves(numbers, is_leaf=lambda node: isinstance(node, Control))
+    return [node for node in nodes if not isinstance(node, Control)]
 
 
 def _has_subnormals(given: Shared) -> bool:
