@@ -38,7 +38,7 @@ def in_the_emulator(function, members, shared=(), count=None, fault=lambda text:
     code = EmulatedKernel(fault(ptx_of(kernel)))
     size = len(members[0])
     results = [garbage((size, *result.shape), result.buffer.dtype) for result in kernel.results]
-    inputs = [*members, *shared, np.int64(size if count is None else count)]
+    inputs = [*members, *ptx.Parcel.of(kernel).arguments(shared, size if count is None else count)]
     return code.launch(inputs, results, -(-size // ptx.THREADS), ptx.THREADS)
 
 

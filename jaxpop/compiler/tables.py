@@ -6,6 +6,7 @@ nothing and copies nothing. A card gets its copy once.
 
 import dataclasses
 import math
+import threading
 from typing import Generic, TypeVar
 
 import jax
@@ -29,6 +30,7 @@ class TableColumn:
         self.dtype = values.dtype
         self.address = self.values.ctypes.data
         self.copies: dict[jax.Device, Array] = {}
+        self.copying = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
         return TableColumn, (self.values,)

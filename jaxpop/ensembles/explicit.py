@@ -45,7 +45,7 @@ class Listed(Axis):
             name: {
                 "min": float(c.min()),
                 "max": float(c.max()),
-                "sha256": hashlib.sha256(c.tobytes()).hexdigest(),
+                "sha256": hashlib.sha256(np.ascontiguousarray(c).data).hexdigest(),
             }
             for name, c in self.columns.items()
         }

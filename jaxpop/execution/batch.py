@@ -133,7 +133,8 @@ class Batch:
 
     @property
     def failure_time(self) -> np.ndarray:
-        return np.where(np.asarray(self.members.status) == OK, np.nan, self.members.t)
+        sound = np.asarray(self.members.status) == OK
+        return np.full(len(self), np.nan) if sound.all() else np.where(sound, np.nan, self.members.t)
 
     @property
     def steps(self) -> np.ndarray:
@@ -190,7 +191,7 @@ class Batch:
         for first in range(0, times.shape[-1], LEGS_PER_CALL):
             part = coordinates[:, first : first + LEGS_PER_CALL]
             batch, record = batch.visit(times[..., first : first + LEGS_PER_CALL])
-            part[:] = batch._coordinates_of(tuple(leaf[:, : part.shape[1]] for leaf in fetched(record)))
+            part[:] = batch._coordinates_of(record)[:, : part.shape[1]]
         return batch, coordinates
 
     def visit(self, times: np.ndarray) -> tuple[Self, Leaves]:
@@ -198,7 +199,10 @@ class Batch:
         return self._run_legs(member_calls.visit, times, LEGS_PER_CALL)
 
     def _coordinates_of(self, y: Leaves) -> np.ndarray:
-        return coordinates_of(self.system.form, *fetched((y, self.constants.absent)))
+        absent = fetched(self.constants.absent)
+        if any(gone.any() for gone in jax.tree.leaves(absent)):  # whose logarithms only NumPy rounds alike everywhere
+            return coordinates_of(self.system.form, fetched(y), absent)
+        return np.asarray(columns.mapped(_coordinates_of_present, y, settings=(self.system.form,)))
 
     def _run_legs(self, kernel: Callable[..., Slice], stops: np.ndarray, room: int) -> tuple[Self, PyTree]:
         """Advance through `stops`, with a kernel that has `room` for more. Its record repeats the last stop."""
@@ -312,6 +316,10 @@ def progress_of(members: Member, horizon: float) -> float:
 
 def _covered(status: PyTree, t: PyTree, horizon: PyTree) -> PyTree:
     return namespace_of(t).where(status == OK, t, horizon)
+
+
+def _coordinates_of_present(y: Leaves, form: Form) -> PyTree:
+    return coordinates_of(form, y, ())
 
 
 def _has_stiffness(control: PyTree, status: PyTree, stiff: bool) -> PyTree:

@@ -12,13 +12,12 @@ import uuid
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError
 from jaxpop.execution.scope import Cancelled, Scope
-from jaxpop.execution.targets import Path, Target
+from jaxpop.execution.targets import Path, Target, default_devices
 from jaxpop.systems.model import Model
 
 if TYPE_CHECKING:
@@ -253,7 +252,7 @@ def _unpacked(payload: bytes) -> tuple[Callable[[range], object], Path | None]:
 
 
 def worker_targets(path: Path | None) -> list[Target]:
-    return [Target.for_device(device, path) for device in jax.local_devices()]
+    return [Target.for_device(device, path) for device in default_devices()]
 
 
 async def _own_cards(path: Path | None) -> list[int]:

@@ -16,14 +16,17 @@ import numpy as np
 from jax import Array
 
 from jaxpop.execution import scope as scopes
+from jaxpop.execution.targets import placement_on
 from jaxpop.hints import PyTree
 
 LEAST_CAPACITY = 64
-MOST_CAPACITY = 2**19  # of one kernel call: enough to fill any card many times over
+FULL_CAPACITY = 2**19  # enough to fill any card
+MOST_CAPACITY = 2**22  # of one kernel call, for members so cheap that the host would not keep up with fewer
 
 _GROWTH = 8  # between two capacities, since XLA compiles for each
 _COUNTED_AT_ONCE = 2**16  # rows, which stay in the cache
 _FEW_CODES = 12  # for which one vectorised pass each is faster than `bincount`
+_PINNED = "pinned_host"  # memory that a card writes to directly, up to 15 times as fast as to any other
 _TRANSFER_STEPS = 64  # lengths in which rows of one capacity are moved, for the same reason
 
 
@@ -54,9 +57,12 @@ class OnDevice:
 Column: TypeAlias = np.ndarray | OnDevice
 
 
-def to_host(array: Array) -> np.ndarray:
-    """Fetch an array. All that comes from an accelerator passes through here."""
-    return np.asarray(array)
+def to_host(arrays: PyTree) -> PyTree:
+    """Fetch a structure of one device's arrays, all at once. All that comes from an accelerator passes through here."""
+    device = jax.tree.leaves(arrays)[0].device
+    if any(memory.kind == _PINNED for memory in device.addressable_memories()):
+        arrays = jax.device_put(arrays, placement_on(device).with_memory_kind(_PINNED))
+    return jax.tree.map(np.asarray, arrays)
 
 
 def to_device(array: np.ndarray, device: jax.Device) -> Array:
@@ -73,7 +79,7 @@ def capacity_for(count: int) -> int:
     """The length to which a column of `count` rows is padded."""
     capacity = LEAST_CAPACITY
     while capacity < count:
-        capacity = min(capacity * _GROWTH, MOST_CAPACITY) if capacity < MOST_CAPACITY else 2 * capacity
+        capacity = min(capacity * _GROWTH, FULL_CAPACITY) if capacity < FULL_CAPACITY else 2 * capacity
     return capacity
 
 
@@ -205,7 +211,7 @@ def over_runs(
             return [function(part, shared, *settings) for part in parts]
     count, longest = (1 << (int(size) - 1).bit_length() for size in (len(runs), max(lengths)))
     places = to_device(padded_on_host(runs, count), device)
-    results = jax.tree.map(to_host, _over_runs(function, _arrays(tree, device), places, longest, shared, settings))
+    results = to_host(_over_runs(function, _arrays(tree, device), places, longest, shared, settings))
     return [jax.tree.map(operator.itemgetter(run), results) for run in range(len(runs))]
 
 

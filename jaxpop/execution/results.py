@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpop import __version__
+from jaxpop.compiler.forks import thread_pool
 from jaxpop.compiler.program import Program
 from jaxpop.doubts import noted, notes_for, raised_so_far
 from jaxpop.ensembles import Ensemble
@@ -136,9 +137,13 @@ def collect(
         "Keep less, use fewer members, write to disk with store=, or reduce the members with jp.monte_carlo.",
     )
     arrays = {name: np.empty((ensemble.size, *shapes[name]), field.dtype) for name, field in fields.items()}
-    for span, results in runner.map(work, runner.spans(ensemble.size, working_bytes, _LARGEST_CHUNK)):
+
+    def keep(span: range, results: Mapping[str, np.ndarray]) -> None:
         for name, array in arrays.items():
             array[span.start : span.stop] = results[name]
+
+    listing = thread_pool("jaxpop-coordinates").submit(ensemble.coordinates, model)  # while the members run
+    runner.run_all(work, runner.spans(ensemble.size, working_bytes, _LARGEST_CHUNK), keep)
     variables = {
         name: (
             (*ensemble.dims, *field.dims),
@@ -147,6 +152,4 @@ def collect(
         )
         for name, field in fields.items()
     }
-    return with_doubts(
-        xr.Dataset(variables, {**ensemble.coordinates(model), **coords}, {**attrs, **runner.path_attrs()})
-    )
+    return with_doubts(xr.Dataset(variables, {**listing.result(), **coords}, {**attrs, **runner.path_attrs()}))

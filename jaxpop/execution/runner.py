@@ -21,7 +21,7 @@ from jaxpop.compiler.forks import note_xla_started
 from jaxpop.doubts import warn
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.execution.cluster import Cards, Cluster, cards_of, checked_client
-from jaxpop.execution.columns import MOST_CAPACITY
+from jaxpop.execution.columns import FULL_CAPACITY, MOST_CAPACITY
 from jaxpop.execution.progress import Progress, clock_of_run
 from jaxpop.execution.scope import Cancelled, Scope
 from jaxpop.execution.targets import PATHS, Target, default_devices
@@ -34,6 +34,10 @@ Result = TypeVar("Result")
 
 _CHUNK_BYTES = 2**25
 _CARD_CHUNK_BYTES = 2**29
+# A card runs members of which a core takes this many at a time in less time than the host needs for their chunk. It
+# gets larger chunks of them, as long as each takes no more than this share of its memory.
+_CHEAP_CHUNK = 2**17
+_LARGE_CHUNK_SHARE = 1 / 64
 _FEWEST_IN_A_REMOTE_CARD_CHUNK = 2**15  # members that a card runs at once, roughly, so that fewer take as long
 # Chunks in flight on one accelerator. With two, the host prepares one while the other runs.
 _FEWEST_ON_A_CARD = 2
@@ -148,7 +152,7 @@ class Runner:
         """Chunks that fit in memory and keep every worker busy to the end. On a CPU they have at `most` members."""
         if self.chunk_size is not None:
             return Spans(count, self.chunk_size)
-        most_on_a_card = max(min(_CARD_CHUNK_BYTES // member_bytes, MOST_CAPACITY), 1)
+        most_on_a_card = max(min(_CARD_CHUNK_BYTES // member_bytes, FULL_CAPACITY), 1)
         if self.client is not None:
             cards = self._remote_cards
             if cards.number and min(count, most_on_a_card) >= cards.fewest_members:
@@ -157,6 +161,9 @@ class Runner:
             # A task costs milliseconds, and the number of workers is not known beforehand.
             share = 64 * math.ceil(count / (64 * 256))
             return Spans(count, max(min(share, 2 * _CHUNK_BYTES // member_bytes, 8 * most), 1))
+        has_room = MOST_CAPACITY * member_bytes <= _LARGE_CHUNK_SHARE * min(target.memory for target in self.targets)
+        if most >= _CHEAP_CHUNK and has_room and count >= _FEWEST_ON_A_CARD * MOST_CAPACITY * len(self.targets):
+            most_on_a_card = MOST_CAPACITY
         size = max(min(math.ceil(count / len(self.targets)), most_on_a_card), 1)
         if self._is_for_a_card(size):
             return Spans(count, size)
@@ -251,6 +258,17 @@ class Runner:
                     finished += 1
                     yield span, future.result()
                 progress.update((finished + sum(partial.copy().values())) / total)
+
+    def run_all(
+        self,
+        work: Callable[[range], Result],
+        spans: Iterable[range],
+        keep: Callable[[range, Result], None],
+        count: int | None = None,
+    ) -> None:
+        """`map`, for results that `keep` puts away in any order, on the chunks' own threads."""
+        for _ in self.map(work, spans, count, keep):
+            pass
 
     def _places(self, count: int) -> queue.SimpleQueue[Target]:
         """Places for this many chunks at a time, shared out among the devices."""

@@ -131,8 +131,7 @@ def fill(store: Store, runner: Runner, work: Work, member_bytes: int) -> None:
     def keep(span: range, values: Mapping[str, np.ndarray]) -> None:
         store.write_block(blocks, blocks.holding(span.start), values)
 
-    for _ in runner.map(work_on_block, map(blocks.span, unfinished), len(unfinished), keep):
-        pass
+    runner.run_all(work_on_block, map(blocks.span, unfinished), keep, len(unfinished))
 
 
 class _AxisPart(Axis):

@@ -58,9 +58,11 @@ class Target:
             return _CPU_OPERATIONS // (step_cost * max(count, _CPU_WIDTH))
         return _CARD_OPERATIONS // (step_cost * max(count, _CARD_WIDTH))
 
-    def placement(self) -> jax.sharding.Sharding:
-        make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
-        return make(self.device)
+
+def placement_on(device: jax.Device) -> jax.sharding.Sharding:
+    """JAX's way to say that an array lies whole on this device."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    return make(device)
 
 
 def default_devices() -> Sequence[jax.Device]:

@@ -43,11 +43,11 @@ def emulated_card(fault=None, memory=2**32, architecture="sm_80"):
         return [Target(jax.devices("cpu")[0], path or "tuned", memory, False, architecture)]
 
     def compiled(self, capacity, *table_lengths):
-        def launch(members, shared, count):
+        def launch(members, sent):
             code = _emulated(fault(self.assembly) if fault else self.assembly)
             results = [garbage((capacity, *spec.shape), spec.dtype) for spec in self._specs]
-            code.launch([*members, *shared, count], results, -(-capacity // ptx.THREADS), ptx.THREADS)
-            launches.append(Launch(self, capacity, int(count)))
+            code.launch([*members, *sent], results, -(-capacity // ptx.THREADS), ptx.THREADS)
+            launches.append(Launch(self, capacity, int(sent[-1][0])))
             with jax.enable_x64(True):
                 return jax.device_put(results, self.target.device)
 
@@ -68,9 +68,9 @@ def real_card():
     by_xla = PtxKernel.compiled
 
     def compiled(self, capacity, *table_lengths):
-        def launch(members, shared, count):
-            launches.append(Launch(self, capacity, int(count)))
-            return by_xla(self, capacity, *table_lengths)(members, shared, count)
+        def launch(members, sent):
+            launches.append(Launch(self, capacity, int(sent[-1][0])))
+            return by_xla(self, capacity, *table_lengths)(members, sent)
 
         return launch
 
@@ -97,9 +97,8 @@ def counted_traffic():
         function = getattr(owner, name)
 
         def counted(*arguments):
-            arrays = (
-                arguments[:1] if owner is columns else [x for x in jax.tree.leaves(arguments) if type(x) is np.ndarray]
-            )
+            arrays = jax.tree.leaves(arguments[0] if owner is columns else arguments)
+            arrays = [x for x in arrays if owner is columns or type(x) is np.ndarray]
             sizes.extend(array.nbytes for array in arrays)
             return function(*arguments)
 

@@ -35,7 +35,8 @@ def test_a_census_needs_no_cpu_device(monkeypatch):
 
     monkeypatch.setattr(jax, "Device", Device)
     monkeypatch.setattr(jax, "local_devices", without_a_cpu)
-    result = jp.basins(published.logistic(), jp.sample(50, x=(0.1, 0.9)))
+    with jax.default_device(None):
+        result = jp.basins(published.logistic(), jp.sample(50, x=(0.1, 0.9)))
     assert result.period.values.tolist() == [2] and result.attrs["path"] == "tuned"
 
 

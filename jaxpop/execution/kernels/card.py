@@ -1,7 +1,7 @@
 """An emitted kernel on an NVIDIA card, launched by XLA.
 
-The call that launches PTX is internal to XLA, and this path has not been run on any card. So each kernel must prove
-itself on first use.
+The call that launches PTX is internal to XLA, and cards and their compilers differ. So each kernel must prove itself on
+first use.
 """
 
 import functools
@@ -22,7 +22,7 @@ from jaxpop.execution.columns import Column, fetched, take
 from jaxpop.execution.kernels import underflow
 from jaxpop.execution.kernels.base import Kernel, Request, Shared, emitted
 from jaxpop.execution.kernels.host import HostKernel
-from jaxpop.execution.kernels.padded import PaddedKernel, Program
+from jaxpop.execution.kernels.padded import Launch, PaddedKernel
 from jaxpop.execution.kernels.xla import XlaKernel
 from jaxpop.execution.scope import Cancelled, Scope
 from jaxpop.execution.targets import Target
@@ -42,6 +42,7 @@ class PtxKernel(PaddedKernel):
     def __init__(self, request: Request, target: Target) -> None:
         emission, self.results = emitted(request)
         self._specs = [Spec(result.shape, result.buffer.dtype) for result in emission.results]
+        self._parcel = ptx.Parcel.of(emission)
         self.text = ptx.kernel_text(emission)
         assert target.architecture is not None
         self._machine = ptx.machine_for(target.architecture)
@@ -51,17 +52,17 @@ class PtxKernel(PaddedKernel):
     def assembly(self) -> str:
         return self._machine.compiled(self.text).decode()
 
-    def program(self, capacity: int) -> Program:
+    def program(self, capacity: int) -> Launch:
         results = [Spec((capacity, *spec.shape), spec.dtype) for spec in self._specs]
         sizes = {"grid_x": -(-capacity // ptx.THREADS), "block_x": ptx.THREADS, "shared_mem_bytes": 0}
         sizes |= dict.fromkeys(("grid_y", "grid_z", "block_y", "block_z"), 1)
         attributes = {name: np.int32(size) for name, size in sizes.items()}
         code = {"name": ptx.NAME, "kernel_type": "ptx", "kernel_data": self.assembly}
 
-        def launch(members: Sequence[Array], shared: Sequence[Array], count: Array) -> Sequence[Array]:
-            return jax.ffi.ffi_call(_LAUNCHER, results)(*members, *shared, count, **code, **attributes)
+        return lambda members, sent: jax.ffi.ffi_call(_LAUNCHER, results)(*members, *sent, **code, **attributes)
 
-        return launch
+    def sent(self, shared: Sequence[np.ndarray | Array], count: int) -> list[np.ndarray | Array]:
+        return self._parcel.arguments(shared, count)
 
 
 class ProvenKernel(Kernel):

@@ -1,5 +1,6 @@
 """Kernels that XLA launches. Their arrays have a few fixed lengths, so that a new ensemble compiles little."""
 
+import functools
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -15,9 +16,9 @@ from jaxpop.execution import columns
 from jaxpop.execution.columns import Column, OnDevice
 from jaxpop.execution.kernels.base import Kernel, Request, Shared
 from jaxpop.execution.scope import Cancelled, Scope
-from jaxpop.execution.targets import Target
+from jaxpop.execution.targets import Target, placement_on
 
-Program = Callable[[Sequence[Array], Sequence[Array], Array], Sequence[Array]]  # of members, shared arrays and a count
+Launch = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]  # of the members, and of what is `sent` for all
 
 TILE = columns.LEAST_CAPACITY  # the fewest members in a call
 
@@ -39,7 +40,11 @@ class PaddedKernel(Kernel):
         self._compiling = threading.Lock()
 
     @abstractmethod
-    def program(self, capacity: int) -> Program: ...
+    def program(self, capacity: int) -> Launch: ...
+
+    def sent(self, shared: Sequence[np.ndarray | Array], count: int) -> list[np.ndarray | Array]:
+        """The shared arrays and the number of members, as the program takes them."""
+        return [*shared, np.array(count, np.int64)]
 
     def capacity_for(self, count: int) -> int:
         return min(columns.capacity_for(count), self.most)
@@ -49,14 +54,15 @@ class PaddedKernel(Kernel):
         key = (capacity, *table_lengths)
         with self._compiling:
             if key not in self._compiled:
-                placement = self.target.placement()
-                members, shared = self.request.specs()
-                members = [Spec((capacity, *x.shape), x.dtype, sharding=placement) for x in members]
+                placed = functools.partial(Spec, sharding=placement_on(self.target.device))
+                members = [placed((capacity, *shape), dtype) for shape, dtype in self.request.members]
                 lengths = iter(table_lengths)
-                shapes = [(next(lengths, _LEAST_TABLE),) if x.shape == (ANY_LENGTH,) else x.shape for x in shared]
-                shared = [Spec(shape, x.dtype, sharding=placement) for shape, x in zip(shapes, shared)]
-                count = Spec((), np.int64, sharding=placement)
-                self._compiled[key] = jax.jit(self.program(capacity)).lower(members, shared, count).compile()
+                shared = [
+                    np.broadcast_to(dtype.type(0), next(lengths, _LEAST_TABLE) if shape == (ANY_LENGTH,) else shape)
+                    for shape, dtype in self.request.shared
+                ]
+                common = [placed(x.shape, x.dtype) for x in self.sent(shared, 0)]
+                self._compiled[key] = jax.jit(self.program(capacity)).lower(members, common).compile()
             return self._compiled[key]
 
     def place(self, members: Sequence[Column]) -> Sequence[Column]:
@@ -92,12 +98,13 @@ class PaddedKernel(Kernel):
             ]
             common = [_copy_on(self.target.device, x) if isinstance(x, TableColumn) else x for x in shared]
             lengths = [len(copy) for copy, x in zip(common, shared) if isinstance(x, TableColumn)]
-            results = self.compiled(capacity, *lengths)(own, common, np.int64(count))
+            results = self.compiled(capacity, *lengths)(own, self.sent(common, count))
         return [np.asarray(array)[:count] if self.target.on_host else OnDevice(array, count) for array in results]
 
 
 def _copy_on(device: jax.Device, column: TableColumn) -> Array:
-    if device not in column.copies:
-        length = max(1 << (column.values.size - 1).bit_length(), _LEAST_TABLE)
-        column.copies[device] = columns.to_device(columns.padded_on_host(column.values.ravel(), length), device)
+    with column.copying:  # the first chunks all ask at once
+        if device not in column.copies:
+            length = max(1 << (column.values.size - 1).bit_length(), _LEAST_TABLE)
+            column.copies[device] = columns.to_device(columns.padded_on_host(column.values.ravel(), length), device)
     return column.copies[device]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.execution.kernels.base import Request
-from jaxpop.execution.kernels.padded import TILE, PaddedKernel, Program, power_of_two
+from jaxpop.execution.kernels.padded import TILE, Launch, PaddedKernel, power_of_two
 from jaxpop.execution.targets import Target
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Pace
@@ -44,10 +44,11 @@ class XlaKernel(PaddedKernel):
     def capacity_for(self, count: int) -> int:
         return self.most if self.path == "plain" else super().capacity_for(count)
 
-    def program(self, capacity: int) -> Program:
+    def program(self, capacity: int) -> Launch:
         batched = jax.vmap(lambda member, shared: jax.tree.leaves(self._function(member, shared)), in_axes=(0, None))
 
-        def at_once(members: Sequence[Array], shared: Sequence[Array], count: Array) -> list[Array]:
+        def at_once(members: Sequence[Array], sent: Sequence[Array]) -> list[Array]:
+            *shared, count = sent
             # Spare rows may hold anything, so they repeat the last member, and finish when it does.
             rows = jnp.minimum(jnp.arange(capacity), count - 1)
             return batched([jnp.take(column, rows, axis=0, mode="clip") for column in members], shared)
@@ -55,11 +56,13 @@ class XlaKernel(PaddedKernel):
         if not self.target.on_host:
             return at_once
         if self.path == "accelerator" or capacity <= TILE:
-            return lambda members, shared, _: batched(members, shared)
+            return lambda members, sent: batched(members, sent[:-1])
         batched = jax.jit(batched, inline=True)  # so that finding the shapes and looping share one trace
 
         # One size of tile, since XLA may round differently for another. Empty tiles are skipped.
-        def over_tiles(members: Sequence[Array], shared: Sequence[Array], count: Array) -> list[Array]:
+        def over_tiles(members: Sequence[Array], sent: Sequence[Array]) -> list[Array]:
+            *shared, count = sent
+
             def tile(index: Array | int) -> list[Array]:
                 return [lax.dynamic_slice_in_dim(column, index * TILE, TILE) for column in members]
 

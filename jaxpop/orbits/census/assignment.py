@@ -88,8 +88,10 @@ class Assignment:
         def work(span: range) -> np.ndarray:
             return np.asarray(tuned(source, members[span.start : span.stop]))
 
-        for span, found in runner.map(work, tuned.spans(runner, len(members))):
+        def keep(span: range, found: np.ndarray) -> None:
             labels[span.start : span.stop] = found
+
+        runner.run_all(work, tuned.spans(runner, len(members)), keep)
         return labels
 
     def __call__(self, source: MemberSource, numbers: Numbers) -> Column:

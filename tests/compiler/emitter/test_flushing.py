@@ -25,7 +25,8 @@ def triples(dtype):
 
 
 def bits(x):
-    return lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+    """Processors differ in the bits of the NaN that they make."""
+    return jnp.where(jnp.isnan(x), 0, lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"))
 
 
 def arithmetic(a, b, c):

@@ -26,7 +26,7 @@ def test_the_accelerator_path_lowers_for_cuda(model):
         kernel = XlaKernel(list(requests)[-1], Target.for_device(jax.devices("cpu")[0], "accelerator"), "")
         members, shared = kernel.request.specs()
         members = [jax.ShapeDtypeStruct((256, *x.shape), x.dtype) for x in members]
-        text = jax.jit(kernel.program(256)).trace(members, shared, 1).lower(lowering_platforms=("cuda",)).as_text()
+        text = jax.jit(kernel.program(256)).trace(members, [*shared, 1]).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert "custom_call" not in text and "stablehlo.case" not in text
 
