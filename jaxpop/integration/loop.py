@@ -24,6 +24,7 @@ from jaxpop.integration.past import Past
 from jaxpop.integration.solvers import FixedStepSolver, SelfTimedSolver
 from jaxpop.integration.solvers.base import Spans
 from jaxpop.integration.status import OK, SOLVER_FAILED
+from jaxpop.integration.summation import compensated, nothing_lost
 from jaxpop.integration.switched_steps import SwitchedSteps
 from jaxpop.integration.switching.crossing import over
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
@@ -95,7 +96,8 @@ class Integrator:
         status = dynamics.status(y)
         for length in dynamics.delay_lengths:  # which a fit may have moved
             status = jnp.where((length == 0) | (length >= self.solver.shortest_delay), status, SOLVER_FAILED)
-        return Member(y, t, status, self.solver.prepare(dynamics, y, t), control, modes=modes, past=past)
+        memory = self.solver.prepare(dynamics, y, t)
+        return Member(y, t, status, memory, control, modes=modes, past=past, lost=nothing_lost(dynamics, y))
 
     def fixed_step(self, member: Member, t: Array, h: Array) -> Member:
         """One step of a map or a fixed-step solver.
@@ -126,8 +128,9 @@ class Integrator:
         step = self.solver.step(drawn, member.y, t, h, member.memory)
         seen = observer.update(member.seen, step)
         member = delayed_steps.noting(member, step)
-        y, memory = without_the_extinct(self.solver, step, step.y_after)
-        member = member._replace(y=dynamics.wrapped(y), memory=memory, seen=seen)
+        y, lost = compensated(step, step.y_after, member.lost)
+        y, memory = without_the_extinct(self.solver, step, y)
+        member = member._replace(y=dynamics.wrapped(y), memory=memory, seen=seen, lost=lost)
         return delayed_steps.caught_up(drawn, self.solver, member, t + h, jnp.asarray(True))
 
     def _checked(self, member: Member, t: Array) -> Member:
@@ -146,10 +149,12 @@ class Integrator:
         step, end = self.solver.step_towards(dynamics, member.y, member.t, end, member.memory)
         seen = self.observer.update(member.seen, step)
         verdict = self.solver.judge(step, member.control, stop, self.observer.error(seen, stop - end))
-        y, memory = without_the_extinct(self.solver, step, verdict.y)
-        moved = (self.dynamics.wrapped(y), end, memory, seen)
-        y, t, memory, seen = select(verdict.accepted, moved, (member.y, member.t, member.memory, member.seen))
-        member = Member(y, t, verdict.status, memory, verdict.control, seen, past=member.past)
+        y, lost = compensated(step, verdict.y, member.lost)
+        y, memory = without_the_extinct(self.solver, step, y)
+        moved = (self.dynamics.wrapped(y), end, memory, seen, lost)
+        kept = (member.y, member.t, member.memory, member.seen, member.lost)
+        y, t, memory, seen, lost = select(verdict.accepted, moved, kept)
+        member = Member(y, t, verdict.status, memory, verdict.control, seen, past=member.past, lost=lost)
         member = delayed_steps.noting(member, step)
         return delayed_steps.caught_up(dynamics, self.solver, member, t, jnp.asarray(verdict.accepted))
 

@@ -22,3 +22,4 @@ class Member(NamedTuple):
     seen: PyTree = ()  # the observer's running state
     modes: Modes | None = None  # of a flow's switches
     past: Past | None = None  # of a model with delays
+    lost: Leaves = ()  # of `y` to round-off, in a flow in float32

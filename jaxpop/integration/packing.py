@@ -61,7 +61,9 @@ def packing_of(form: Form) -> Packing | None:
 def converted(member: Member, convert: PyTree) -> Member:
     """The member with each of its sets of leaves packed or unpacked."""
     control = member.control and member.control._replace(peak=convert(member.control.peak))
-    return member._replace(y=convert(member.y), memory=convert(member.memory), control=control)
+    return member._replace(
+        y=convert(member.y), memory=convert(member.memory), lost=convert(member.lost), control=control
+    )
 
 
 class PackedDynamics(Dynamics):

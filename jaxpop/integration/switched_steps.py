@@ -11,6 +11,7 @@ from jaxpop.integration.member import Member
 from jaxpop.integration.observers import Observer
 from jaxpop.integration.solvers import AdaptiveSolver, ContinuousStep, FixedStepSolver, Solver
 from jaxpop.integration.status import OK, SOLVER_FAILED
+from jaxpop.integration.summation import compensated
 from jaxpop.integration.switching import crossing, landing
 from jaxpop.integration.switching.clock import first_switch
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
@@ -56,8 +57,9 @@ class SwitchedSteps:
             )
         status = jnp.where(verdict.accepted & ~taken & (verdict.status != SOLVER_FAILED), OK, verdict.status)
         member = delayed_steps.noting(member._replace(status=status, control=control), step)
-        y, memory = without_the_extinct(self.solver, step, verdict.y)
-        moved = member._replace(y=y, t=end, memory=memory, seen=seen)
+        y, lost = compensated(step, verdict.y, member.lost)
+        y, memory = without_the_extinct(self.solver, step, y)
+        moved = member._replace(y=y, t=end, memory=memory, seen=seen, lost=lost)
         return self._arrived(dynamics, select(taken, moved, member._replace(modes=held_back)), step.h, passed, taken)
 
     def retrace(self, member: Member, end: Array) -> Member:
@@ -90,7 +92,8 @@ class SwitchedSteps:
             passed = landing.passed_at_end(dynamics, modes, step, end)
             seen = self.observer.update(member.seen, step)
             member = delayed_steps.noting(member, step)
-            moved = member._replace(y=step.y_after, t=end, memory=step.memory, seen=seen)
+            y, lost = compensated(step, step.y_after, member.lost)
+            moved = member._replace(y=y, t=end, memory=step.memory, seen=seen, lost=lost)
             member = self._arrived(
                 dynamics, select(taken, moved, member._replace(modes=held_back)), step.h, passed, taken
             )

@@ -1,6 +1,5 @@
 """The Euler-Maruyama method for Itô equations."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.compiler.layout import Leaves
+from jaxpop.compiler.layout import Leaves, add
 from jaxpop.hints import PyTree
 from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.solvers.base import EvenSteps, register_solver
@@ -19,6 +18,13 @@ _TICKS_PER_STEP = 2.0**16
 
 class EulerStep(ContinuousStep):
     """A straight line in the loop's coordinates."""
+
+    def __init__(self, dynamics: Dynamics, t: Array, h: Array, y: Leaves, y_after: Leaves, change: Leaves) -> None:
+        super().__init__(dynamics, t, h, y, y_after)
+        self._change = change
+
+    def change(self) -> Leaves:
+        return self._change
 
     @property
     def polynomials(self) -> list[Polynomial]:
@@ -31,12 +37,12 @@ class EulerStep(ContinuousStep):
         return [self.after]
 
     def linearised(self) -> Pushforward:
-        _, linear = jax.linearize(functools.partial(_drifted, self.dynamics, t=self.t, h=self.h), self.y_before)
+        _, linear = jax.linearize(lambda y: add(y, _drift(self.dynamics, y, self.t, self.h)), self.y_before)
         return lambda vector: (linear(vector), None)
 
 
-def _drifted(dynamics: Dynamics, y: Leaves, t: Array, h: Array) -> Leaves:
-    return tuple(value + h.astype(value.dtype) * slope for value, slope in zip(y, dynamics.field(y, t)))
+def _drift(dynamics: Dynamics, y: Leaves, t: Array, h: Array) -> Leaves:
+    return tuple(h.astype(value.dtype) * slope for value, slope in zip(y, dynamics.field(y, t)))
 
 
 @register_solver
@@ -55,7 +61,8 @@ class EulerMaruyama(EvenSteps):
     stochastic = True
 
     def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: PyTree) -> EulerStep:
-        moved = _drifted(dynamics, y, t, h)
+        whole = _drift(dynamics, y, t, h)
+        moved = add(y, whole)
         if dynamics.diffusion is not None:
             # Finer than a step, since shortened steps must not share a draw; coarser than round-off in the time.
             tick = jnp.round((t + 0.5 * h) * (_TICKS_PER_STEP / self.dt))
@@ -67,9 +74,10 @@ class EulerMaruyama(EvenSteps):
                 return change / size - 0.5 * length * (variance / size / size)
 
             changes = dynamics.on_logged(of_logarithm, tuple(jnp.sqrt(length) * k for k in kicks), variances, x)
+            whole = add(whole, changes)
             # What the drift alone takes below 0 has left the domain.
             moved = tuple(
                 jnp.where((value + change < 0) & (value >= 0), 0, value + change) if stopped else value + change
                 for value, change, stopped in zip(moved, changes, dynamics.form.stopped)
             )
-        return EulerStep(dynamics, t, h, y, moved)
+        return EulerStep(dynamics, t, h, y, moved, whole)

@@ -120,6 +120,9 @@ class RosenbrockStep(ContinuousStep):
         # The memory is that of the explicit method, which has no more use for it.
         super().__init__(dynamics, t, h, y, end, tuple(map(jnp.zeros_like, y)))
 
+    def change(self) -> Leaves:
+        return _combined(_IN_POINT[-1], self._stages)
+
     @property
     def slope_before(self) -> Leaves:
         return self._slope

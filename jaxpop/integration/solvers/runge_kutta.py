@@ -72,6 +72,9 @@ class RungeKuttaStep(ContinuousStep):
     def _change(self, slopes: Sequence[Leaves]) -> Leaves:
         return combine(self._tableau.solution or self._tableau.stages[-1], slopes, self._length)
 
+    def change(self) -> Leaves:
+        return self._change(self._slopes)
+
     @property
     def slope_before(self) -> Leaves:
         return self._slopes[0]

@@ -59,6 +59,10 @@ class Step(ABC):
         """Angles are not wrapped yet, so that a flow's step is continuous."""
         return self.dynamics.natural(self.y_after)
 
+    def change(self) -> Leaves | None:
+        """What the step added to the coordinates, before the sum was rounded; None if it added nothing to them."""
+        return None
+
     def nodes(self) -> Sequence[Node]:
         """A quadrature over the step. The weights add up to `h`."""
         return [Node(self.h, self.t, self.before)]
