@@ -32,15 +32,16 @@ def _keeps_linear(operation: Operation) -> bool:
     return operation.name in _LINEAR
 
 
-def may_hide_a_pulse(structure: Structure) -> bool:
-    """Whether a flow can be flat for long and then not, without using the time.
-
-    That takes a variable that runs on by itself, as a clock does, or an exponential of more than a linear term.
-    """
+def reads_a_clock(structure: Structure) -> bool:
+    """Whether a flow's rule reads a variable that runs on by itself, and so may stand in for the time."""
     clocks = set(range(len(structure.state))) - {result for result, _ in structure.dependence}
-    read = {leaf for _, leaf in structure.dependence}
+    return any(leaf in clocks for _, leaf in structure.dependence)
+
+
+def may_hide_a_pulse(structure: Structure) -> bool:
+    """Whether the rule has an exponential of more than a linear term, which can be flat for long and then not."""
     exponents = [operation.inputs[0] for operation in structure.body if operation.name in _EXPONENTIALS]
-    return bool(clocks & read) or not all(map(_keeps_linear, needed_for(structure.body, exponents)))
+    return not all(map(_keeps_linear, needed_for(structure.body, exponents)))
 
 
 def margins(program: BoundProgram, state: Leaves, t: Array) -> Sequence[Array]:

@@ -60,6 +60,7 @@ class Form:
     logged: tuple[bool, ...]  # carried as a logarithm
     pace: Pace = Pace()  # noqa: RUF009
     timed: bool = False  # the rule uses t
+    forced: bool = False  # the rule uses t, or a variable that runs on by itself as t does
     noise: Layout | None = None  # of the draws that the rule takes
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
     vanishing: tuple[bool, ...] = ()  # gets to exactly 0 by a jump, or under a rule that is 0/0 or steep there

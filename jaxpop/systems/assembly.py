@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxpop.compiler.features import reads_a_clock
 from jaxpop.integration.dynamics import Form
 from jaxpop.integration.past import Delays
 from jaxpop.integration.switching.modes import Switching, plan_of
@@ -52,6 +53,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
     vanishing = vanishing_leaves(model, cancellation)
     if model.jumps and any(logged):
         vanishing = tuple(a or (b and c) for a, b, c in zip(vanishing, logged, emptied_leaves(model)))
+    structure = model.program(dtype).structure
     form = Form(
         layout=layout,
         parameter_names=tuple(model.params),
@@ -60,7 +62,8 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         angle=layout.leaves_in(model.angles),
         proportional=proportional,
         logged=logged,
-        timed=model.program(dtype).structure.uses_time,
+        timed=structure.uses_time,
+        forced=structure.uses_time or (model.kind == "flow" and reads_a_clock(structure)),
         noise=model.noise_layout,
         stopped=stopped,
         vanishing=vanishing if any(vanishing) else (),

@@ -105,6 +105,14 @@ def test_a_pulse_on_a_clock_is_not_stepped_over(rtol):
     assert_allclose(jp.simulate(model, jp.grid(c=centres), time=140).final[:, 0], exact, rtol=1e-6)
 
 
+@pytest.mark.parametrize("pulse", ["exp(-25*(s - c)^2)", "0.56419/(1 + 25*(s - c)^2)^8/0.20947"])
+def test_a_clock_limits_the_steps_as_the_time_does(pulse):
+    """Nothing else moves, so the steps would grow without limit. Both pulses have the area of the Gaussian."""
+    model = flow({"x": pulse, "s": "1"}, {"x": 1, "s": 0}, {"c": 1})
+    found = jp.simulate(model, jp.grid(c=np.linspace(10, 90, 50)), time=100, keep=("final", "mean"))
+    assert_allclose(found.final[:, 0], 1 + 0.2 * np.sqrt(np.pi), rtol=1e-5)
+
+
 def per_capita_rk4(rates, x, h, steps):
     """The logarithms after steps that take every exponential."""
     y = np.log(x)

@@ -153,7 +153,7 @@ class AdaptiveSolver(SelfTimedSolver):
         h = jnp.maximum(control.h, _shortest_step(t, dynamics))
         if self.max_step is not None:
             h = jnp.minimum(h, self.max_step)
-        elif dynamics.form.timed:
+        elif dynamics.form.forced:
             h = jnp.minimum(h, lax.stop_gradient(stop) / _FEWEST_TIMED_STEPS)
         return jnp.where(t + _STRETCH * h >= stop, stop, t + h)
 

@@ -83,7 +83,7 @@ class Tsit5(ExplicitPair):
         return RungeKuttaStep(_TABLEAU, dynamics, y, t, h, memory)
 
     def unwatched(self, form: Form, structure: Structure) -> PrinceDormand | None:
-        is_capped = form.timed or self.max_step is not None
+        is_capped = form.forced or self.max_step is not None
         is_large = len(form.logged) > _FEW_LEAVES or form.layout.size > _FEW_VARIABLES
         loosest = _TIGHT if is_capped or is_large or may_hide_a_pulse(structure) else _LOOSE
         pays = structure.is_smooth and self.rtol <= loosest
