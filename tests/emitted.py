@@ -1,5 +1,7 @@
 """Run a function of one member through the emitter and through XLA."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -28,27 +30,27 @@ def emitted(function, members, shared=(), **options):
     return CpuKernel(Compiled.of(emission(function, members, shared), **options))(members, shared)
 
 
-def ptx_of(kernel):
-    return ptx.machine_for("sm_80").assembly(ptx.kernel_text(kernel))
+def ptx_of(kernel, architecture="sm_80"):
+    return ptx.machine_for(architecture).assembly(ptx.kernel_text(kernel, architecture))
 
 
-def in_the_emulator(function, members, shared=(), count=None, fault=lambda text: text):
+def in_the_emulator(function, members, shared=(), count=None, fault=lambda text: text, architecture="sm_80"):
     """The results of the PTX text. Those of the members from `count` on stay garbage."""
     kernel = emission(function, members, shared)
-    code = EmulatedKernel(fault(ptx_of(kernel)))
+    code = EmulatedKernel(fault(ptx_of(kernel, architecture)))
     size = len(members[0])
     results = [garbage((size, *result.shape), result.buffer.dtype) for result in kernel.results]
     inputs = [*members, *ptx.Parcel.of(kernel).arguments(shared, size if count is None else count)]
     return code.launch(inputs, results, -(-size // ptx.THREADS), ptx.THREADS)
 
 
-def on_a_card(function, members, shared=()):
-    """The results on the real card in `make test-card`, and otherwise in the emulator."""
+def on_a_card(function, members, shared=(), architecture="sm_80"):
+    """The results on the real card in `make test-card`, which runs older cards' code too, or else in the emulator."""
     if not ON_HARDWARE:
-        return in_the_emulator(function, members, shared)
+        return in_the_emulator(function, members, shared, architecture=architecture)
     signatures = tuple((x.shape[1:], x.dtype) for x in members), tuple((x.shape, x.dtype) for x in shared)
     request = Request(function, jax.tree.structure((tuple(members), tuple(shared))), *signatures)
-    scope = Scope(Target.for_device(jax.devices("cuda")[0]))
+    scope = Scope(dataclasses.replace(Target.for_device(jax.devices("cuda")[0]), architecture=architecture))
     with scope.entered():
         return fetched(PtxKernel(request, scope.target).run(members, shared, scope))
 

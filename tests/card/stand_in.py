@@ -118,7 +118,7 @@ def assert_same_but_for_sums(result, expected):
 
 def keeping_subnormals(text):
     """A fault that takes out all flushing: `.ftz` for float32, and the test of the exponent's bits for float64."""
-    return re.sub(r"and(\.b32\s.*, 2146435072;)", r"or\1", text.replace(".ftz", ""))
+    return re.sub(r"and(\.b32\s.*, 2146435072;)", r"or\1", text.replace(".ftz", "").replace("0f00100000", "0f00000000"))
 
 
 def _forget_kernels():

@@ -1,7 +1,7 @@
 """Make a card count subnormal numbers as 0, so that a population dies out there at the same step as on a CPU.
 
 A CPU has a mode in which arithmetic reads and gives zeros in their place, while moves pass their bits on. A card has
-that mode for float32 only, so for float64 the kernel's text says it, with integer operations on the high word.
+that mode for float32 only, so for float64 the kernel's text says it, by a test of the high word.
 """
 
 import math
@@ -23,16 +23,27 @@ _CANCELLATION = 2.0**-110
 _LARGE = _TINY / _CANCELLATION  # a term from this size on keeps its sum normal, and swallows a subnormal one
 _EXPONENT = 0x7FF00000  # its bits in the high word
 _FRACTION_BITS = 52
+# NVIDIA's compiler makes two instructions of this, and four of a select, which it also makes of a guarded product
+# without the branch. The high words of doubles are in the same order as float32s.
+_TIMES_ZERO_IF_SMALL = (
+    "{ .reg .pred small; .reg .b32 low, high; .reg .f32 size; mov.b64 {low, high}, $0; abs.f32 size, high; "
+    "setp.lt.f32 small, size, 0f00100000; @!small bra kept${:uid}; mul.rn.f64 $0, $0, 0d0000000000000000; "
+    "kept${:uid}: }"
+)
 
 _MOVES = frozenset(("select", "phi", "result", "neg", "abs", "copysign", "view", "store"))
 _TO_WHOLE = frozenset(("floor", "ceil", "trunc", "roundeven"))
 
 
 class FlushingPrinter(Printer):
-    """Prints the kernel of one thread. Beside a value that may be subnormal it defines a flushed twin, where needed."""
+    """Prints the kernel of one thread. Beside a value that may be subnormal it defines a flushed twin, where needed.
 
-    def __init__(self, live: Liveness, offsets: Mapping[Buffer, int]) -> None:
+    A card with `fast_doubles` multiplies such a value by 0. Others select its bits, to spare their few float64 units.
+    """
+
+    def __init__(self, live: Liveness, offsets: Mapping[Buffer, int], fast_doubles: bool) -> None:
         super().__init__(live, Tile(1), offsets)
+        self._fast_doubles = fast_doubles
         values = sorted((value for value in live.uses if value not in self.absorbed), key=lambda value: value.number)
         self._least: dict[Value, float] = {}  # a bound on each float64's size once it is flushed, unless it is 0
         self._underflowing: set[Value] = set()  # results that a CPU would have flushed
@@ -96,8 +107,14 @@ class FlushingPrinter(Printer):
         self._flushed_now = self._underflowing
 
     def _defined(self, value: Value) -> None:
-        if value in self._twinned:
-            x = super()._name(value, False)
+        if value not in self._twinned:
+            return
+        x = super()._name(value, False)
+        if self._fast_doubles:
+            self.lines.append(
+                f'{x}.flushed = call double asm "{_TIMES_ZERO_IF_SMALL}", "=d,0"(double {x}) memory(none)'
+            )
+        else:
             self.lines += [
                 f"{x}.words = bitcast double {x} to <2 x i32>",
                 f"{x}.high = extractelement <2 x i32> {x}.words, i32 1",

@@ -23,6 +23,7 @@ _MOST_ARGUMENTS = 512  # pointers, of which a launch takes 4 KiB
 _WORD = 8  # bytes, to which each array in a parcel is aligned
 _OLDEST = 70  # the architecture from which PTX of this LLVM loads
 _NEWEST = 90  # later cards run its PTX too
+_FAST_DOUBLES = ("sm_70", "sm_80", "sm_90", "sm_100")  # whose float64 has half the speed of float32, and not a 32nd
 
 
 def machine_for(architecture: str) -> Machine:
@@ -63,7 +64,7 @@ class Parcel(NamedTuple):
         return [*tables, np.frombuffer(block, np.int64)]
 
 
-def kernel_text(emission: Emission) -> str:
+def kernel_text(emission: Emission, architecture: str) -> str:
     """LLVM text. A thread beyond the last member does nothing.
 
     The arguments are pointers: to the members' arrays, to those of the `Parcel`, and to the results. Members are on
@@ -76,7 +77,7 @@ def kernel_text(emission: Emission) -> str:
     pointers = [f"ptr {address}" for address in (*members, *tables, "%parcel", *results)]
     if workspace > _LARGEST_WORKSPACE or len(pointers) > _MOST_ARGUMENTS:
         raise Unsupported("a state too large for one thread of a card")
-    declarations, body = FlushingPrinter(emission.live, offsets).text()
+    declarations, body = FlushingPrinter(emission.live, offsets, architecture in _FAST_DOUBLES).text()
     own = [
         f"{buffer.address} = getelementptr [{buffer.size * buffer.dtype.itemsize} x i8], ptr {buffer.address}.all, "
         f"i64 {'%member' if buffer.varying else 0}"

@@ -43,8 +43,8 @@ class PtxKernel(PaddedKernel):
         emission, self.results = emitted(request)
         self._specs = [Spec(result.shape, result.buffer.dtype) for result in emission.results]
         self._parcel = ptx.Parcel.of(emission)
-        self.text = ptx.kernel_text(emission)
         assert target.architecture is not None
+        self.text = ptx.kernel_text(emission, target.architecture)
         self._machine = ptx.machine_for(target.architecture)
         super().__init__(request, self._specs, target)
 

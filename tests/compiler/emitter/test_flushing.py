@@ -12,7 +12,7 @@ from jax import lax
 from tests.card import keeping_subnormals
 from tests.emitted import emission, emitted, in_the_emulator, on_a_card, ptx_of
 
-EXPONENT_TEST = re.compile(r"and\.b32\s.*, 2146435072;")
+EXPONENT_TEST = re.compile(r"and\.b32\s.*, 2146435072;|0f00100000")
 
 
 def triples(dtype):
@@ -49,7 +49,7 @@ def carried(a, b, c):
     return [jnp.where(c > 0, a, b), jnp.where(c > 0, a, a / b) * b, bits(a), *looped, looped[0] * b, stored * b, stored]
 
 
-def differences(function, members, card=on_a_card):
+def differences(function, members, card):
     """The places of the results in which some bit differs. Any NaN is as good as another."""
     pairs = zip(card(function, members), emitted(function, members), strict=True)
     return [
@@ -58,11 +58,14 @@ def differences(function, members, card=on_a_card):
 
 
 @pytest.mark.card
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("dtype", "architecture"), [(np.float64, "sm_75"), (np.float64, "sm_80"), (np.float32, "sm_80")]
+)
 @pytest.mark.parametrize("function", [arithmetic, functions, carried])
-def test_a_card_gives_the_cpus_bits_around_the_subnormal_range(function, dtype):
-    assert differences(function, triples(dtype)) == []
-    assert differences(function, triples(dtype), partial(in_the_emulator, fault=keeping_subnormals)) != []
+def test_a_card_gives_the_cpus_bits_around_the_subnormal_range(function, dtype, architecture):
+    faulty = partial(in_the_emulator, fault=keeping_subnormals, architecture=architecture)
+    assert differences(function, triples(dtype), partial(on_a_card, architecture=architecture)) == []
+    assert differences(function, triples(dtype), faulty) != []
 
 
 def test_float32_is_flushed_by_the_instructions_themselves():

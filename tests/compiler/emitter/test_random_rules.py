@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxpop.compiler.emitter import machines, ptx
+from jaxpop.compiler.emitter import machines
 from jaxpop.compiler.emitter.cpu import Compiled, CpuKernel, Source, tile_for
 from jaxpop.compiler.emitter.printer import Tile
 from tests.card import garbage
-from tests.emitted import assert_same_as_xla, by_xla, emission, in_the_emulator, on_a_card
+from tests.emitted import assert_same_as_xla, by_xla, emission, in_the_emulator, on_a_card, ptx_of
 
 MEMBERS = 37
 # Each keeps numbers near 1 and is continuous, so that round-off is never magnified.
@@ -102,6 +102,6 @@ def test_every_processor_gets_whole_vectors_and_no_library_call(machine, instruc
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
 def test_a_card_gets_one_kernel_and_no_library_call(architecture):
-    assembly = ptx.machine_for(architecture).assembly(ptx.kernel_text(emission(*case(1))))
+    assembly = ptx_of(emission(*case(1)), architecture)
     assert assembly.count(".entry") == 1 and f".target {architecture}" in assembly
     assert ".extern" not in assembly and "call" not in assembly
