@@ -245,8 +245,8 @@ WORKS = {
 }
 
 
-def _on_a_card(name: str, members: int, *peers: str) -> dict[str, Work]:
-    work = WORKS[name]
+def _on_a_card(name: str, members: int, *peers: str, **changes: Any) -> dict[str, Work]:
+    work = WORKS[name]._replace(**changes)
     title = f"{work.title.partition(', 1e')[0]}, {members:,} members"
     return {name: work._replace(title=title, members=members, peers=("jaxpop on the CPU", *peers))}
 
@@ -257,7 +257,8 @@ CARD_WORKS = {
     **_on_a_card("rk4", 2**20, "CUDA", "plain JAX"),
     **_on_a_card("divisions", 2**20, "CUDA", "plain JAX"),
     **_on_a_card("species-30", 2**17, "plain JAX"),
-    **_on_a_card("lorenz", 2**20, "diffrax"),
+    # At a larger rho, some of so many members graze the saddle, and then no two solvers agree.
+    **_on_a_card("lorenz", 2**20, "diffrax", span=(10, 13)),
     **_on_a_card("lyapunov", 2**20),
     **_on_a_card("henon-basins", 10**8),
     **_on_a_card("flow-basins", 4 * 10**6),
