@@ -50,5 +50,6 @@ from .report.comparison import write_comparison as write_comparison
 from .systems.delays import delay as delay
 from .systems.kinds import Flow as Flow
 from .systems.kinds import Map as Map
+from .systems.space import laplacian as laplacian
 
 __version__: str

@@ -216,6 +216,8 @@ class Typesetter:
             return Piece(element("mroot", inner, "<mn>3</mn>"), Binding.POWER)
         if node.name in _FENCES and ">|<" not in inner:  # bars within bars can be paired in two ways
             return Piece(fenced(inner, _FENCES[node.name]))
+        if node.name == "laplacian":
+            return Piece(f'<mi mathvariant="normal">Δ</mi>{fenced(inner)}')
         if node.name == "inf":
             return Piece("<mn>∞</mn>")
         return _applied("ln" if node.name == "log" else node.name, arguments)
@@ -241,6 +243,10 @@ class Typesetter:
         """As tables and legends name it. A subscript would make x[0] look like x0."""
         array, *indices = map(self.piece, node.operands)
         return Piece(_held(array, Binding.ATOM).markup + fenced(_listed(indices), "[]"))
+
+    def _slice(self, node: Node) -> Piece:
+        parts = ("" if part.form == "blank" else self.piece(part).markup for part in node.operands)
+        return Piece(sign(":").join(parts).removesuffix(sign(":")))
 
     def _list(self, node: Node) -> Piece:
         return Piece(fenced(_listed(map(self.piece, node.operands)), "[]"))

@@ -72,6 +72,7 @@ def test_random_expressions_keep_their_value():
         ("a*-b - -c", "a*(-b)-(-c)"),
         ("-a^2 + (-a)^2", "-a**(2)+(-a)**(2)"),
         ("delay(a, b + c)", "a(t-(b+c))"),
+        ("a[1:] + a[:-1, ::2] + laplacian(a[:])", "a[1:]+a[:-1,::2]+Δ(a[:])"),
     ],
 )
 def test_brackets_are_those_that_are_needed(text, expected):

@@ -1,6 +1,5 @@
 """Turn a tree into the operations that a Python rule would have made. This runs once, when the rule is traced."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import TYPE_CHECKING
@@ -11,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxpop.compiler.rarely import gated
+from jaxpop.errors import InputError
 from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS, Function, Operand
 from jaxpop.formats.equations.parser import COMPARISONS, Node
 from jaxpop.formats.equations.tokens import Source
@@ -134,6 +134,8 @@ class Scope:
         try:
             with np.errstate(all="ignore"):
                 result = function(np, *map(np.asarray, values)) if folded else function(jnp, *values)
+        except InputError as error:
+            raise source.error(position, str(error)) from None
         except (TypeError, ValueError):
             shapes = " and ".join(str(np.shape(value)) for value in values)
             raise source.error(position, f"arrays of shapes {shapes} do not fit here. Match their sizes.") from None
@@ -221,21 +223,51 @@ class Scope:
         return self._apply(lambda xp, *parts: xp.stack(xp.broadcast_arrays(*parts)), items, source, node.position)
 
     def _element(self, node: Node, source: Source) -> Operand:
-        array, *indices = self._whole()._numbers(node.operands, source)
+        whole = self._whole()
+        array = whole._number(whole._value(node.operands[0], source))
+        indices = node.operands[1:]
         shape = np.shape(array)
         if _is_constant(array) or not 0 < len(indices) <= len(shape):
             what = f"an array of shape {shape}" if shape else "a single number"
             fix = "Give one index per dimension." if shape else "To multiply, put * before the bracket."
             raise source.error(node.position, f"{what} cannot be indexed like this. {fix}")
-        for index, length, operand in zip(indices, shape, node.operands[1:]):
-            if np.ndim(index) or (_is_constant(index) and not (index.is_integer() and 0 <= index < length)):
-                raise source.error(operand.position, f"the index must be a whole number from 0 to {length - 1}.")
-        return functools.reduce(_pick, indices, array)
+        axis = 0
+        for index, length in zip(indices, shape):
+            read = whole._slice if index.form == "slice" else whole._index
+            array = _picked(array, axis, read(index, length, source))
+            axis += index.form == "slice"
+        return array
+
+    def _index(self, node: Node, length: int, source: Source) -> Operand:
+        (index,) = self._numbers([node], source)
+        if np.ndim(index) or (_is_constant(index) and not (index.is_integer() and -length <= index < length)):
+            message = f"the index must be a whole number from 0 to {length - 1}, or from the end -1 to -{length}."
+            raise source.error(node.position, message)
+        return index
+
+    def _slice(self, node: Node, length: int, source: Source) -> slice:
+        def limit(part: Node) -> int | None:
+            if part.form == "blank":
+                return None
+            (value,) = self._numbers([part], source)
+            # Python would cut a slice that reaches too far, and so hide a mistake.
+            if not (_is_constant(value) and value.is_integer() and abs(value) <= length):
+                message = f"a slice takes whole numbers from -{length} to {length}, and no names. Write the number."
+                raise source.error(part.position, message)
+            return int(value)
+
+        chosen = slice(*map(limit, node.operands))
+        if chosen.step == 0 or not range(length)[chosen]:
+            raise source.error(node.position, "this slice has no elements. Its end is not included, so move that on.")
+        return chosen
 
 
-def _pick(array: Array, index: Operand) -> Array:
+def _picked(array: Array, axis: int, index: Operand | slice) -> Array:
+    before = (slice(None),) * axis
+    if isinstance(index, slice):
+        return array[(*before, index)]
     if _is_constant(index):
-        return array[int(index)]
+        return array[(*before, int(index))]
     # JAX would take the nearest element. NaN makes the member fail instead.
-    exists = (index >= 0) & (index < len(array)) & (index == jnp.floor(index))
-    return jnp.where(exists, array[index.astype(np.int32)], jnp.nan)
+    exists = (index >= 0) & (index < array.shape[axis]) & (index == jnp.floor(index))
+    return jnp.where(exists, array[(*before, index.astype(np.int32))], jnp.nan)

@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 import jaxpop
+from jaxpop.errors import InputError
 from jaxpop.systems.delays import delay
+from jaxpop.systems.space import laplacian
 
 Operand: TypeAlias = float | Array
 """A Python float or bool if it is constant, and a JAX array otherwise."""
@@ -90,6 +92,25 @@ def _interpolated(xp: ModuleType, x: Array, times: Array, values: Array) -> Arra
     return values[last] + slopes[passed] * (x - times[last])
 
 
+def _rolled(xp: ModuleType, array: Array, places: Operand, axis: Operand | None = None) -> Array:
+    """Each element moved on by some places along an axis, with the last ones coming round to the front."""
+    dimensions = np.ndim(array)
+    if not dimensions or np.ndim(places) or (isinstance(places, float) and not places.is_integer()):
+        raise InputError("roll takes an array and a whole number of places, as in roll(u, 1).")
+    axis = 0.0 if axis is None and dimensions == 1 else axis
+    if not isinstance(axis, float) or axis not in range(dimensions):
+        raise InputError(f"roll needs the axis as a number from 0 to {dimensions - 1}, as in roll(u, 1, 0).")
+    if isinstance(places, float):
+        return xp.roll(array, int(places), int(axis))
+    return xp.where(places == xp.floor(places), xp.roll(array, places.astype(np.int32), int(axis)), np.nan)
+
+
+def _joined(xp: ModuleType, *parts: Array) -> Array:
+    """End to end along the first axis. A part with one dimension less, such as a number, takes one place."""
+    dimensions = max(1, *map(np.ndim, parts))
+    return xp.concatenate([xp.expand_dims(part, 0) if np.ndim(part) < dimensions else part for part in parts])
+
+
 _ELEMENTARY = (
     "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "abs", "sign", "floor", "ceil", "round",
     "trunc", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
@@ -100,6 +121,10 @@ FUNCTIONS = {
     **{name: _same(name, 2) for name in ("atan2", "hypot", "mod", "fmod")},
     **{name: _same(name, elementwise=False) for name in ("sum", "prod", "mean")},
     "dot": _same("dot", 2, elementwise=False),
+    "laplacian": Function(lambda xp, u: laplacian(u), elementwise=False),
+    "periodic_laplacian": Function(lambda xp, u: laplacian(u, periodic=True), elementwise=False),
+    "roll": Function(_rolled, 2, 3, elementwise=False),
+    "concatenate": Function(_joined, 2, None, elementwise=False),
     "clip": _same("clip", 3),
     "min": _extreme("min", "minimum"),
     "max": _extreme("max", "maximum"),
@@ -127,6 +152,7 @@ FUNCTIONS = {
 SYNONYMS = {
     "ln": "log",
     "√": "sqrt",
+    "concat": "concatenate",
     "minimum": "min",
     "maximum": "max",
     "if": "where",

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxpop.errors import InputError
@@ -36,7 +36,9 @@ class Node(NamedTuple):
     power                                   base, exponent
     choice                                  condition, if true, if false
     delay                                   value, length
-    element                                 array, indices
+    element                                 array, indices or slices
+    slice                                   start, stop, step
+    blank                                   none: it is a part of a slice that was left out
     list                                    the elements
     """
 
@@ -137,7 +139,7 @@ class _Parser:
         while self.next.text == "[":
             position = self.next.position
             depth = self.deeper(depth)
-            node = Node("element", (node, *self.group(depth)), position)
+            node = Node("element", (node, *self.group(depth, self.index)), position)
         if self.next.kind == "superscript":
             raised = self.take()
             digits = plain_signs(unicodedata.normalize("NFKC", raised.text))
@@ -149,14 +151,28 @@ class _Parser:
             raise self.source.error(token.position, "this number is too large. The limit is about 1e308.")
         return Node("number", (), token.position, number=float(token.text))
 
-    def group(self, depth: int) -> tuple[Node, ...]:
-        """What stands between a pair of brackets, separated by commas."""
+    def item(self, depth: int) -> Node:
+        return self.expression(_IF, depth)
+
+    def index(self, depth: int) -> Node:
+        """One index of an array, or a slice such as 1:, :-1 or ::2."""
+        position = self.next.position
+        blank = Node("blank", (), position)
+        parts = [blank if self.next.text == ":" else self.item(depth)]
+        while self.next.text == ":" and len(parts) < 3:
+            self.take()
+            parts.append(blank if self.next.text in (":", ",", "]") else self.item(depth))
+        return parts[0] if len(parts) == 1 else Node("slice", (*parts, blank)[:3], position)
+
+    def group(self, depth: int, read: Callable[[int], Node] | None = None) -> tuple[Node, ...]:
+        """What stands between a pair of brackets, separated by commas. By default each is `read` as an expression."""
+        read = read or self.item
         opener = self.take()
         closer = _CLOSERS[opener.text]
-        items = [] if self.next.text == closer else [self.expression(_IF, depth)]
+        items = [] if self.next.text == closer else [read(depth)]
         while self.next.text == ",":
             self.take()
-            items.append(self.expression(_IF, depth))
+            items.append(read(depth))
         if self.next.text != closer and (self.next.kind == "end" or self.next.text in _CLOSERS.values()):
             raise self.source.error(opener.position, f"this {opener.text!r} is never closed. Add a {closer!r}.")
         if self.next.text != closer:
@@ -176,6 +192,8 @@ class _Parser:
         before = self.tokens[self.place - 1]
         if token.text == ",":
             message = "a comma cannot stand here. Write decimals with a point, as in 0.5."
+        elif token.text == ":":
+            message = "':' belongs only in a slice, as in x[1:]. For a condition write where(condition, a, b)."
         elif token.text in _CLOSERS.values():
             message = f"this {token.text!r} was never opened. Remove it, or add the opening bracket."
         elif token.kind in ("number", "name") or token.text in _CLOSERS:

@@ -30,14 +30,13 @@ KEYWORDS = ("if", "else", "and", "or", "not")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<superscript>[⁺⁻]?[⁰¹²³⁴-⁹]+)"
-    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^%@<>()\[\]{},&|!≤⩽≥⩾≠])"
+    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^%@<>()\[\]{},:&|!≤⩽≥⩾≠])"
     r"|(?P<name>√)"
 )
 _HINTS = {
     "=": "Give only the right-hand side of the equation. To compare two values, write ==.",
     ".": "A point belongs only inside a number, as in 0.5.",
     ";": "Give one expression for each name, and separate arguments with commas.",
-    ":": "For a condition write where(condition, a, b). Ranges of elements are not supported.",
     "?": "For a condition write where(condition, a, b).",
     "\\": "Write names without LaTeX, as in alpha or α.",
     "#": "Put comments outside the quotes.",

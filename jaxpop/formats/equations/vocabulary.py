@@ -130,7 +130,8 @@ class Vocabulary:
             raise source.error(node.position, str(unknown_name(written, FUNCTIONS, "function")))
         function = FUNCTIONS[name]
         if not function.least <= count <= (count if function.most is None else function.most):
-            wanted = f"{function.least} argument{'s' * (function.least != 1)}{' or more' * (function.most is None)}"
+            further = "" if function.most == function.least else f" or {function.most or 'more'}"
+            wanted = f"{function.least} argument{'s' * (function.least != 1)}{further}"
             message = f"{written} takes {wanted}, not {count}. Commas separate arguments; decimals take a point."
             raise source.error(node.position, message)
         if function.most is None and count > 2:
