@@ -1,6 +1,7 @@
 """Lyapunov exponents, with their errors and the Kaplan-Yorke dimension."""
 
 import dataclasses
+import functools
 from typing import Unpack
 
 import numpy as np
@@ -8,14 +9,18 @@ import xarray as xr
 
 from jaxpop.doubts import noting_doubts
 from jaxpop.ensembles import Ensemble
+from jaxpop.ensembles.base import Inputs
 from jaxpop.errors import InputError, whole_number
 from jaxpop.execution.batch import Batch
+from jaxpop.execution.columns import put, take
 from jaxpop.execution.fields import STATUS_FIELDS, Field
 from jaxpop.execution.results import collect, provenance, provenance_of_totals, solver_failures
 from jaxpop.execution.runner import Options, Runner
 from jaxpop.hints import Times
 from jaxpop.integration.observers.tangent import Tangent
+from jaxpop.integration.status import OK
 from jaxpop.orbits.preparation import admitted, prepared_with_past
+from jaxpop.orbits.scale_free import at_constant_size, is_scale_free
 from jaxpop.orbits.spectrum import Spectrum, measure_spectrum, tangent_metric
 from jaxpop.orbits.timescale import advance_each, mean_step, whole_steps
 from jaxpop.systems.model import Model, checked_span
@@ -52,7 +57,8 @@ def lyapunov(
 
     Automatic differentiation carries tangent vectors along the trajectory. They are kept orthogonal at every step,
     are measured against each variable's own size, and align during the transient. A species that is extinct
-    contributes its invasion rate.
+    contributes its invasion rate. For a population without density dependence, such as a projection matrix's, the
+    largest exponent is its growth rate.
 
     Args:
         model: a `jp.Map` or `jp.Flow` without noise.
@@ -92,18 +98,19 @@ def lyapunov(
         inner = inner.within(None)
     runner = Runner("lyapunov", **options)
 
-    def work(span: range) -> dict[str, np.ndarray]:
-        inputs = ensemble.inputs(model, span)
-        batch = Batch.start(inner, *embedding.lifted(inputs), dtype=runner.dtype)
+    held = functools.cache(lambda: at_constant_size(inner))
+
+    def measured(model: Model, starts: Inputs) -> tuple[dict[str, np.ndarray], Batch]:
+        batch = Batch.start(model, *starts, dtype=runner.dtype)
         batch = batch.watch(Tangent(count), tangent_metric(batch, np.abs(batch.state)))
         duration = _DEFAULT_STEPS * mean_step(batch) if time is None else float(time)
         begin = whole_steps(batch, _DEFAULT_TRANSIENT * duration) if transient is None else float(transient)
         batch = dataclasses.replace(batch, horizon=float(np.mean(begin + duration)))
         batch, found = measure_spectrum(_aligned(batch, begin, duration), duration)
-        if model.kind == "map":
-            found.error[_is_pinned(batch, inputs.state, found, duration)] = np.inf
-        found = embedding.own_exponents(found, inputs)
-        return {
+        if model.kind == "map" and model is inner:  # a state that is held at one size is meant to stand still
+            found.error[_is_pinned(batch, starts.state[:, : embedding.size], found, duration)] = np.inf
+        found = embedding.own_exponents(found, starts)
+        results = {
             **found._asdict(),
             "kaplan_yorke": kaplan_yorke(found, inner.dimension),
             "coarse": embedding.is_coarse(batch.state[:, None]),
@@ -111,11 +118,32 @@ def lyapunov(
             "status": batch.status,
             "failure_time": batch.failure_time,
         }
+        return results, batch
+
+    def work(span: range) -> dict[str, np.ndarray]:
+        starts = embedding.lifted(ensemble.inputs(model, span))
+        results, batch = measured(inner, starts)
+        rows = _out_of_range(inner, starts, batch)
+        if not len(rows):
+            return results
+        state, swept = starts.take(rows)
+        again = measured(held(), Inputs(state / np.abs(state).max(axis=1, keepdims=True), swept))[0]
+        sound = np.flatnonzero(again["status"] == OK)  # and not where all die within a few steps
+        return put(results, rows[sound], take(again, sound))
 
     settings = {"time": time and float(time), "transient": transient and float(transient), "count": count}
     attrs = provenance("lyapunov", model, ensemble, runner, settings) | provenance_of_totals(inner)
     fields, doubts = embedding.with_check(_FIELDS, _doubts)
     return collect(model, ensemble, runner, work, fields, {"index": np.arange(count)}, attrs, doubts=doubts)
+
+
+def _out_of_range(model: Model, starts: Inputs, ended: Batch) -> np.ndarray:
+    """The numbers of the members that have overflowed or underflowed only because nothing limits their size."""
+    least = np.sqrt(np.finfo(ended.system.form.dtype).tiny)  # below which a product of two variables is 0
+    is_lost = ~(np.abs(ended.state).max(axis=1) > least)  # as is a failed member, whose state is NaN
+    rows = np.flatnonzero(is_lost & starts.state.any(axis=1))
+    stop = np.broadcast_to(ended.time, len(ended))[rows]
+    return rows[is_scale_free(model, starts.take(rows), stop)] if len(rows) else rows
 
 
 def _is_pinned(batch: Batch, starts: np.ndarray, found: Spectrum, duration: Times) -> np.ndarray:
