@@ -20,10 +20,11 @@ def flat(function):
     return lambda members, shared: jax.tree.leaves(function(*members, *shared))
 
 
-def emission(function, members, shared=()):
+def emission(function, members, shared=(), element_lanes=0):
     own = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in members]
     with jax.enable_x64(True):
-        return emit(trace(flat(function), own, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared])[0])
+        traced = trace(flat(function), own, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared])[0]
+        return emit(traced, element_lanes)
 
 
 def emitted(function, members, shared=(), **options):

@@ -32,13 +32,25 @@ def _versions() -> str:
     return json.dumps({"jaxpop": __version__, **{name: version(name) for name in ("jax", "jaxlib", "numpy")}})
 
 
+@functools.lru_cache(maxsize=4)
+def _described(model: Model) -> str:
+    """Kept, since a grid's numbers take longer to write out than a short run of it does."""
+    return json.dumps(model.describe())
+
+
+@functools.lru_cache(maxsize=4)
+def _variable_index(names: tuple[str, ...]) -> xr.IndexVariable:
+    """Kept for the same reason."""
+    return xr.IndexVariable("variable", list(names))
+
+
 def provenance(
     analysis: str, model: Model, ensemble: Ensemble, runner: Runner, settings: Mapping[str, object]
 ) -> dict[str, object]:
     """A result's `attrs`. Nested data is JSON text, which every file format can hold."""
     return {
         "analysis": analysis,
-        "model": json.dumps(model.describe()),
+        "model": _described(model),
         "ensemble": json.dumps(ensemble.describe()),
         "settings": json.dumps({**settings, "dtype": runner.dtype.name}),
         "seed": ensemble.seed or 0,
@@ -152,4 +164,7 @@ def collect(
         )
         for name, field in fields.items()
     }
-    return with_doubts(xr.Dataset(variables, {**listing.result(), **coords}, {**attrs, **runner.path_attrs()}))
+    indexed = {"variable": _variable_index(tuple(coords["variable"]))} if "variable" in coords else {}
+    return with_doubts(
+        xr.Dataset(variables, {**listing.result(), **coords, **indexed}, {**attrs, **runner.path_attrs()})
+    )

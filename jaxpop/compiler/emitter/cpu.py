@@ -64,6 +64,8 @@ def _driver() -> tuple[Callable[..., None], Library]:
 def tile_for(emission: Emission, machine: Machine, patient: bool = False) -> Tile:
     """The tile that suits a kernel. One that is `patient` has short steps, and may take longer to compile."""
     live = emission.live
+    if emission.element_lanes:
+        return Tile(emission.element_lanes)
     floats = [value.dtype.itemsize for value in live.uses if value.varying and value.dtype.kind == "f"]
     single = 2 * floats.count(4) > len(floats)
     width = machine.vector_bytes // (4 if single else 8)
@@ -172,7 +174,7 @@ class Compiled(NamedTuple):
         rows = [(0, 0, 0, buffer.size, buffer.dtype.itemsize, source.places[buffer]) for buffer in buffers]
         return cls(
             code=machine.compiled(source.text(machine)),
-            lanes=source.tile.lanes,
+            lanes=1 if emission.element_lanes else source.tile.lanes,
             has_loops=bool(emission.live.owners),
             workspace=source.workspace,
             shared_order=source.shared_order,
@@ -196,7 +198,8 @@ class CpuKernel:
     ) -> tuple[list[np.ndarray], Callable[[int, int], None]]:
         """Room for the results, and a function that fills it for a range of members, without holding the GIL.
 
-        Members are on the first axis. In the results they lie side by side, as the next kernel reads them fastest.
+        Members are on the first axis. The results lie as the next such kernel reads them fastest: with members side by
+        side if they are in the lanes.
         """
         compiled = self.compiled
         count = len(members[0])
@@ -209,11 +212,17 @@ class CpuKernel:
         lengths = (elements * sizes * count + 7) // 8 * 8
         offsets = np.cumsum(lengths) - lengths
         room = np.empty(lengths.sum(), np.uint8)
-        rows[given:, :3] = np.transpose([room.ctypes.data + offsets, sizes, sizes * count])
-        results = [
-            np.ndarray((count, *shape), dtype, room, offset, _members_adjacent(shape, dtype.itemsize, count))
-            for (shape, dtype), offset in zip(compiled.results, offsets.tolist())
-        ]
+        singly = compiled.lanes == 1
+        strides = [sizes * elements, sizes] if singly else [sizes, sizes * count]
+        rows[given:, :3] = np.transpose([room.ctypes.data + offsets, *strides])
+        results = []
+        for (shape, dtype), offset in zip(compiled.results, offsets.tolist()):
+            order = None if singly else _members_adjacent(shape, dtype.itemsize, count)
+            results.append(np.ndarray((count, *shape), dtype, room, offset, order))
+        if singly:  # a member's array that lies in one piece is copied as one large element
+            whole = rows[:, 2] == rows[:, 4]
+            rows[whole, 4] *= rows[whole, 3]
+            rows[whole, 3] = 1
         constants = b"".join([_in_workspace(shared[n]) for n in compiled.shared_order])
 
         def run(first: int, last: int, _alive: object = (inputs, shared, room)) -> None:

@@ -72,6 +72,7 @@ define internal void @copy_{"in" if inwards else "out"}(
 entry:
 %last_used = sub i64 %used, 1
 %full = icmp eq i64 %used, %lanes
+%alone = icmp eq i64 %lanes, 1
 br label %array
 array:
 %row = phi i64 [0, %entry], [%next_row, %element]
@@ -84,7 +85,8 @@ columns:
 %start = add i64 %address, %skipped
 %bytes = mul i64 %lanes, %size
 %adjacent = icmp eq i64 %member_stride, %size
-%at_once = and i1 %adjacent, %full
+%side_by_side = and i1 %adjacent, %full
+%at_once = or i1 %side_by_side, %alone
 br label %element
 element:
 %place = phi i64 [0, %columns], [%next_place, %copied]

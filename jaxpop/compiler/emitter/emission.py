@@ -32,6 +32,7 @@ class Emission(NamedTuple):
     members: list[Argument]
     shared: list[Argument]
     results: list[Argument]
+    element_lanes: int  # 0 if the lanes hold members
 
 
 def trace(function: Flat, members: Sequence[Spec], shared: Sequence[Spec]) -> tuple[ClosedJaxpr, PyTreeDef]:
@@ -47,21 +48,24 @@ def trace(function: Flat, members: Sequence[Spec], shared: Sequence[Spec]) -> tu
     return jax.jit(batched).trace(*many, *shared).lojax.jaxpr, jax.tree.structure(results)
 
 
-def emit(traced: ClosedJaxpr) -> Emission:
+def emit(traced: ClosedJaxpr, element_lanes: int = 0) -> Emission:
     """Raises `Unsupported` if it needs what the emitter lacks."""
-    builder = Builder()
+    builder = Builder(element_lanes)
     inputs = [_argument(builder, aval, f"%in{number}", True) for number, aval in enumerate(traced.in_avals)]
     outputs = [_argument(builder, aval, f"%out{number}", False) for number, aval in enumerate(traced.out_avals)]
     for output, result in zip(outputs, Interpreter(builder).run(traced, inputs)):
         output.fill(result)
-    members = [Argument(tensor.buffer, tensor.shape[1:]) for tensor in inputs if tensor.varying]
-    shared = [Argument(tensor.buffer, tensor.shape) for tensor in inputs if not tensor.varying]
+    count = sum(MEMBERS in aval.shape for aval in traced.in_avals)
+    members = [Argument(tensor.buffer, tensor.shape[1:]) for tensor in inputs[:count]]
+    shared = [Argument(tensor.buffer, tensor.shape) for tensor in inputs[count:]]
     results = [Argument(tensor.buffer, tensor.shape[1:]) for tensor in outputs]
-    return Emission(Liveness(builder.root, [result.buffer for result in results]), members, shared, results)
+    return Emission(
+        Liveness(builder.root, [result.buffer for result in results]), members, shared, results, element_lanes
+    )
 
 
 def _argument(builder: Builder, aval: Spec, address: str, read_only: bool) -> Stored:
-    shape, dtype, varying = Type.of(aval.shape, aval.dtype)
+    shape, dtype, varying = Type.of(aval.shape, aval.dtype).in_kernel_of(builder)
     if dtype.kind == "c":
         raise Unsupported("complex inputs or results")
     return Stored(builder, shape, Buffer(math.prod(shape), dtype, varying, address, read_only))

@@ -26,6 +26,10 @@ class Type(NamedTuple):
             raise Unsupported(f"numbers of type {dtype}")
         return cls(one_member(shape), dtype, MEMBERS in shape)
 
+    def in_kernel_of(self, builder: Builder) -> "Type":
+        """A kernel whose lanes hold elements runs one member, so that no whole array varies in it."""
+        return self._replace(varying=False) if builder.element_lanes else self
+
 
 def one_member(lengths: Sequence[int]) -> Shape:
     if any(length > MEMBERS for length in lengths):

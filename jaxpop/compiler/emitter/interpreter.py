@@ -73,7 +73,7 @@ class Interpreter:
                     if not isinstance(var, Literal):
                         later.setdefault(var, len(equations))
                 _refuse_work_across_members(equation)
-                equations.append((equation, [*map(_type_of, equation.outvars)]))
+                equations.append((equation, [_type_of(var).in_kernel_of(self.builder) for var in equation.outvars]))
         self._plans[jaxpr] = _Plan(equations[::-1], {var for var, count in reads.items() if count > 1}, later)
         return self._plans[jaxpr]
 

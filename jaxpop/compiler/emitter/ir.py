@@ -2,6 +2,9 @@
 
 A value is *varying* if it has a lane for each member, and otherwise *uniform*. Equal operations are one value, and
 each is placed in the outermost loop that has its operands, so LLVM needs no passes of its own before code generation.
+
+A kernel for long arrays may run one member at a time instead. Its lanes then hold consecutive elements, and only the
+values inside a loop over elements vary.
 """
 
 import contextlib
@@ -191,6 +194,24 @@ class Value:
         """The same bits."""
         return self if dtype == self.dtype else self.builder.pure("view", (self,), np.dtype(dtype))
 
+    def rounded(self) -> "Value":
+        """The same number, which will not fuse with a sum if it is a product."""
+        return self.builder.pure("view", (self,), self.dtype) if self.op == "mul" and self.dtype.kind == "f" else self
+
+    def in_lane(self, lane: int) -> "Value":
+        return self.builder.pure("in_lane", (self,), self.dtype, lane, varying=False) if self.varying else self
+
+    @property
+    def first_of_run(self) -> "Value | None":
+        """The first lane of an index whose lanes count up by 1; None for any other."""
+        if self.op == "lanes":
+            return self.builder.index(0)
+        if self.op not in ("add", "sub") or self.args[0].varying == self.args[1].varying:
+            return None
+        run, offset = self.args if self.args[0].varying or self.op == "sub" else self.args[::-1]
+        first = run.first_of_run
+        return None if first is None else first.apply(self.op, offset)
+
     def any_lane(self) -> "Value":
         return self.builder.pure("any", (self,), BOOL, varying=False) if self.varying else self
 
@@ -202,6 +223,7 @@ class Loop:
     phis: list[Value] = field(default_factory=list)
     regions: list[Region] = field(default_factory=list)
     test: Value | None = None
+    passes: int | None = None  # if their number is known
 
 
 @dataclass(eq=False)
@@ -214,7 +236,9 @@ class Branch:
 
 
 class Builder:
-    def __init__(self) -> None:
+    def __init__(self, element_lanes: int = 0) -> None:
+        """With `element_lanes`, that many elements of one member run together, and no members do."""
+        self.element_lanes = element_lanes
         self.count = 0
         self.root = self.region = Region(self, None, None)
         self._constants: dict[tuple[np.dtype, object], Value] = {}
@@ -233,6 +257,10 @@ class Builder:
 
     def index(self, number: Operand) -> Value:
         return number if isinstance(number, Value) else self.constant(number, INDEX)
+
+    def run_from(self, first: Operand) -> Value:
+        """The index of a run of elements, one in each lane."""
+        return self.pure("lanes", (), INDEX, varying=True) + first
 
     def table(self, numbers: np.ndarray) -> Buffer:
         key = (numbers.dtype, numbers.tobytes())
@@ -279,7 +307,7 @@ class Builder:
             lanes = lanes or arg.varying
             if arg.region.depth > region.depth:
                 region = arg.region
-        key = (op, dtype, detail, *args)
+        key = (op, dtype, detail, varying, *args)
         outer: Region | None = region
         while outer is not None:
             if key in outer.known:
@@ -292,6 +320,7 @@ class Builder:
     def load(self, buffer: Buffer, place: Operand) -> Value:
         place = self.index(place)
         varying = buffer.varying or place.varying
+        place = place.first_of_run or place
         if buffer.contents is not None and place.known is not None:
             return self.constant(buffer.contents[int(place.known)].item(), buffer.dtype)
         if buffer.read_only:
@@ -302,9 +331,12 @@ class Builder:
     def store(self, buffer: Buffer, place: Operand, value: Value, region: Region | None = None) -> None:
         """Here, or at the present end of a `region` that is still open."""
         place = self.index(place)
-        assert value.dtype == buffer.dtype and (buffer.varying or not (value.varying or place.varying))
+        varying = buffer.varying or place.varying
+        assert value.dtype == buffer.dtype and (varying or not value.varying)
+        assert buffer.varying == varying or self.element_lanes
         region = region or self.region
-        region.statements.append(store := Value("store", (place, value), buffer.dtype, buffer.varying, region, buffer))
+        store = Value("store", (place.first_of_run or place, value), buffer.dtype, varying, region, buffer)
+        region.statements.append(store)
         buffer.stores.append(store)
 
     def loop(
@@ -313,9 +345,10 @@ class Builder:
         varying: Sequence[bool],
         test: Callable[[list[Value]], Value],
         body: Callable[[list[Value]], Sequence[Value]],
+        passes: int | None = None,
     ) -> list[Value]:
         """`while test(values): values = body(values)`, for a uniform test."""
-        loop = Loop()
+        loop = Loop(passes=passes)
         with self._inside(loop) as region:
             loop.phis = [Value("phi", (v,), v.dtype, lanes, region, loop) for v, lanes in zip(initial, varying)]
             loop.test = test(loop.phis)
@@ -339,6 +372,7 @@ class Builder:
             [False, *varying],
             lambda values: values[0] < count,
             lambda values: [values[0] + 1, *body(values[0], values[1:])],
+            count,
         )[1:]
 
     def branch(self, test: Value, yes: Callable[[], Sequence[Value]], no: Callable[[], Sequence[Value]]) -> list[Value]:

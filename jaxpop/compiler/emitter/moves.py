@@ -1,5 +1,6 @@
 """Primitives that move elements to places that are known beforehand."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -7,9 +8,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxpop.compiler.emitter.equation import Equation, Rule, Type
-from jaxpop.compiler.emitter.ir import Unsupported
+from jaxpop.compiler.emitter.ir import Unsupported, Value
 from jaxpop.compiler.emitter.tensors import (
     LARGEST_UNROLLED,
+    LONG,
     Element,
     Index,
     Lazy,
@@ -18,9 +20,14 @@ from jaxpop.compiler.emitter.tensors import (
     Stored,
     Tensor,
     Unrolled,
+    clamped,
     flat_place,
+    static,
     tensor_of,
 )
+
+# An array of this few pieces, such as a shifted one, is read where they lie. Each piece costs a test for each element.
+_MOST_LAZY_PIECES = 3
 
 
 def view(source: Tensor, shape: Shape, place: Callable[[Index], Index]) -> Tensor:
@@ -131,8 +138,51 @@ def _concatenate(equation: Equation) -> list[Tensor]:
         pieces = [reshaped(piece, (*piece.shape[:axis], 1, *piece.shape[axis:])) for piece in pieces]
     else:
         axis = equation.params["dimension"]
+    pieces = [piece for piece in pieces if piece.shape[axis]] or pieces
+    shape, dtype, _ = equation.result
+    if len(pieces) <= _MOST_LAZY_PIECES and math.prod(shape) >= LONG and shape[axis] > _MOST_LAZY_PIECES:
+        return [tensor_of(shape, dtype, pieces, functools.partial(_in_its_piece, pieces, axis), costly=True)]
     offsets = itertools.accumulate((piece.shape[axis] for piece in pieces), initial=0)
     return [_assembled(equation.result, [(piece, _shifted(axis, offset)) for piece, offset in zip(pieces, offsets)])]
+
+
+def _in_its_piece(pieces: Sequence[Tensor], axis: int, index: Index) -> Value:
+    """The element of pieces that lie end to end along an axis."""
+    first, *rest = pieces
+    length = first.shape[axis]
+    position = static(index[axis])
+
+    def in_first(position: Place) -> Value:
+        return first.at([*index[:axis], position if length > 1 else 0, *index[axis + 1 :]])
+
+    def in_rest(position: Place) -> Value:
+        return _in_its_piece(rest, axis, [*index[:axis], position, *index[axis + 1 :]])
+
+    if not rest:
+        return in_first(position)
+    if isinstance(position, int):
+        return in_first(position) if position < length else in_rest(position - length)
+    branch = first.builder.branch
+    if not position.varying:
+        return branch(position < length, lambda: [in_first(position)], lambda: [in_rest(position - length)])[0]
+
+    def in_either() -> list[Value]:
+        later = (position - length).apply("max", 0)
+        return [(position < length).select(in_first(clamped(position, length - 1)), in_rest(later))]
+
+    if (start := position.first_of_run) is None:
+        return in_either()[0]
+
+    # Nearly every run of elements lies within one piece, and is read there at once.
+    def in_later() -> list[Value]:
+        if sum(piece.shape[axis] for piece in rest) < lanes:
+            return in_either()
+        return branch(start >= length, lambda: [in_rest(position - length)], in_either)
+
+    lanes = first.builder.element_lanes
+    return (in_later() if length < lanes else branch(start <= length - lanes, lambda: [in_first(position)], in_later))[
+        0
+    ]
 
 
 def _pad(equation: Equation) -> list[Tensor]:

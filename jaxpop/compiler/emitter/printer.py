@@ -226,8 +226,13 @@ class Printer:
     def _expression(self, value: Value) -> str:
         op = value.op
         varying = value.varying
+        if op == "lanes":
+            numbers = ", ".join(f"i64 {lane}" for lane in range(self.tile.width))
+            return f"add {self._type(value.dtype, True)} <{numbers}>, zeroinitializer"
         first = value.args[0]
         kind = first.dtype.kind
+        if op == "in_lane":
+            return f"extractelement {self._typed(first, True).replace(_COPY, '0')}, i32 {value.detail}"
         if op == "select":
             # A test that is no vector would become a branch, across which LLVM moves one copy after the others.
             test = self._typed(first, varying)

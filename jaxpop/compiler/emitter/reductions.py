@@ -11,18 +11,22 @@ from jaxpop.compiler.emitter.equation import Equation, Rule, Type
 from jaxpop.compiler.emitter.ir import BOOL, Builder, Value
 from jaxpop.compiler.emitter.tensors import (
     LARGEST_UNROLLED,
+    LONG,
     Index,
     Place,
     Shape,
     Stored,
     Tensor,
     Unrolled,
+    fits_lanes,
     fold,
+    fold_runs,
 )
 
 _LARGEST_UNROLLED_WORK = 256  # terms in all of an operation's sums
 _SUMS_AT_ONCE = 10  # which hide the latency of an addition, and share the loads of a matrix product
 _OPERATORS = {"sum": "add", "prod": "mul"}
+_IN_ANY_ORDER = ("max", "min", "and", "or")  # and an element may be taken twice
 
 Step = Callable[[Index, Index, list[Value]], list[Value]]  # from an index of the result and one of the terms
 
@@ -90,6 +94,8 @@ def _reduce(equation: Equation) -> list[Tensor]:
     axes = sorted(equation.params["axes"])
     whole = _interleaved(len(source.shape), axes)
     identity = _identity(equation.builder, op, source.dtype)
+    if source.size >= LONG and math.prod(equation.result.shape) == 1:
+        return [Unrolled(equation.builder, equation.result.shape, source.dtype, [_of_all(op, source, identity)])]
 
     def step(index: Index, term: Index, values: list[Value]) -> list[Value]:
         element = source.at(whole(index, term))
@@ -97,6 +103,23 @@ def _reduce(equation: Equation) -> list[Tensor]:
 
     result = equation.result._replace(varying=source.varying)
     return [_accumulated(equation.builder, result, tuple(source.shape[axis] for axis in axes), [identity], step)]
+
+
+def _of_all(op: str, source: Tensor, identity: Value) -> Value:
+    """All the elements of a long array combined, to the same bits whether the lanes hold members or elements."""
+    builder = source.builder
+
+    def step(index: Index, values: list[Value]) -> list[Value]:
+        return [_combine(op, values[0], source.at(index).rounded())]
+
+    if fits_lanes(builder, source.shape) and op in _IN_ANY_ORDER:
+        (each,) = fold_runs(builder, source.shape, step, [identity])
+        total = functools.reduce(functools.partial(_combine, op), map(each.in_lane, range(builder.element_lanes)))
+    else:
+        source = source.computed() if builder.element_lanes else source
+        (total,) = fold(builder, source.shape, step, [identity], source.varying, 1)
+    # The order would decide between 0 and -0.
+    return total + 0.0 if op in ("max", "min") and total.dtype.kind == "f" else total
 
 
 def _any_member(equation: Equation) -> list[Tensor]:

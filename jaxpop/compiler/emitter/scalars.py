@@ -26,7 +26,7 @@ def maximum(a: Value, b: Value, larger: Callable[[Value, Value], Value] = operat
     """NaN wins."""
     if a.dtype.kind != "f":
         return larger(a, b).select(a, b) if a.dtype == BOOL else a.apply("max" if larger is operator.gt else "min", b)
-    if b.known is not None or (a.varying and not b.varying):
+    if b.known is not None or a.region.depth > b.region.depth:
         a, b = b, a  # so that the test for NaN is on the one that need not be tested at every step
     picked = larger(a, b).select(a, b)
     return picked if a.known is not None and not math.isnan(a.known) else a.is_nan().select(a, picked)

@@ -15,6 +15,7 @@ from jaxpop.compiler.emitter.ir import Buffer, Builder, Unsupported, Value
 from jaxpop.compiler.emitter.scalars import Complex
 
 LARGEST_UNROLLED = 16  # elements. More would not stay in registers, and compiling takes time for each.
+LONG = 128  # elements, from which an array's own may fill the lanes
 
 Place: TypeAlias = int | Value
 Index: TypeAlias = Sequence[Place]
@@ -101,7 +102,16 @@ class Stored(Tensor):
 
     def fill(self, source: Tensor, place: Callable[[Index], Index] = lambda index: index) -> None:
         """Put each element of `source` in its `place`."""
-        for_each(self.builder, source.shape, lambda index: self.put(place(index), source.at(index)))
+
+        def put(index: Index, _: list[Value]) -> list[Value]:
+            self.put(place(index), source.at(index))
+            return []
+
+        in_lanes = self.buffer not in source.reads and fits_lanes(self.builder, source.shape)
+        if in_lanes:
+            fold_runs(self.builder, source.shape, put, [])
+        else:
+            fold(self.builder, source.shape, put, [], False, LARGEST_UNROLLED)
 
 
 class Carried(Stored):
@@ -215,3 +225,32 @@ def fold(
         return fold(builder, shape[1:], body, values, varying, 1, (*outer, position))
 
     return row(0, values) if shape[0] == 1 else builder.repeat(shape[0], row, values, [varying] * len(values))
+
+
+def _run_axis(shape: Shape) -> int:
+    """The last axis that is longer than 1, along which elements lie side by side."""
+    return max(axis for axis, length in enumerate(shape) if length > 1)
+
+
+def fits_lanes(builder: Builder, shape: Shape) -> bool:
+    """Whether the elements of such an array are to go in the lanes."""
+    return math.prod(shape) > LARGEST_UNROLLED and 0 < builder.element_lanes <= shape[_run_axis(shape)]
+
+
+def fold_runs(
+    builder: Builder,
+    shape: Shape,
+    body: Callable[[Index, list[Value]], list[Value]],
+    values: list[Value],
+    varying: bool = True,
+) -> list[Value]:
+    """`fold` with a run of elements in the lanes. The last run of a row overlaps the one before, to share its code."""
+    lanes = builder.element_lanes
+    axis = _run_axis(shape)
+
+    def run(index: Index, values: list[Value]) -> list[Value]:
+        first = index[axis] * lanes
+        first = clamped(first, shape[axis] - lanes) if shape[axis] % lanes else first
+        return body([*index[:axis], builder.run_from(first), *index[axis + 1 :]], values)
+
+    return fold(builder, (*shape[:axis], -(-shape[axis] // lanes), *shape[axis + 1 :]), run, values, varying, 1)

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
 from jaxpop.compiler.emitter.emission import Emission, Spec, emit, trace
@@ -51,10 +52,15 @@ class Request:
 
 
 @functools.lru_cache(maxsize=4)
-def emitted(request: Request) -> tuple[Emission, PyTreeDef]:
+def _traced(request: Request) -> tuple[ClosedJaxpr, PyTreeDef]:
+    return trace(request.apply, *request.specs())
+
+
+@functools.lru_cache(maxsize=4)
+def emitted(request: Request, element_lanes: int = 0) -> tuple[Emission, PyTreeDef]:
     """The kernel in the emitter's form, and the structure of its results. Devices that ask in turn share it."""
-    traced, results = trace(request.apply, *request.specs())
-    return emit(traced), results
+    traced, results = _traced(request)
+    return emit(traced, element_lanes), results
 
 
 class Kernel(ABC):

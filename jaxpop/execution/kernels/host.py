@@ -7,7 +7,9 @@ from concurrent.futures import wait
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxpop.compiler.emitter.cpu import ONE_MEMBER, Compiled, CpuKernel
+from jaxpop.compiler.emitter import lanes
+from jaxpop.compiler.emitter.cpu import ONE_MEMBER, Compiled, CpuKernel, tile_for
+from jaxpop.compiler.emitter.machines import host
 from jaxpop.compiler.emitter.requests import remembered
 from jaxpop.compiler.forks import thread_pool
 from jaxpop.execution.columns import Column
@@ -27,6 +29,10 @@ class HostKernel(Kernel):
 
         def build() -> tuple[Compiled, PyTreeDef]:
             emission, results = emitted(request)
+            if lanes.has_long_arrays(emission):
+                by_elements = emitted(request, lanes.ELEMENT_LANES)[0]
+                if lanes.favours_elements(emission, by_elements, 1 if alone else tile_for(emission, host()).width):
+                    return Compiled.of(by_elements), results
             return Compiled.of(emission, ONE_MEMBER if alone else None, patient), results
 
         compiled, self.results = remembered((request, alone), build)

@@ -31,6 +31,7 @@ def afresh(tmp_path, monkeypatch):
     def run(rule, time=1, kind=jp.Map, **declarations):
         kernel.kernels_of.cache_clear()
         base.emitted.cache_clear()
+        base._traced.cache_clear()
         traced.clear()
         return jp.simulate(kind(rule, {"x": 1.0}, **declarations), time=time).final.item(), bool(traced)
 
