@@ -9,7 +9,7 @@ import pickle
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -70,6 +70,7 @@ class Cluster:
         self._payload = payload
         self._sent = self._send()
         self._suspect = threading.Lock()
+        self._lost: set[range] = set()  # the chunks that Dask has given up, and that have not ended since
         self._failure: RuntimeError | None = None
         self._flying: set[Future] = set()
         self._ended = 0  # chunks
@@ -108,8 +109,10 @@ class Cluster:
         try:
             result, taken = self._attempt(span, stopped)
         except KilledWorker:
+            self._lost.add(span)
             with self._suspect:  # one at a time, or a chunk would be blamed for the one that it shares workers with
                 result, taken = self._persist(span, stopped)
+            self._lost.discard(span)
         self._ended += 1
         paths.update(taken)
         return result
@@ -133,17 +136,17 @@ class Cluster:
             if not isinstance(self._sent, bytes) and self._sent.status == "error":
                 self._sent = self._send()
             try:
-                return self._attempt(span, stopped, self._watch_for_workers(span))
+                return self._attempt(span, stopped, self._watch_for_workers())
             except KilledWorker as error:
                 if error.last_worker.address in earlier_workers:
                     earlier_workers.remove(error.last_worker.address)  # a new one may get its port
                 else:
                     losses += error.allowed_failures + 1
                 if losses >= _MOST_LOSSES and ended == self._ended:
-                    raise self._give_up(_suspicion(span, f"{losses} new Dask workers in a row")) from error
+                    raise self._give_up(_suspicion([span], f"{losses} new Dask workers in a row")) from error
 
-    def _watch_for_workers(self, span: range) -> Callable[[], None]:
-        """A chunk may have killed every worker, and then no more losses come to tell of it."""
+    def _watch_for_workers(self) -> Callable[[], None]:
+        """A chunk may have killed every worker, and then no more losses come to tell which of the lost ones it was."""
         seen = time.monotonic()
         has_warned = False
 
@@ -152,12 +155,13 @@ class Cluster:
             if self._count_threads():
                 seen = time.monotonic()
             elif time.monotonic() - seen > _SECONDS_TO_RESTART:
+                lost = sorted(self._lost.copy(), key=lambda span: span.start)
                 # Those that the cluster has asked for, such as jobs in a queue. A bare scheduler does not say.
                 if not getattr(self._client.cluster, "workers", True):
-                    raise self._give_up(_suspicion(span, "several Dask workers, and the cluster starts no more"))
+                    raise self._give_up(_suspicion(lost, "several Dask workers, and the cluster starts no more"))
                 if not has_warned:
                     has_warned = True
-                    warn(f"{_suspicion(span, 'several Dask workers, and none is left')} The run waits for a new one.")
+                    warn(f"{_suspicion(lost, 'several Dask workers, and none is left')} The run waits for a new one.")
 
         return watch
 
@@ -195,9 +199,10 @@ class Cluster:
             self._flying.discard(future)
 
 
-def _suspicion(span: range, losses: str) -> str:
+def _suspicion(spans: Sequence[range], losses: str) -> str:
+    members = " and that of ".join(f"members {span.start:,} to {span.stop - 1:,}" for span in spans)
     return (
-        f"The chunk of members {span.start:,} to {span.stop - 1:,} was lost with {losses}. It may need more memory "
+        f"The chunk of {members} {'were' if spans[1:] else 'was'} lost with {losses}. A chunk may need more memory "
         "or time than they have: lower chunk_size, or give them more. Their logs say why they ended."
     )
 
