@@ -49,6 +49,7 @@ class Structure:
     setup: tuple[Operation, ...] = field(compare=False, repr=False)
     body: tuple[Operation, ...] = field(compare=False, repr=False)
     fixed: dict[int, Array] = field(compare=False, repr=False)
+    types: dict[int, jax.core.ShapedArray] = field(compare=False, repr=False)  # of each slot
     scalar_slots: tuple[int, ...] = field(compare=False, repr=False)
     array_slots: tuple[int, ...] = field(compare=False, repr=False)
     outputs: tuple[int, ...] = field(compare=False, repr=False)

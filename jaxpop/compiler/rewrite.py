@@ -27,7 +27,7 @@ CALLS = frozenset((*JITS, *WRAPPERS, "custom_jvp_call", "custom_vjp_call"))  # a
 
 _LARGEST_SPLIT = 256  # scalar operations that one array operation may become
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy cos
     cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
     logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient
@@ -176,7 +176,7 @@ def _in_scalars(equation: JaxprEqn, inputs: Sequence[Operand]) -> list[Operand] 
     name = equation.primitive.name
     if not all(0 < array_type(var).size <= _LARGEST_SPLIT for var in (*equation.invars, *equation.outvars)):
         return None
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return _elementwise(equation, inputs)
     if name in _REDUCTIONS:
         return [_fold(_REDUCTIONS[name], take_apart(inputs[0]), equation.params["axes"])]
@@ -211,5 +211,5 @@ def replay(closed: ClosedJaxpr, arguments: Sequence[Operand], split: bool, inlin
 
 def _gives_indices(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    plain = name == "iota" or name in _ELEMENTWISE or name in _MOVES
+    plain = name == "iota" or name in ELEMENTWISE or name in _MOVES
     return plain and all(array_type(var).dtype in (np.int32, np.int64, np.bool_) for var in equation.outvars)

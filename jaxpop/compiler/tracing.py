@@ -80,11 +80,13 @@ def _lift(
 ) -> Program:
     jaxpr = closed.jaxpr
     slot_of: dict[object, int] = {var: slot for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
+    types = {slot: rewrite.array_type(var) for slot, var in enumerate((*jaxpr.invars, *jaxpr.constvars))}
     constants = {slot_of[var]: value for var, value in zip(jaxpr.constvars, closed.consts)}
 
     def slot(var: Var | Literal) -> int:
         key = object() if isinstance(var, Literal) else var
         number = slot_of.setdefault(key, len(slot_of))
+        types[number] = rewrite.array_type(var)
         if isinstance(var, Literal):
             constants[number] = rewrite.literal_value(var)
         return number
@@ -134,6 +136,7 @@ def _lift(
         setup=tuple(setup),
         body=tuple(body),
         fixed=fixed,
+        types=types,
         scalar_slots=tuple(scalars),
         array_slots=tuple(arrays),
         outputs=outputs,

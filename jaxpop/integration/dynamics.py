@@ -26,6 +26,7 @@ from jaxpop.errors import InputError
 from jaxpop.hints import PyTree
 from jaxpop.integration import draws
 from jaxpop.integration.cancellation import Cancellation
+from jaxpop.integration.coupling import Coupling, coupling_of
 from jaxpop.integration.logarithms import floored_exp, log_of_none, logarithm_after_jump, next_to_nothing
 from jaxpop.integration.past import Delays, Past
 from jaxpop.integration.status import DIVERGED, LEFT_DOMAIN, OK
@@ -143,6 +144,7 @@ class Dynamics:
 
     def __init__(self, equations: Equations, method: Method, constants: Constants) -> None:
         self.form = form = equations.form
+        self._layout = form.layout
         self.method = method
         self.structure = equations.program.structure
         self.absent = constants.absent or (None,) * len(form.logged)
@@ -347,6 +349,11 @@ class Dynamics:
     def length(self) -> int:
         """The operations that are written out for one reading of the `field`, roughly."""
         return len(self.structure.body)
+
+    @property
+    def coupling(self) -> Coupling:
+        """Of the model's own variables, also where a solver has packed them."""
+        return coupling_of(self.structure, self._layout, not (self.may_slide or self.cancels))
 
     @property
     def cancels(self) -> bool:

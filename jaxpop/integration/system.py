@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpop.compiler.program import Program
 from jaxpop.errors import InputError
+from jaxpop.integration.coupling import coupling_of
 from jaxpop.integration.dynamics import Constants, Dynamics, Equations
 from jaxpop.integration.solvers import Solver
 from jaxpop.integration.switching.dynamics import SwitchedDynamics
@@ -34,8 +35,11 @@ class System(Equations):
 
     def when_stiff(self, for_good: bool = True) -> "System | None":
         """The same equations, for the members that the solver hands over."""
-        solver = self.solver.when_stiff(for_good)
-        return None if solver is None else dataclasses.replace(self, solver=solver)
+        if not self.solver.can_hand_over:
+            return None
+        is_plain = not (self.may_slide or self.cancellation is not None)
+        is_wide = coupling_of(self.program.structure, self.form.layout, is_plain).is_wide
+        return dataclasses.replace(self, solver=self.solver.when_stiff(for_good, is_wide))
 
     def unwatched(self) -> "System":
         """The same equations, for a run of which only the end is needed. Switches and delays read the whole path."""

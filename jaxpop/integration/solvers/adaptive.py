@@ -96,7 +96,7 @@ class SelfTimedSolver(Solver):
 
     def hands_over(self, control: Control) -> Array | bool:
         """Whether the member waits for another solver."""
-        return self.when_stiff() is not None and control.stiff
+        return self.can_hand_over and control.stiff
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ class AdaptiveSolver(SelfTimedSolver):
             pace = (step.t - control.milestone) / _PROGRESS_STEPS
             stalled = due & (_HOPELESS_STEPS * pace < stop - step.t) & (status == OK)
             # The implicit method copes with stiffness, and with a rule that cancels to round-off.
-            hands_over = stalled & (self.when_stiff() is not None)
+            hands_over = stalled & self.can_hand_over
             later = (jnp.where(hands_over, 1, stiffness), jnp.where(due, step.t, control.milestone))
             return lax.stop_gradient((*later, jnp.where(stalled & ~hands_over, SOLVER_FAILED, status)))
 

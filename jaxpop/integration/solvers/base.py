@@ -32,6 +32,7 @@ class Solver(ABC):
     evaluations: ClassVar[int] = 1  # of the rule, per step
     degree: ClassVar[int]  # of a step's interpolant; 0 for a map
     stochastic: ClassVar[bool] = False  # whether it integrates a diffusion
+    can_hand_over: ClassVar[bool] = False  # whether it leaves stiff members to the solver `when_stiff`
     packs: ClassVar[bool] = False  # whether it can take the leaves of `integration.packing`
 
     def at_start(self, dynamics: Dynamics, y: Leaves) -> Leaves:
@@ -81,9 +82,12 @@ class Solver(ABC):
         """A solver with a far smaller error, by which this one's can be measured."""
         return self
 
-    def when_stiff(self, for_good: bool = True) -> "Solver | None":
-        """The solver that takes over the members which this one finds stiff: `for_good`, or while they stay so."""
-        return None
+    def when_stiff(self, for_good: bool, is_wide: bool) -> "Solver":
+        """The solver that takes over the members which this one finds stiff: `for_good`, or while they stay so.
+
+        A model that `is_wide` has a Jacobian too large to eliminate.
+        """
+        return self
 
     def unwatched(self, form: Form, structure: Structure) -> "Solver | None":
         """A solver that is faster on this rule if nothing reads the path between a step's ends. It has this memory."""

@@ -10,6 +10,7 @@ from jaxpop.integration.dynamics import Dynamics
 from jaxpop.integration.jacobian import is_sparse
 from jaxpop.integration.solvers.adaptive import CREEPING, REVIEW_STEPS, AdaptiveSolver, mean_square, move_of
 from jaxpop.integration.solvers.base import with_fields
+from jaxpop.integration.solvers.chebyshev import Chebyshev, can_stabilise
 from jaxpop.integration.solvers.rosenbrock import PassingRosenbrock, Rosenbrock
 from jaxpop.integration.solvers.runge_kutta import RungeKuttaStep
 from jaxpop.integration.solvers.steps import ContinuousStep
@@ -25,6 +26,7 @@ _PATIENCE_IF_FAR = 96  # if more than that lie ahead, so that the implicit metho
 _AT_REST = 30  # tolerances: the jitter of a step at the edge of stability
 _PATIENCE_CREEPING = 1024  # such steps that fail, which is far more than a kink takes
 _WIDE = 8  # variables, beyond which a dense implicit step costs ever more explicit ones
+_WIDTH_IF_STABILISED = 8  # times the patience, so that a trial of that method which fails adds little to the work
 _FORGETTING = 0.9  # of the evidence, at a look that finds none
 
 
@@ -32,13 +34,18 @@ class ExplicitPair(AdaptiveSolver):
     """A pair of Runge-Kutta methods whose last two stages are at the step's end."""
 
     packs = True
+    can_hand_over = True
 
     def prepare(self, dynamics: Dynamics, y: Leaves, t: Array) -> Leaves:
         """The first stage's slope, which a step of `Tsit5` has from the last stage of the one before."""
         return dynamics.field(y, t)
 
-    def when_stiff(self, for_good: bool = True) -> Rosenbrock:
-        return with_fields(Rosenbrock if for_good else PassingRosenbrock, vars(self).values())
+    def when_stiff(self, for_good: bool, is_wide: bool) -> AdaptiveSolver:
+        """Reverse mode cannot pass a stabilised step, whose stages are counted as it runs."""
+        from jaxpop.integration.solvers.tsit5 import Persevering  # which is one of this class
+
+        kinds = (Chebyshev, Persevering) if is_wide else (PassingRosenbrock, Rosenbrock)
+        return with_fields(kinds[for_good], vars(self).values())
 
     def stiffness_after(
         self, step: ContinuousStep, tolerances: Sequence[Array], stiffness: Array, stop: Array
@@ -50,10 +57,12 @@ class ExplicitPair(AdaptiveSolver):
         assert isinstance(step, RungeKuttaStep)
         points, slopes = (mean_square(part, tolerances) for part in step.last_difference())
         move = move_of(step, tolerances)
-        width = max(step.dynamics.form.layout.size / _WIDE, 1)
+        width: Array | float = max(step.dynamics.form.layout.size / _WIDE, 1)
         small = _SMALL_MOVE
         if width > 1 and is_sparse(step.dynamics):
             width, small = 1, _SMALL_MOVE_IF_SPARSE
+        elif step.dynamics.coupling.is_wide:
+            width = jnp.where(can_stabilise(step.dynamics), _WIDTH_IF_STABILISED, jnp.inf)
         held_down = (step.h**2 * slopes > _STIFF_STEP**2 * points) & (move * self.rtol < small)
         is_far = stop - step.t > _PATIENCE_AT_REST * width * step.h
         patience = jnp.where(is_far, _PATIENCE_IF_FAR, jnp.where(move > _AT_REST, _PATIENCE, _PATIENCE_AT_REST)) * width

@@ -84,7 +84,7 @@ def _stages(dynamics: Dynamics, y: Leaves, t: Array, h: Array) -> _Solved:
     form = dynamics.form
     length = h.astype(form.dtype)
     shift = _GAMMA * length
-    first, jacobian = linearised(form, lambda y: dynamics.field(y, t), y)
+    first, jacobian = linearised(form, lambda y: dynamics.field(y, t), y, dynamics.coupling.blocks)
     absent = tuple((value == 0) & (slope == 0) for value, slope in zip(y, first))  # they must stay exactly so
     solve = jacobian.resolvent(shift, absent)
     is_timed = form.timed or dynamics.delays

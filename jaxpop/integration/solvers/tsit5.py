@@ -88,3 +88,11 @@ class Tsit5(ExplicitPair):
         loosest = _TIGHT if is_capped or is_large or may_hide_a_pulse(structure) else _LOOSE
         pays = structure.is_smooth and self.rtol <= loosest
         return with_fields(PrinceDormand, vars(self).values()) if pays else None
+
+
+@register_solver
+@dataclass(frozen=True)
+class Persevering(Tsit5):
+    """The same method, for a stiff member that no other can take."""
+
+    can_hand_over = False

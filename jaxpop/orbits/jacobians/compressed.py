@@ -1,8 +1,9 @@
 """Find a large model's Jacobians from a few products with vectors.
 
 Columns that share no row can be read off one product, as in Curtis, Powell and Reid, "On the estimation of sparse
-Jacobian matrices". The pattern of entries is learnt from one member's whole Jacobian. Each later one is checked by one
-more product, and widens the pattern if it has other entries, as it may beyond a kink or at other parameters.
+Jacobian matrices". The pattern of entries comes from the rule's trace. Each Jacobian is checked by one more product,
+and widens the pattern if it has other entries. So the pattern is learnt where the trace shows none, as for a matrix of
+parameters that is mostly zeros.
 """
 
 import functools
@@ -13,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxpop.compiler.dependence import pattern_of
+from jaxpop.compiler.program import Structure
 from jaxpop.orbits.jacobians.large import Large, MatrixFree
 
 # From the numbers of some members and a vector for each, to the product of each one's Jacobian with its vector.
@@ -44,9 +47,15 @@ class Pattern(NamedTuple):
 class Compression:
     """What has been learnt of the Jacobians of one function."""
 
-    def __init__(self, shape: tuple[int, int]) -> None:
+    def __init__(self, rule: Structure, shape: tuple[int, int]) -> None:
+        """The function is a form of the `rule`. It may take further numbers after the state, which reach every row."""
         self._shape = shape
-        self._pattern = Pattern.of(sparse.eye_array(*shape, dtype=bool, format="csr"))
+        traced = pattern_of(rule)
+        if traced is None or traced.shape[0] != shape[0]:
+            entries = sparse.eye_array(*shape, dtype=bool, format="csr")
+        else:
+            entries = sparse.hstack([traced, np.ones((shape[0], shape[1] - shape[0]), bool)], format="csr")
+        self._pattern = Pattern.of(sparse.csr_array(entries))
         self._widening = threading.Lock()
 
     def as_sparse(self, products: Products, points: np.ndarray) -> Large | None:
@@ -103,8 +112,8 @@ class Compression:
 
 
 @functools.lru_cache(maxsize=16)
-def compression_of(function: Hashable, shape: tuple[int, int]) -> Compression:
-    return Compression(shape)
+def compression_of(function: Hashable, rule: Structure, shape: tuple[int, int]) -> Compression:
+    return Compression(rule, shape)
 
 
 def _in_pieces(products: Products, members: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -95,7 +95,8 @@ def differentiate(
             return call(_along, (*jax.tree.map(lambda x: x[members], (points, own)), vectors), (traced,))[1]
 
         value, _, other = call(_along, (points, own, np.zeros_like(points)), (traced,))
-        compression = compression_of(jax.tree.structure(traced), (value.shape[1], points.shape[1]))
+        shape = (value.shape[1], points.shape[1])
+        compression = compression_of(jax.tree.structure(traced), traced.system.program.structure, shape)
         if (jacobians := compression.as_sparse(products, points)) is not None:
             return value, jacobians, other
         if value.shape[1] >= FEWEST_IN_PART:
