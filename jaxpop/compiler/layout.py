@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.compiler.matrices import SparseMatrix, Sparsity
 from jaxpop.errors import InputError, unknown_name
 from jaxpop.hints import Entries
 
@@ -87,6 +88,7 @@ class Layout:
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     split: bool = False
+    sparse: tuple[tuple[str, Sparsity], ...] = ()  # the entries that are the stored numbers of a sparse matrix
 
     @functools.cached_property
     def size(self) -> int:
@@ -114,7 +116,11 @@ class Layout:
 
     def record(self, entries: Iterable[object]) -> Entries:
         """The named tuple that rules receive."""
-        return _record_type(self.title, self.names)(*entries)
+        record = _record_type(self.title, self.names)(*entries)
+        for name, sparsity in self.sparse:
+            if not isinstance(value := record[self.names.index(name)], SparseMatrix):
+                record = record._replace(**{field_name(name): SparseMatrix(value, sparsity)})
+        return record
 
     def to_entries(self, leaves: Leaves) -> Entries:
         """One member's leaves as a named tuple of entries."""

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.compiler.layout import Layout
+from jaxpop.compiler.matrices import taken_apart
 from jaxpop.errors import InputError, unknown_name, whole_number
 from jaxpop.hints import Rule
 
@@ -45,6 +46,14 @@ def checked_entries(title: str, given: object) -> dict[str, np.ndarray]:
         if name in RESERVED_NAMES:
             raise InputError(f"The name {name!r} is reserved. Rename it, for example to {name + '0'!r}.")
     return {name: as_numbers(name, value) for name, value in given.items()}
+
+
+def checked_parameters(given: object) -> tuple[dict[str, np.ndarray], Layout]:
+    """Their values, which for a sparse matrix are its stored entries; and their layout."""
+    parts = {name: taken_apart(value) for name, value in given.items()} if isinstance(given, Mapping) else {}
+    params = checked_entries("params", {name: value for name, (value, _) in parts.items()} or given)
+    sparse = tuple((name, sparsity) for name, (_, sparsity) in parts.items() if sparsity)
+    return params, Layout("Parameter", tuple(params), tuple(value.shape for value in params.values()), sparse=sparse)
 
 
 def checked_noise(given: object) -> dict[str, tuple[int, ...]]:

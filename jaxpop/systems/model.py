@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import Layout, field_name
+from jaxpop.compiler.matrices import taken_apart
 from jaxpop.compiler.program import Program
 from jaxpop.doubts import gathered, warn
 from jaxpop.errors import InputError, positive_number, whole_number
 from jaxpop.hints import Rule, Swept, Times
 from jaxpop.integration.solvers import Solver, Tsit5
 from jaxpop.systems.delays import DelayFound, check_lengths
-from jaxpop.systems.entries import as_numbers, checked_entries, checked_noise, subset
+from jaxpop.systems.entries import as_numbers, checked_entries, checked_noise, checked_parameters, subset
 from jaxpop.systems.functions import Driver, TypedRule
 from jaxpop.systems.jumps import (
     Assignments,
@@ -88,7 +89,7 @@ class Model(TracedRule):
         if not callable(rule):
             raise InputError(f"The rule must be a function rule(s, p, t), not {rule!r:.60}.")
         state = checked_entries("state", state)
-        params = checked_entries("params", {} if params is None else params)
+        params, parameter_layout = checked_parameters({} if params is None else params)
         if not state:
             raise InputError('The state is empty. Give it at least one entry, such as state={"x": 0.5}.')
         fields = [field_name(entry) for entry in (*state, *params)]
@@ -107,7 +108,7 @@ class Model(TracedRule):
             ranges={key: (float(low), float(high)) for key, (low, high) in (ranges or {}).items()},
             name=name or getattr(rule, "__name__", "model").strip("<>_"),
             layout=Layout("State", tuple(state), tuple(value.shape for value in state.values()), split),
-            parameter_layout=Layout("Parameter", tuple(params), tuple(value.shape for value in params.values())),
+            parameter_layout=parameter_layout,
             _programs={},
             _diffusions={},
         )
@@ -215,6 +216,13 @@ class Model(TracedRule):
         entries = {**self.state, **self.params}
         for key, given in values.items():
             name, index = self.locate(key)
+            given, sparsity = taken_apart(given)
+            own = dict(self.parameter_layout.sparse).get(name)
+            if sparsity and not (own and own.is_like(sparsity)):
+                raise InputError(
+                    f"{name!r} was not built as a sparse matrix with entries in these places. Build the model again, "
+                    "or store a 0 wherever an entry may be needed."
+                )
             value = as_numbers(key, given)
             shape = entries[name][index].shape
             if value.shape not in (shape, ()):

@@ -79,6 +79,11 @@ class TracedRule:
             if self.helpers:
                 self.helpers.refuse_setting(name)
             raise unknown_name(name, (*self.state, *self.params))
+        if len(index) > 1 and name in dict(self.parameter_layout.sparse):
+            raise InputError(
+                f"{name!r} is a sparse matrix, whose stored entries are numbered row by row, from '{name}[0]' to "
+                f"'{name}[{entry.size - 1}]'. Name one of those in place of {key!r}."
+            )
         if len(index) > entry.ndim or any(i >= length for i, length in zip(index, entry.shape)):
             last = element_name(name, [length - 1 for length in entry.shape])
             raise InputError(f"{key!r} does not exist: {name!r} has shape {entry.shape}, and ends at {last!r}.")
@@ -375,6 +380,7 @@ class TracedRule:
     def checked_rule(self, s: Entries, p: Entries, t: Array, *given: Entries) -> list[Array]:
         """As it is traced: with `given_layouts`, and in a map with the jumps."""
         title = f"The rule of {self.name!r}"
+        p = self.parameter_layout.record(p)  # a model that is built on this one has a sparse matrix as its entries
         rule = self._as_written(p, given)
         arrays = with_pasts(rule, s, t, given[-self.delays :]) if self.delays else rule(s, t)
         for name, shape, array in zip(self.layout.names, self.layout.shapes, arrays):

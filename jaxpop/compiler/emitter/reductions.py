@@ -13,6 +13,7 @@ from jaxpop.compiler.emitter.tensors import (
     LARGEST_UNROLLED,
     LONG,
     Index,
+    Lazy,
     Place,
     Shape,
     Stored,
@@ -101,8 +102,18 @@ def _reduce(equation: Equation) -> list[Tensor]:
         element = source.at(whole(index, term))
         return [element if values[0] is identity else _combine(op, values[0], element)]
 
+    builder = equation.builder
     result = equation.result._replace(varying=source.varying)
-    return [_accumulated(equation.builder, result, tuple(source.shape[axis] for axis in axes), [identity], step)]
+    terms = tuple(source.shape[axis] for axis in axes)
+    side_by_side = math.prod(source.shape[max(axes, default=0) + 1 :])
+    if not (fits_lanes(builder, result.shape) and side_by_side >= builder.element_lanes):
+        return [_accumulated(builder, result, terms, [identity], step)]
+
+    def total(index: Index) -> Value:
+        return fold(builder, terms, functools.partial(step, index), [identity], True, 1)[0]
+
+    # The terms of neighbouring results lie side by side, so each lane takes one result.
+    return [Lazy(builder, result.shape, result.dtype, False, total, costly=True).copied()]
 
 
 def _of_all(op: str, source: Tensor, identity: Value) -> Value:

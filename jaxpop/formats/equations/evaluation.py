@@ -1,14 +1,17 @@
 """Turn a tree into the operations that a Python rule would have made. This runs once, when the rule is traced."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxpop.compiler.matrices import SPARSE_USES, SparseMatrix
 from jaxpop.compiler.rarely import gated
 from jaxpop.errors import InputError
 from jaxpop.formats.equations.functions import FUNCTIONS, OPERATORS, Function, Operand
@@ -84,7 +87,7 @@ class Scope:
         return any(node.form == "name" and node.name in self.moving for node in tree.walk())
 
     def _gated(self, value: Operand) -> Operand:
-        return value if _is_constant(value) else gated(self.taken, value)
+        return value if _is_constant(value) else jax.tree.map(functools.partial(gated, self.taken), value)
 
     def _may_fail(self, tree: Node) -> bool:
         return any(
@@ -137,6 +140,8 @@ class Scope:
         except InputError as error:
             raise source.error(position, str(error)) from None
         except (TypeError, ValueError):
+            if any(isinstance(value, SparseMatrix) for value in values):
+                raise source.error(position, SPARSE_USES) from None
             shapes = " and ".join(str(np.shape(value)) for value in values)
             raise source.error(position, f"arrays of shapes {shapes} do not fit here. Match their sizes.") from None
         if folded and np.ndim(result) == 0:

@@ -24,7 +24,8 @@ Numbers: TypeAlias = float | Sequence["Numbers"]
 def entries_of(vocabulary: Vocabulary, *records: Entries) -> dict[str, Array]:
     """The entries of named tuples such as `s` and `p`, under the names that the model gave them."""
     fields = {field: value for record in records for field, value in record._asdict().items()}
-    return {name: jnp.asarray(fields[field_name(name)]) for name in vocabulary.entries if field_name(name) in fields}
+    named = {name: fields[field_name(name)] for name in vocabulary.entries if field_name(name) in fields}
+    return jax.tree.map(jnp.asarray, named)
 
 
 class Formula(Unchanging):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 import jaxpop
+from jaxpop.compiler.matrices import SparseMatrix
 from jaxpop.errors import InputError
 from jaxpop.systems.delays import delay
 from jaxpop.systems.space import laplacian
@@ -92,6 +93,10 @@ def _interpolated(xp: ModuleType, x: Array, times: Array, values: Array) -> Arra
     return values[last] + slopes[passed] * (x - times[last])
 
 
+def _dot(xp: ModuleType, a: Array, b: Array) -> Array:
+    return a @ b if SparseMatrix in (type(a), type(b)) else xp.dot(a, b)
+
+
 def _rolled(xp: ModuleType, array: Array, places: Operand, axis: Operand | None = None) -> Array:
     """Each element moved on by some places along an axis, with the last ones coming round to the front."""
     dimensions = np.ndim(array)
@@ -120,7 +125,7 @@ FUNCTIONS = {
     **{name: _same(name) for name in _ELEMENTARY},
     **{name: _same(name, 2) for name in ("atan2", "hypot", "mod", "fmod")},
     **{name: _same(name, elementwise=False) for name in ("sum", "prod", "mean")},
-    "dot": _same("dot", 2, elementwise=False),
+    "dot": Function(_dot, 2, 2, elementwise=False),
     "laplacian": Function(lambda xp, u: laplacian(u), elementwise=False),
     "periodic_laplacian": Function(lambda xp, u: laplacian(u, periodic=True), elementwise=False),
     "roll": Function(_rolled, 2, 3, elementwise=False),

@@ -41,11 +41,8 @@ class ExplicitPair(AdaptiveSolver):
         return dynamics.field(y, t)
 
     def when_stiff(self, for_good: bool, is_wide: bool) -> AdaptiveSolver:
-        """Reverse mode cannot pass a stabilised step, whose stages are counted as it runs."""
-        from jaxpop.integration.solvers.tsit5 import Persevering  # which is one of this class
-
-        kinds = (Chebyshev, Persevering) if is_wide else (PassingRosenbrock, Rosenbrock)
-        return with_fields(kinds[for_good], vars(self).values())
+        kind = Chebyshev if is_wide else Rosenbrock if for_good else PassingRosenbrock
+        return with_fields(kind, vars(self).values())
 
     def stiffness_after(
         self, step: ContinuousStep, tolerances: Sequence[Array], stiffness: Array, stop: Array

@@ -13,6 +13,7 @@ from jaxpop.compiler.features import may_hide_a_pulse
 from jaxpop.compiler.layout import Leaves
 from jaxpop.compiler.program import Structure
 from jaxpop.integration.dynamics import Dynamics, Form
+from jaxpop.integration.solvers.adaptive import AdaptiveSolver
 from jaxpop.integration.solvers.base import register_solver, with_fields
 from jaxpop.integration.solvers.explicit import ExplicitPair
 from jaxpop.integration.solvers.prince_dormand import PrinceDormand
@@ -81,6 +82,12 @@ class Tsit5(ExplicitPair):
 
     def step(self, dynamics: Dynamics, y: Leaves, t: Array, h: Array, memory: Leaves) -> RungeKuttaStep:
         return RungeKuttaStep(_TABLEAU, dynamics, y, t, h, memory)
+
+    def when_stiff(self, for_good: bool, is_wide: bool) -> AdaptiveSolver:
+        """Reverse mode, which hands members over for good, cannot pass a step whose stages are counted as it runs."""
+        if for_good and is_wide:
+            return with_fields(Persevering, vars(self).values())
+        return super().when_stiff(for_good, is_wide)
 
     def unwatched(self, form: Form, structure: Structure) -> PrinceDormand | None:
         is_capped = form.forced or self.max_step is not None

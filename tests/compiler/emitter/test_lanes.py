@@ -22,6 +22,7 @@ MOVES = {
     "pieces": lambda a, b: [jnp.concatenate([a[..., :2] * 2, jnp.exp(b), a[..., 3:]], -1) + 1, jnp.pad(a, 2) * 3],
     "reordered": lambda a, b: [a[::-1] * b, a.T + 1, (a + b).ravel() * a.ravel(), a[..., ::2] - b[..., ::2]],
     "totals": lambda a, b: [(a * b).sum(), (a * b).max(), (0 * a).min(), (a > b).any(), (a < 9).all(), a.sum(-1)],
+    "totals of rows": lambda a, b: [(a * b).sum(0), a.max(0), (jnp.stack([a, b, a * b]) * b).sum(0), (a * b).prod(0)],
     "gathers": lambda a, b: jnp.roll(a, 1, 0)[jnp.argsort(b.ravel()[: len(a)])] * jnp.roll(b, jnp.argmax(a), 0),
     "functions": lambda a, b: [jnp.sin(1e6 * a) * jnp.abs(b) ** a, jnp.log(a * a) % b, jnp.maximum(0 * a, -0.0)],
     "in place": lambda a, b: lax.fori_loop(0, 3, lambda n, x: x.at[1:].add(x[:-1] * b[1:]).at[n].mul(2), a),
