@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from jaxpop.plot.cells import cells_among, draw_cells
 from jaxpop.plot.style import (
     LINE_STYLES,
     PALETTE,
@@ -28,6 +29,10 @@ def trajectory(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
     A few members are told apart in the legend: by colour if there is one variable, and otherwise by dashes.
 
+    An array of 20 or more elements is drawn as an image instead, for the first member: a line of cells against time,
+    and a grid at the last time. For another time, select it first: `result.isel(time=[5])`. Each array has a panel,
+    and the first is returned.
+
     Args:
         result: of `jp.simulate` with `keep="trajectory"`. For some of the variables, select them first:
             `result.sel(variable=["N"])`.
@@ -38,6 +43,8 @@ def trajectory(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     paths = require(result, "simulate", "trajectory")["trajectory"]
     paths = (paths if "variable" in paths.dims else paths.expand_dims("variable")).transpose(..., "time", "variable")
+    if arrays := cells_among([str(name) for name in paths["variable"].values]):
+        return draw_cells(result, paths, arrays, ax)
     names = [literal(name) for name in paths["variable"].values]
     every = paths.values.reshape(-1, *paths.shape[-2:])
     members = every[np.linspace(0, len(every) - 1, min(len(every), _MOST_MEMBERS)).round().astype(int)]
