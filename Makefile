@@ -40,7 +40,7 @@ figures: .venv-test/ready
 	.venv-test/bin/python -m experiments.manual
 	.venv-test/bin/python -m experiments --docs
 
-BENCHMARKS = taylor networks stiff delays reactions gradient first_results host_share census_scale census_reach storage
+BENCHMARKS = taylor networks stiff space delays reactions gradient first_results host_share census_scale census_reach storage
 
 # GillesPy2 looks for its build tool on the PATH.
 benchmark: .venv-bench/ready
