@@ -38,57 +38,55 @@ _compiled = njit(error_model="numpy", fastmath={"contract"})
 
 
 @njit(inline="always")
-def _add(slope: np.ndarray, first: int, arrays: Any, weight: float, node: float) -> None:
-    """Take a run of slopes into the step's total, and into the next stage's point."""
-    x, total, later = arrays[0][first:], arrays[1][first:], arrays[2][first:]
-    for i in range(len(slope)):
-        total[i] += weight * slope[i]
-    if node:
-        for i in range(len(slope)):
-            later[i] = x[i] + node * slope[i]
+def _add(slopes: np.ndarray, row: int, arrays: Any, weight: float, node: float) -> None:
+    """Take the slopes of one row of each species into the step's total, and into the next stage's point."""
+    x, total, later = arrays
+    for species in range(2):
+        for j in range(slopes.shape[1]):
+            total[species, row, j + 1] += weight * slopes[species, j]
+            later[species, row, j + 1] = x[species, row, j + 1] + node * slopes[species, j]
 
 
 @_compiled
 def _gray_scott(point: np.ndarray, feed: float, _: Any, arrays: Any, weight: float, node: float) -> None:
-    """A row is copied with a cell at either end, so that the loop along it has no test."""
-    u, v = point.reshape(2, _SIDE, _SIDE)[0], point.reshape(2, _SIDE, _SIDE)[1]
-    a, b, du, dv = np.empty(_SIDE + 2), np.empty(_SIDE + 2), np.empty(_SIDE), np.empty(_SIDE)
-    for i in range(_SIDE):
-        up, down = (i - 1) % _SIDE, (i + 1) % _SIDE
+    for species in range(2):
+        for j in range(_SIDE + 2):
+            point[species, 0, j], point[species, _SIDE + 1, j] = point[species, _SIDE, j], point[species, 1, j]
+            point[species, j, 0], point[species, j, _SIDE + 1] = point[species, j, _SIDE], point[species, j, 1]
+    u, v, slopes = point[0], point[1], np.empty((2, _SIDE))
+    for i in range(1, _SIDE + 1):
         for j in range(_SIDE):
-            a[j + 1], b[j + 1] = u[i, j], v[i, j]
-        a[0], a[-1], b[0], b[-1] = a[-2], a[1], b[-2], b[1]
-        for j in range(_SIDE):
-            p, q = a[j + 1], b[j + 1]
-            du[j] = 0.16 * (u[up, j] + u[down, j] + a[j] + a[j + 2] - 4 * p) - p * q * q + feed * (1 - p)
-            dv[j] = 0.08 * (v[up, j] + v[down, j] + b[j] + b[j + 2] - 4 * q) + p * q * q - (feed + 0.06) * q
-        _add(du, i * _SIDE, arrays, weight, node)
-        _add(dv, (_SIDE + i) * _SIDE, arrays, weight, node)
+            p, q = u[i, j + 1], v[i, j + 1]
+            around_p = u[i - 1, j + 1] + u[i + 1, j + 1] + u[i, j] + u[i, j + 2]
+            around_q = v[i - 1, j + 1] + v[i + 1, j + 1] + v[i, j] + v[i, j + 2]
+            slopes[0, j] = 0.16 * (around_p - 4 * p) - p * q * q + feed * (1 - p)
+            slopes[1, j] = 0.08 * (around_q - 4 * q) + p * q * q - (feed + 0.06) * q
+        _add(slopes, i, arrays, weight, node)
 
 
 @_compiled
 def _patches(point: np.ndarray, capacity: float, near: np.ndarray, arrays: Any, weight: float, node: float) -> None:
-    u, v, du, dv = point[:_PATCHES], point[_PATCHES:], np.empty(_PATCHES), np.empty(_PATCHES)
+    u, v, slopes = point[0, 1, 1:], point[1, 1, 1:], np.empty((2, _PATCHES))
     for i in range(_PATCHES):
         prey = predators = 0.0
         for j in range(6):
             prey += u[near[i, j]]
             predators += v[near[i, j]]
-        du[i], dv[i] = prey, predators
+        slopes[0, i], slopes[1, i] = prey, predators
     for i in range(_PATCHES):
         eaten = u[i] * v[i] / (1 + u[i])
-        du[i] = u[i] * (1 - u[i] * (1 / capacity)) - eaten + 0.01 * (du[i] - 6 * u[i])
-        dv[i] = 0.5 * eaten - 0.3 * v[i] + 0.02 * (dv[i] - 6 * v[i])
-    _add(du, 0, arrays, weight, node)
-    _add(dv, _PATCHES, arrays, weight, node)
+        slopes[0, i] = u[i] * (1 - u[i] * (1 / capacity)) - eaten + 0.01 * (slopes[0, i] - 6 * u[i])
+        slopes[1, i] = 0.5 * eaten - 0.3 * v[i] + 0.02 * (slopes[1, i] - 6 * v[i])
+    _add(slopes, 1, arrays, weight, node)
 
 
 @_compiled
 def _rk4(stage: Any, start: np.ndarray, values: np.ndarray, near: Any, h: float, steps: int) -> np.ndarray:
-    finals = np.empty((len(values), len(start)))
-    a, b = np.empty_like(start), np.empty_like(start)
+    """`start` has a grid for each species, with a border of cells around it."""
+    finals = np.empty((len(values), start[:, 1:-1, 1:-1].size))
+    a, b = start.copy(), start.copy()
     for member, value in enumerate(values):
-        x = start
+        x = start.copy()
         for _ in range(steps):
             total = x.copy()
             stage(x, value, near, (x, total, a), h / 6, h / 2)
@@ -96,7 +94,7 @@ def _rk4(stage: Any, start: np.ndarray, values: np.ndarray, near: Any, h: float,
             stage(b, value, near, (x, total, a), h / 3, h)
             stage(a, value, near, (x, total, b), h / 6, 0.0)
             x = total
-        finals[member] = x
+        finals[member] = x[:, 1:-1, 1:-1].flatten()
     return finals
 
 
@@ -106,10 +104,11 @@ def _final(model: Any, ensemble: Any, duration: float) -> np.ndarray:
 
 def _race(title: str, model: Any, stage: Any, near: Any, span: tuple[float, float], steps: int) -> None:
     h = model.solver.dt
+    start = np.array([np.pad(np.atleast_2d(cells), 1) for cells in model.state.values()])
     for members in (1, 32):
         values = np.linspace(*span, members)
         ours = functools.partial(_final, model, jp.grid(k=values), steps * h)
-        theirs = functools.partial(_rk4, stage, model.default_state, values, near, h, steps)
+        theirs = functools.partial(_rk4, stage, start, values, near, h, steps)
         np.testing.assert_allclose(ours(), theirs(), atol=1e-10)
         own, peer = np.min([[timeit.timeit(run, number=1) for run in (ours, theirs)] for _ in range(_TURNS)], axis=0)
         print(f"| {title} | {members} x {steps:,} | {1e3 * own:.0f} | {peer / own:.2f} |", flush=True)
