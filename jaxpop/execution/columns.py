@@ -26,8 +26,8 @@ MOST_CAPACITY = 2**22  # of one kernel call, for members so cheap that the host 
 _GROWTH = 8  # between two capacities, since XLA compiles for each
 _COUNTED_AT_ONCE = 2**16  # rows, which stay in the cache
 _FEW_CODES = 12  # for which one vectorised pass each is faster than `bincount`
+_TRANSFER_STEPS = 64  # lengths in which rows of one capacity are moved, since XLA compiles for each
 _PINNED = "pinned_host"  # memory that a card writes to directly, up to 15 times as fast as to any other
-_TRANSFER_STEPS = 64  # lengths in which rows of one capacity are moved, for the same reason
 
 
 class OnDevice:

@@ -59,9 +59,8 @@ def emit(traced: ClosedJaxpr, element_lanes: int = 0) -> Emission:
     members = [Argument(tensor.buffer, tensor.shape[1:]) for tensor in inputs[:count]]
     shared = [Argument(tensor.buffer, tensor.shape) for tensor in inputs[count:]]
     results = [Argument(tensor.buffer, tensor.shape[1:]) for tensor in outputs]
-    return Emission(
-        Liveness(builder.root, [result.buffer for result in results]), members, shared, results, element_lanes
-    )
+    live = Liveness(builder.root, [result.buffer for result in results])
+    return Emission(live, members, shared, results, element_lanes)
 
 
 def _argument(builder: Builder, aval: Spec, address: str, read_only: bool) -> Stored:

@@ -321,7 +321,7 @@ class Builder:
         place = self.index(place)
         varying = buffer.varying or place.varying
         place = place.first_of_run or place
-        if buffer.contents is not None and place.known is not None:
+        if buffer.contents is not None and place.known is not None and not varying:
             return self.constant(buffer.contents[int(place.known)].item(), buffer.dtype)
         if buffer.read_only:
             return self.pure("load", (place,), buffer.dtype, buffer, varying)

@@ -26,6 +26,7 @@ from jaxpop.compiler.emitter.tensors import (
 
 _LARGEST_UNROLLED_WORK = 256  # terms in all of an operation's sums
 _SUMS_AT_ONCE = 10  # which hide the latency of an addition, and share the loads of a matrix product
+_FEW_TERMS = 32  # in a sum, up to which the processor itself begins the next one while this one waits
 _OPERATORS = {"sum": "add", "prod": "mul"}
 _IN_ANY_ORDER = ("max", "min", "and", "or")  # and an element may be taken twice
 
@@ -95,25 +96,26 @@ def _reduce(equation: Equation) -> list[Tensor]:
     axes = sorted(equation.params["axes"])
     whole = _interleaved(len(source.shape), axes)
     identity = _identity(equation.builder, op, source.dtype)
-    if source.size >= LONG and math.prod(equation.result.shape) == 1:
-        return [Unrolled(equation.builder, equation.result.shape, source.dtype, [_of_all(op, source, identity)])]
+    builder = equation.builder
+    result = equation.result._replace(varying=source.varying)
+    if source.size >= LONG and math.prod(result.shape) == 1:
+        return [Unrolled(builder, result.shape, source.dtype, [_of_all(op, source, identity)])]
 
     def step(index: Index, term: Index, values: list[Value]) -> list[Value]:
         element = source.at(whole(index, term))
         return [element if values[0] is identity else _combine(op, values[0], element)]
 
-    builder = equation.builder
-    result = equation.result._replace(varying=source.varying)
     terms = tuple(source.shape[axis] for axis in axes)
     side_by_side = math.prod(source.shape[max(axes, default=0) + 1 :])
-    if not (fits_lanes(builder, result.shape) and side_by_side >= builder.element_lanes):
+    if source.size < LONG or side_by_side <= LARGEST_UNROLLED or math.prod(terms) > _FEW_TERMS:
         return [_accumulated(builder, result, terms, [identity], step)]
 
     def total(index: Index) -> Value:
-        return fold(builder, terms, functools.partial(step, index), [identity], True, 1)[0]
+        varying = source.varying or any(isinstance(place, Value) and place.varying for place in index)
+        return fold(builder, terms, functools.partial(step, index), [identity], varying, 1)[0]
 
-    # The terms of neighbouring results lie side by side, so each lane takes one result.
-    return [Lazy(builder, result.shape, result.dtype, False, total, costly=True).copied()]
+    # The terms of neighbouring results lie side by side, so one result at a time suits lanes of elements too.
+    return [Lazy(builder, result.shape, result.dtype, source.varying, total, costly=True).copied()]
 
 
 def _of_all(op: str, source: Tensor, identity: Value) -> Value:

@@ -107,8 +107,7 @@ class Stored(Tensor):
             self.put(place(index), source.at(index))
             return []
 
-        in_lanes = self.buffer not in source.reads and fits_lanes(self.builder, source.shape)
-        if in_lanes:
+        if fits_lanes(self.builder, source.shape) and self.buffer not in source.reads:
             fold_runs(self.builder, source.shape, put, [])
         else:
             fold(self.builder, source.shape, put, [], False, LARGEST_UNROLLED)
@@ -233,16 +232,12 @@ def _run_axis(shape: Shape) -> int:
 
 
 def fits_lanes(builder: Builder, shape: Shape) -> bool:
-    """Whether the elements of such an array are to go in the lanes."""
-    return math.prod(shape) > LARGEST_UNROLLED and 0 < builder.element_lanes <= shape[_run_axis(shape)]
+    """Whether such an array's elements go in the lanes. A row of one run would have no loop, and so round otherwise."""
+    return math.prod(shape) > LARGEST_UNROLLED and 0 < builder.element_lanes < shape[_run_axis(shape)]
 
 
 def fold_runs(
-    builder: Builder,
-    shape: Shape,
-    body: Callable[[Index, list[Value]], list[Value]],
-    values: list[Value],
-    varying: bool = True,
+    builder: Builder, shape: Shape, body: Callable[[Index, list[Value]], list[Value]], values: list[Value]
 ) -> list[Value]:
     """`fold` with a run of elements in the lanes. The last run of a row overlaps the one before, to share its code."""
     lanes = builder.element_lanes
@@ -253,4 +248,4 @@ def fold_runs(
         first = clamped(first, shape[axis] - lanes) if shape[axis] % lanes else first
         return body([*index[:axis], builder.run_from(first), *index[axis + 1 :]], values)
 
-    return fold(builder, (*shape[:axis], -(-shape[axis] // lanes), *shape[axis + 1 :]), run, values, varying, 1)
+    return fold(builder, (*shape[:axis], -(-shape[axis] // lanes), *shape[axis + 1 :]), run, values, True, 1)

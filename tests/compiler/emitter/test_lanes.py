@@ -14,7 +14,13 @@ from jaxpop.execution import kernel
 from tests.compiler.emitter.test_random_rules import random_function
 from tests.emitted import assert_same_as_xla, emission, in_the_emulator
 
-SHAPES = [(128,), (131,), (16, 24), (13, 11), (40, 5), (3, 7, 9)]
+
+def along(a, axis):
+    """Numbers that change only along this axis of the array."""
+    return lax.broadcast_in_dim(np.sqrt(np.arange(a.shape[axis]) + 2.0), a.shape, (axis % a.ndim,))
+
+
+SHAPES = [(128,), (131,), (16, 24), (13, 11), (40, 5), (20, 8), (3, 7, 9)]
 MOVES = {
     "shifts": lambda a, b: [jnp.roll(a, k, axis) * b + a for k in (1, -1, 9, -20) for axis in range(a.ndim)],
     "shifts of shifts": lambda a, b: jnp.roll(jnp.roll(a * b, 2, 0) + b, -3, -1) - jnp.roll(a, 5),
@@ -23,6 +29,7 @@ MOVES = {
     "reordered": lambda a, b: [a[::-1] * b, a.T + 1, (a + b).ravel() * a.ravel(), a[..., ::2] - b[..., ::2]],
     "totals": lambda a, b: [(a * b).sum(), (a * b).max(), (0 * a).min(), (a > b).any(), (a < 9).all(), a.sum(-1)],
     "totals of rows": lambda a, b: [(a * b).sum(0), a.max(0), (jnp.stack([a, b, a * b]) * b).sum(0), (a * b).prod(0)],
+    "constants": lambda a, b: [along(a, -1) * b + a, along(a, 0) * b.max() + a, (along(a, 0) * b.min() + a).sum(0)],
     "gathers": lambda a, b: jnp.roll(a, 1, 0)[jnp.argsort(b.ravel()[: len(a)])] * jnp.roll(b, jnp.argmax(a), 0),
     "functions": lambda a, b: [jnp.sin(1e6 * a) * jnp.abs(b) ** a, jnp.log(a * a) % b, jnp.maximum(0 * a, -0.0)],
     "in place": lambda a, b: lax.fori_loop(0, 3, lambda n, x: x.at[1:].add(x[:-1] * b[1:]).at[n].mul(2), a),
