@@ -10,9 +10,12 @@ from scipy.linalg import block_diag
 import jaxpop as jp
 from jaxpop.execution.runner import Runner
 from jaxpop.orbits.jacobians import Dense, leading, linearise
-from jaxpop.orbits.jacobians.large import Large, MatrixFree
+from jaxpop.orbits.jacobians.large import Large, MatrixFree, Sparse
 
-FORMS = {"sparse": sparse.csr_array, "matrix-free": lambda matrix: MatrixFree(matrix.shape, matrix.dot)}
+FORMS = {
+    "sparse": lambda matrix: Sparse(sparse.csr_array(matrix)),
+    "matrix-free": lambda matrix: MatrixFree(matrix.shape, matrix.dot),
+}
 forms = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 
 
@@ -94,7 +97,7 @@ def test_entries_that_only_some_members_have_are_found():
     states = np.random.default_rng(0).random((3, 130)) * [[1], [2], [1]]
     with Runner("test").scope().entered():
         found = linearise(model, states, {"far": np.array([0, 0, 0.3])}, "far").jacobian
-    assert all(map(sparse.issparse, found.each))
+    assert all(isinstance(own, Sparse) for own in found.each)
     for state, far, entries in zip(states, (0, 0, 0.3), found.dense):
         shifted = [np.roll(np.eye(130), places, 0) for places in (7, 40)]
         exact = ring(130) + shifted[0] * (state > 1) + far * shifted[1]

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from jaxpop.compiler.dependence import pattern_of
 from jaxpop.compiler.program import Structure
-from jaxpop.orbits.jacobians.large import Large, MatrixFree
+from jaxpop.orbits.jacobians.large import Large, MatrixFree, Sparse
 
 # From the numbers of some members and a vector for each, to the product of each one's Jacobian with its vector.
 Products = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -69,7 +69,7 @@ class Compression:
             found |= {member: matrix for member, (matrix, fits) in zip(left, read) if fits or member == widened}
             if left := [member for member in left if member not in found]:
                 self._widen(products, widened := left[0])
-        return None if left else Large(found[member] for member in range(len(points)))
+        return None if left else Large(Sparse(found[member]) for member in range(len(points)))
 
     def matrix_free(self, products: Products, count: int) -> Large:
         def of(member: int) -> MatrixFree:

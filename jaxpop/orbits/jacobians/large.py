@@ -7,13 +7,14 @@ gives it instead, so that the form changes only the time.
 import contextlib
 import functools
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from jaxpop.orbits.jacobians.forms import Dense, Jacobians
-from jaxpop.orbits.jacobians.leading import Matrix, leading_eigenvalues
+from jaxpop.orbits.jacobians.leading import leading_eigenvalues
 
 _FREE_DIRECTIONS = 4  # that are looked for in a sparse matrix: one more than the shifts of a pattern in space
 _NUDGE = 1e-3  # of the least singular value that counts, to factorise a matrix that is exactly singular
@@ -22,77 +23,118 @@ _RESTART = 100  # iterations, of which two rounds cost about what the dense solv
 _SAMPLES = 4  # products with random vectors, which show the size of a row to within a factor of 3 or so
 
 
-class MatrixFree(LinearOperator):
-    """A matrix that `products` multiplies with each column of an array."""
+class Sparse(NamedTuple):
+    """One member's matrix, as its entries."""
+
+    matrix: sparse.csr_array
+
+    def entries(self) -> np.ndarray:
+        return self.matrix.toarray()
+
+    def row_sizes(self) -> np.ndarray:
+        matrix = self.matrix
+        sizes = np.zeros(matrix.shape[0])
+        filled = np.diff(matrix.indptr) > 0
+        sizes[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+        return sizes
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> "Sparse":
+        matrix = self.matrix
+        left, right = np.repeat(rows, np.diff(matrix.indptr)), columns[matrix.indices]
+        entries = np.where((left == 0) | (right == 0), 0, matrix.data * right * left)
+        return Sparse(sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape))
+
+    def plus_diagonal(self, values: np.ndarray) -> "Sparse":
+        return Sparse(self.matrix + sparse.diags_array(values.astype(float), shape=self.matrix.shape, format="csr"))
+
+    def with_row(self, vector: np.ndarray) -> "Sparse":
+        return Sparse(sparse.vstack([self.matrix, sparse.csr_array(vector[None])], format="csr"))
+
+    def solve(self, vector: np.ndarray, singular: float) -> np.ndarray | None:
+        return _by_factors(self.matrix, vector, singular)
+
+
+class MatrixFree:
+    """One member's matrix, which `products` multiplies with each column of an array."""
 
     def __init__(self, shape: tuple[int, int], products: Callable[[np.ndarray], np.ndarray]) -> None:
-        super().__init__(float, shape)
-        self.products = products
+        self.matrix = LinearOperator(shape, lambda x: products(x.reshape(-1, 1)), matmat=products, dtype=float)
 
-    def _matmat(self, columns: np.ndarray) -> np.ndarray:
-        return self.products(columns)
+    def entries(self) -> np.ndarray:
+        return self.matrix @ np.eye(self.matrix.shape[1])
+
+    def row_sizes(self) -> np.ndarray:
+        return np.abs(self.matrix @ _random_columns(self.matrix.shape[1], _SAMPLES)).max(axis=1)
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> "MatrixFree":
+        matrix, factors = self.matrix, rows[:, None]
+        return MatrixFree(
+            matrix.shape, lambda x: np.where(factors == 0, 0, factors * (matrix @ (columns[:, None] * x)))
+        )
+
+    def plus_diagonal(self, values: np.ndarray) -> "MatrixFree":
+        return MatrixFree(self.matrix.shape, lambda x: self.matrix @ x + values[:, None] * x[: len(values)])
+
+    def with_row(self, vector: np.ndarray) -> "MatrixFree":
+        height, width = self.matrix.shape
+        return MatrixFree((height + 1, width), lambda x: np.vstack([self.matrix @ x, vector @ x]))
+
+    def solve(self, vector: np.ndarray, singular: float) -> np.ndarray | None:
+        solution, failed = gmres(self.matrix, vector, rtol=_SOLVED, restart=_RESTART, maxiter=2)
+        return None if failed or np.linalg.norm(solution) * singular > np.linalg.norm(vector) else solution
 
 
 class Large(Jacobians):
-    def __init__(self, each: Iterable[Matrix]) -> None:
+    def __init__(self, each: Iterable[Sparse | MatrixFree]) -> None:
         self.each = list(each)
 
     def __getitem__(self, members: np.ndarray) -> "Large":
         return Large(self.each[member] for member in members)
 
     def __setitem__(self, members: np.ndarray, others: Jacobians) -> None:
-        for member, new in zip(
-            members, others.each if isinstance(others, Large) else map(sparse.csr_array, others.dense)
-        ):
+        news = others.each if isinstance(others, Large) else [Sparse(sparse.csr_array(own)) for own in others.dense]
+        for member, new in zip(members, news):
             self.each[member] = new
 
     @property
     def dense(self) -> np.ndarray:
-        return np.array(list(map(_entries, self.each)))
+        return np.array([own.entries() for own in self.each])
 
     @property
     def row_sizes(self) -> np.ndarray:
-        return np.array(list(map(_row_sizes, self.each)))
+        return np.array([own.row_sizes() for own in self.each])
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> "Large":
-        return Large(map(_scaled, self.each, rows, columns))
+        return Large(own.scaled(*factors) for own, *factors in zip(self.each, rows, columns))
 
     def plus_diagonal(self, values: np.ndarray | float) -> "Large":
         return Large(
-            _plus_diagonal(matrix, np.broadcast_to(values, (len(self.each), matrix.shape[0]))[member])
-            for member, matrix in enumerate(self.each)
+            own.plus_diagonal(np.broadcast_to(values, (len(self.each), own.matrix.shape[0]))[member])
+            for member, own in enumerate(self.each)
         )
 
     def with_row(self, vectors: np.ndarray) -> "Large":
-        return Large(map(_with_row, self.each, vectors))
+        return Large(own.with_row(vector) for own, vector in zip(self.each, vectors))
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        return np.array([matrix @ vector for matrix, vector in zip(self.each, vectors)])
+        return np.array([own.matrix @ vector for own, vector in zip(self.each, vectors)])
 
     def solve(self, vectors: np.ndarray, singular: float) -> np.ndarray:
         solutions = np.zeros(vectors.shape)
         for member in np.flatnonzero(self.finite & np.isfinite(vectors).all(axis=1)):
-            matrix, vector = self.each[member], vectors[member]
-            found = (_by_factors if sparse.issparse(matrix) else _by_gmres)(matrix, vector, singular)
-            solutions[member] = _as_dense(matrix).solve(vector[None], singular) if found is None else found
+            own, vector = self.each[member], vectors[member]
+            found = own.solve(vector, singular)
+            solutions[member] = Dense(own.entries()[None]).solve(vector[None], singular) if found is None else found
         return solutions
 
     def eigenvalues(self, multipliers: bool) -> np.ndarray:
         sizes = self.row_sizes
         spectrum = np.full(sizes.shape, np.nan, complex)
         for member in np.flatnonzero(np.isfinite(sizes).all(axis=1)):
-            matrix = self.each[member]
-            found = leading_eigenvalues(matrix, multipliers, sizes[member].max())
-            spectrum[member] = _as_dense(matrix).eigenvalues(multipliers) if found is None else found
+            own = self.each[member]
+            found = leading_eigenvalues(own.matrix, multipliers, sizes[member].max())
+            spectrum[member] = Dense(own.entries()[None]).eigenvalues(multipliers) if found is None else found
         return spectrum
-
-
-def _entries(matrix: Matrix) -> np.ndarray:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix @ np.eye(matrix.shape[1])
-
-
-def _as_dense(matrix: Matrix) -> Dense:
-    return Dense(_entries(matrix)[None])
 
 
 @functools.lru_cache(maxsize=8)
@@ -100,39 +142,7 @@ def _random_columns(size: int, count: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=(size, count))
 
 
-def _row_sizes(matrix: Matrix) -> np.ndarray:
-    if not sparse.issparse(matrix):
-        return np.abs(matrix @ _random_columns(matrix.shape[1], _SAMPLES)).max(axis=1)
-    sizes = np.zeros(matrix.shape[0])
-    filled = np.diff(matrix.indptr) > 0
-    sizes[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
-    return sizes
-
-
-def _scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
-    if not sparse.issparse(matrix):
-        factors = rows[:, None]
-        return MatrixFree(
-            matrix.shape, lambda x: np.where(factors == 0, 0, factors * (matrix @ (columns[:, None] * x)))
-        )
-    left, right = np.repeat(rows, np.diff(matrix.indptr)), columns[matrix.indices]
-    entries = np.where((left == 0) | (right == 0), 0, matrix.data * right * left)
-    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def _plus_diagonal(matrix: Matrix, values: np.ndarray) -> Matrix:
-    if sparse.issparse(matrix):
-        return matrix + sparse.diags_array(values.astype(float), shape=matrix.shape, format="csr")
-    return MatrixFree(matrix.shape, lambda x: matrix @ x + values[:, None] * x[: len(values)])
-
-
-def _with_row(matrix: Matrix, vector: np.ndarray) -> Matrix:
-    if sparse.issparse(matrix):
-        return sparse.vstack([matrix, sparse.csr_array(vector[None])], format="csr")
-    return MatrixFree((matrix.shape[0] + 1, matrix.shape[1]), lambda x: np.vstack([matrix @ x, vector @ x]))
-
-
-def _by_factors(matrix: Matrix, vector: np.ndarray, singular: float) -> np.ndarray | None:
+def _by_factors(matrix: sparse.csr_array, vector: np.ndarray, singular: float) -> np.ndarray | None:
     """By a sparse LU factorisation. One round of inverse iteration finds the directions that are to be left out."""
     size = len(vector)
     for nudge in (0, _NUDGE * singular):
@@ -154,8 +164,3 @@ def _by_factors(matrix: Matrix, vector: np.ndarray, singular: float) -> np.ndarr
     left, right = (left @ turn.T)[:, is_free], right[:, is_free]
     solution = factors.solve(vector - left @ (left.T @ vector))
     return solution - right @ (right.T @ solution)
-
-
-def _by_gmres(matrix: Matrix, vector: np.ndarray, singular: float) -> np.ndarray | None:
-    solution, failed = gmres(matrix, vector, rtol=_SOLVED, restart=_RESTART, maxiter=2)
-    return None if failed or np.linalg.norm(solution) * singular > np.linalg.norm(vector) else solution

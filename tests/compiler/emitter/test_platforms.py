@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxpop as jp
 from jaxpop.compiler.emitter import driver, machines
 from jaxpop.compiler.emitter.cpu import Source
+from jaxpop.compiler.emitter.lanes import ELEMENT_LANES
 from jaxpop.compiler.emitter.printer import Tile
 from tests.emitted import emission
 
@@ -45,3 +47,12 @@ def test_a_kernel_with_pages_of_stack_needs_only_what_the_system_has(machine, pr
     needed = outside_symbols(machine.assembly(source.text(machine)))
     assert needed | outside_symbols(machine.assembly(driver.source(machine))) <= provided
     assert ("__chkstk" in needed) == ("__chkstk" in provided)
+
+
+@pytest.mark.parametrize(("machine", "provided"), SYSTEMS.values(), ids=SYSTEMS)
+def test_so_does_a_kernel_with_elements_in_its_lanes(machine, provided):
+    def spread(u):
+        return jnp.exp(jp.laplacian(u)) / u.max() + (u > 0).any()
+
+    kernel = emission(spread, [np.ones((1, 13, 21))], (), ELEMENT_LANES)
+    assert outside_symbols(machine.assembly(Source(kernel, Tile(ELEMENT_LANES)).text(machine))) <= provided
