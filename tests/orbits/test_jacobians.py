@@ -78,7 +78,7 @@ def test_leading_eigenvalues_hold_every_one_that_grows(matrix, multipliers, form
 
     monkeypatch.setattr(leading, "FEWEST_IN_PART", 0)
     monkeypatch.setattr(leading, "_MOST_FOUND", 0.2)
-    found = rates(leading.leading_eigenvalues(FORMS[form](matrix), multipliers, np.abs(matrix).max()))
+    found = rates(leading.leading_eigenvalues(FORMS[form](matrix).matrix, multipliers, np.abs(matrix).max()))
     exact = rates(np.linalg.eigvals(matrix))
     count = max(16, (exact > 0).sum())
     assert_allclose(found[:count], exact[:count], atol=1e-9)
