@@ -77,6 +77,19 @@ def taken_apart(value: Any) -> tuple[Any, Sparsity | None]:
     return matrix.data[order], Sparsity(matrix.shape, rows, columns)
 
 
+def entries_for(name: str, own: Sparsity | None, given: Any) -> Any:
+    """A new value of the parameter `name`, as it is stored. `own` is None unless the parameter is sparse."""
+    entries, sparsity = taken_apart(given)
+    if sparsity and not (own and own.is_like(sparsity)):
+        raise InputError(
+            f"{name!r} was not built as a sparse matrix with entries in these places. Build the model again, "
+            "or store a 0 wherever an entry may be needed."
+        )
+    if own and getattr(entries, "ndim", 0) == 2:
+        raise InputError(f"{name!r} is a sparse matrix. Give one with entries in the same places, or its `data`.")
+    return entries
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseMatrix:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxpop.compiler.matrices import entries_for
 from jaxpop.core.differentiation import by_columns, constant_on_failure
 from jaxpop.errors import InputError
 from jaxpop.hints import Quantity
@@ -188,7 +189,7 @@ def _entries(model: Model, title: str, given: Values, dtype: np.dtype) -> dict[s
         name, index = model.locate(key)
         if name not in own:
             raise InputError(f"{key!r} does not belong in {title}. Give it in the other of state and params.")
-        value = jnp.asarray(value, dtype)
+        value = jnp.asarray(entries_for(name, dict(model.parameter_layout.sparse).get(name), value), dtype)
         shape = own[name][index].shape
         if value.shape not in (shape, ()):
             raise InputError(f"{key!r} has shape {shape}, but was given shape {value.shape}. For many, use jax.vmap.")

@@ -63,6 +63,7 @@ class Form:
     timed: bool = False  # the rule uses t
     forced: bool = False  # the rule uses t, or a variable that runs on by itself as t does
     noise: Layout | None = None  # of the draws that the rule takes
+    spreading: tuple[bool, ...] = ()  # of a population over cells or stages, which is closed only as a whole
     stopped: tuple[bool, ...] = ()  # positive, with a diffusion that vanishes at 0 and so cannot carry it past
     vanishing: tuple[bool, ...] = ()  # gets to exactly 0 by a jump, or under a rule that is 0/0 or steep there
     clipped: tuple[bool, ...] = ()  # positive, with a rule that has no value below 0, where a stage may lie

@@ -22,7 +22,7 @@ from jaxpop.integration.solvers import ContinuousStep, Step
 from jaxpop.integration.solvers.steps import Polynomial, Pushforward
 
 _FEWEST_PACKED = 48  # scalars. Fewer compile in about a second as they are, and run faster.
-_FLAGS = ("positive", "angle", "proportional", "logged", "vanishing", "clipped")
+_FLAGS = ("positive", "angle", "proportional", "logged", "spreading", "vanishing", "clipped")
 
 
 class Packing(NamedTuple):

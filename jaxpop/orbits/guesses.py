@@ -13,6 +13,7 @@ from jaxpop.systems.model import Model
 
 _DECADES = 3  # either side of a variable's typical size
 _SAME_TOTAL = 1e-9  # relative: far above round-off
+_LEVEL_EVERY = 3  # guesses, which falls on every other kind in turn
 _BOX_WIDTH = 3  # times that size, either side of 0, for a variable with no range
 
 
@@ -103,5 +104,11 @@ def _scatter(model: Model, count: int) -> np.ndarray:
     wide = signs * np.maximum(-low, high) / _BOX_WIDTH * 10 ** random.uniform(-_DECADES, _DECADES, shape)
     starts = np.where(is_wide & ~space.angle, wide, random.uniform(low, high, shape))
     starts[space.proportional & lacks_species & (random.random(shape) < random.random((count, 1)))] = 0
+    for name, default in model.state.items():
+        own = model.layout.per_variable(model.layout.leaves_in([name]))
+        if default.size > 1 and not space.proportional[own].all():
+            # Where cells feed each other, the plainest equilibria are level, and rough guesses seldom lead to them.
+            starts[2::_LEVEL_EVERY, own] = starts[2::_LEVEL_EVERY, own][:, :1]
+            starts[2:3, own] = 0
     starts[0] = model.default_state
     return starts

@@ -19,6 +19,7 @@ from jaxpop.systems.probing import (
     proportional_leaves,
 )
 from jaxpop.systems.rarity import cancellation_in, clipped_leaves, vanishing_leaves
+from jaxpop.systems.spreading import spreading_leaves
 
 _UNKNOWN_SIZE = 1e30  # of a variable that starts at 0: too large to tighten any tolerance
 _COARSEST_TIME = 1e-3  # of a jump's period, to which the time must be known
@@ -62,6 +63,7 @@ def _assembled(model: Model, dtype: np.dtype) -> System:
         angle=layout.leaves_in(model.angles),
         proportional=proportional,
         logged=logged,
+        spreading=spreading_leaves(model, proportional) if model.solver.adaptive and model.kind == "flow" else (),
         timed=structure.uses_time,
         forced=structure.uses_time or (model.kind == "flow" and reads_a_clock(structure)),
         noise=model.noise_layout,

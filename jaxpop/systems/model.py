@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpop.compiler.layout import Layout, field_name
-from jaxpop.compiler.matrices import taken_apart
+from jaxpop.compiler.matrices import entries_for
 from jaxpop.compiler.program import Program
 from jaxpop.doubts import gathered, warn
 from jaxpop.errors import InputError, positive_number, whole_number
@@ -216,14 +216,7 @@ class Model(TracedRule):
         entries = {**self.state, **self.params}
         for key, given in values.items():
             name, index = self.locate(key)
-            given, sparsity = taken_apart(given)
-            own = dict(self.parameter_layout.sparse).get(name)
-            if sparsity and not (own and own.is_like(sparsity)):
-                raise InputError(
-                    f"{name!r} was not built as a sparse matrix with entries in these places. Build the model again, "
-                    "or store a 0 wherever an entry may be needed."
-                )
-            value = as_numbers(key, given)
+            value = as_numbers(key, entries_for(name, dict(self.parameter_layout.sparse).get(name), given))
             shape = entries[name][index].shape
             if value.shape not in (shape, ()):
                 raise InputError(f"{key!r} has shape {shape}, but was given shape {value.shape}. Match it.")

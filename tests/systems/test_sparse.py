@@ -101,3 +101,11 @@ def test_a_hundred_thousand_patches_need_no_dense_matrix():
 def test_a_mistake_is_named(call, named):
     with pytest.raises(jp.InputError, match=named):
         call(sparse.csr_array(network(5)))
+
+
+def test_the_core_takes_a_new_sparse_matrix_and_refuses_a_dense_one():
+    matrix = sparse.csr_array([[0, 0.2, 0.1], [0.5, 0, 0], [0, 0.5, 0]])
+    model = jp.from_equations({"u": "A @ u"}, {"u": [1.0, 2, 3]}, {"A": matrix}, kind="map")
+    np.testing.assert_allclose(jp.core.step(model, None, {"A": 2 * matrix}), 2 * matrix @ [1, 2, 3], rtol=1e-6)
+    with pytest.raises(jp.InputError, match="is a sparse matrix"):
+        model.replace(A=matrix.toarray())

@@ -42,6 +42,8 @@ _STRIKES = 4  # failed steps of the least length, in a row, after which the memb
 _HEADROOM = 1e-3  # of the largest float: a state beyond it would overflow inside the next step
 _SHARE_OF_PEAK = 1e-3  # of a variable's greatest size, which stands in for an absolute tolerance
 _SHARE_OF_ROUND_OFF = 0.01  # of the last digit of the largest variable: errors below it are ignored
+_RARE_LENIENCY = 100  # times rtol: the relative error of a rare part of a spreading population, which may grow back
+_RAREST = 1e-100  # of an array's largest element. To follow a front's tail beyond it takes up to ten times the steps.
 _BLOW_UP = 1e-6  # relative growth in the shortest step, which no bounded solution has
 # The new step is 0.85 (error) ** (-1 / order) times the old, within these bounds, as in Hairer, Nørsett and Wanner,
 # "Solving ordinary differential equations I".
@@ -236,11 +238,18 @@ class AdaptiveSolver(SelfTimedSolver):
             return [rtol * size + (tiny if logged else atol) for size, logged in zip(sizes, dynamics.form.logged)]
         largest = functools.reduce(larger, [size.max() for size in sizes])
         tolerances = []
-        for size, greatest, declared in zip(sizes, peak, lax.stop_gradient(dynamics.declared_sizes)):
+        spreading = dynamics.form.spreading or (False,) * len(sizes)
+        # What starts below 0 is no population, and may have a node where all is round-off.
+        signed = any(spreading) and any_of([y < -rtol * largest for y, spreads in zip(before, spreading) if spreads])
+        declared_sizes = lax.stop_gradient(dynamics.declared_sizes)
+        for size, greatest, declared, spreads in zip(sizes, peak, declared_sizes, spreading):
             # A variable that is nothing but the others' round-off must not set the step. One whose default start
             # is that small is meant to be.
             noise = -larger(-_SHARE_OF_ROUND_OFF * eps * largest, -_SHARE_OF_PEAK * rtol * declared)
             absolute = 0 if greatest is None else _SHARE_OF_PEAK * rtol * greatest + noise
+            if spreads:
+                relative = _RARE_LENIENCY * rtol * size + _RAREST * size.max()
+                absolute = jnp.where(signed | (absolute < relative), absolute, relative)
             tolerances.append(rtol * size + tiny + absolute)
         return tolerances
 
