@@ -21,9 +21,11 @@ _ENOUGH = 1e100  # offspring, whose square is still finite
 
 def spreading_leaves(model: Model, proportional: tuple[bool, ...]) -> tuple[bool, ...]:
     """The arrays that are part of such a population, and the scalars of one that can grow. It is empty if none is."""
-    if all(proportional) or model.diffusion is not None or loops_on_its_state(model):
-        return ()
     layout = model.layout
+    counts = np.array([np.prod(shape, dtype=int) for shape in layout.leaf_shapes])
+    wanted = ~np.array(proportional) & ((counts > 1) | (layout.size <= _MOST_ELEMENTS))
+    if not wanted.any() or model.diffusion is not None or loops_on_its_state(model):
+        return ()
     random = np.random.default_rng(0)
     sizes = np.abs(model.default_state)
     states = np.where(sizes > 0, sizes, sizes.max() or 1) * random.lognormal(0, _SPREAD, (PROBES, layout.size))
@@ -34,12 +36,11 @@ def spreading_leaves(model: Model, proportional: tuple[bool, ...]) -> tuple[bool
         repeats = len(points) // PROBES
         return results_at(model, points, [np.concatenate([own] * repeats) for own in params], np.tile(times, repeats))
 
-    counts = np.array([np.prod(shape, dtype=int) for shape in layout.leaf_shapes])
     absent = random.random((PROBES, len(counts))) < np.linspace(*_SHARES_ABSENT, PROBES)[:, None]
     absent, falls = _staying_absent(rule, states, absent & ~np.array(layout.leaves_in(model.angles)), counts)
-    found = absent.any(axis=0) & ~falls & ~np.array(proportional)
+    found = absent.any(axis=0) & ~falls & wanted
     grows = np.zeros(len(counts), bool)
-    if layout.size <= _MOST_ELEMENTS and (found & (counts == 1)).any():
+    if (found & (counts == 1)).any():
         grows = _in_leaves(_can_grow(rule, states, np.repeat(absent, counts, axis=1)), counts)
     found &= grows | (counts > 1)
     return tuple(found.tolist()) if found.any() else ()
