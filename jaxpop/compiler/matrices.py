@@ -86,7 +86,7 @@ def entries_for(name: str, own: Sparsity | None, given: Any) -> Any:
             "or store a 0 wherever an entry may be needed."
         )
     if own and getattr(entries, "ndim", 0) == 2:
-        raise InputError(f"{name!r} is a sparse matrix. Give one with entries in the same places, or its `data`.")
+        raise InputError(f"{name!r} is a sparse matrix. Give a sparse one with entries in the same places.")
     return entries
 
 

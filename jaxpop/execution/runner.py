@@ -34,10 +34,9 @@ Result = TypeVar("Result")
 
 _CHUNK_BYTES = 2**25
 _CARD_CHUNK_BYTES = 2**29
-# A card runs members of which a core takes this many at a time in less time than the host needs for their chunk. It
-# gets larger chunks of them, as long as each takes no more than this share of its memory.
+# Members are cheap if a core's chunk holds this many. A card would wait for the host, so it gets larger chunks of them.
 _CHEAP_CHUNK = 2**17
-_LARGE_CHUNK_SHARE = 1 / 64
+_LARGE_CHUNK_SHARE = 1 / 64  # of a card's memory, which such a chunk may take
 _FEWEST_IN_A_REMOTE_CARD_CHUNK = 2**15  # members that a card runs at once, roughly, so that fewer take as long
 # Chunks in flight on one accelerator. With two, the host prepares one while the other runs.
 _FEWEST_ON_A_CARD = 2

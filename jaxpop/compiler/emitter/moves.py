@@ -173,16 +173,17 @@ def _in_its_piece(pieces: Sequence[Tensor], axis: int, index: Index) -> Value:
     if (start := position.first_of_run) is None:
         return in_either()[0]
 
+    lanes = first.builder.element_lanes
+
     # Nearly every run of elements lies within one piece, and is read there at once.
     def in_later() -> list[Value]:
         if sum(piece.shape[axis] for piece in rest) < lanes:
             return in_either()
         return branch(start >= length, lambda: [in_rest(position - length)], in_either)
 
-    lanes = first.builder.element_lanes
-    return (in_later() if length < lanes else branch(start <= length - lanes, lambda: [in_first(position)], in_later))[
-        0
-    ]
+    if length < lanes:
+        return in_later()[0]
+    return branch(start <= length - lanes, lambda: [in_first(position)], in_later)[0]
 
 
 def _pad(equation: Equation) -> list[Tensor]:
